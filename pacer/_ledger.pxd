@@ -1,0 +1,69 @@
+# A campaign's money, in whole ticks, so that a billion small bills add up exactly.
+#
+# Invariant: to_ticks(remaining) ≤ budget_ticks − spent_ticks, or remaining is 0. Rounding is monotone,
+# so paying any amount up to `remaining` keeps the spend within the budget.
+
+from libc.math cimport llrint, nextafter
+from libc.stdint cimport int64_t
+
+
+cdef struct Ledger:
+    double remaining  # in the user's unit: the most that may be bid
+    double ticks_per_unit
+    int64_t budget_ticks
+    int64_t spent_ticks
+
+
+cdef inline int64_t to_ticks(const Ledger* ledger, double amount) noexcept nogil:
+    """The nearest tick. The amount must pass `can_book`."""
+    return llrint(amount * ledger.ticks_per_unit)
+
+
+cdef inline double from_ticks(const Ledger* ledger, int64_t ticks) noexcept nogil:
+    return <double>ticks / ledger.ticks_per_unit
+
+
+cdef inline bint can_book(const Ledger* ledger, double amount) noexcept nogil:
+    """False for a NaN, a negative amount, or one that would take the total out of an int64."""
+    return amount >= 0.0 and amount * ledger.ticks_per_unit + <double>ledger.spent_ticks < 9e18
+
+
+cdef inline void refresh(Ledger* ledger) noexcept nogil:
+    cdef int64_t remaining_ticks = ledger.budget_ticks - ledger.spent_ticks
+    if remaining_ticks <= 0:
+        ledger.remaining = 0.0
+        return
+    ledger.remaining = from_ticks(ledger, remaining_ticks)
+    # From 2⁵¹ ticks up, the round trip through a double can come back larger.
+    while remaining_ticks >> 51 and to_ticks(ledger, ledger.remaining) > remaining_ticks:
+        ledger.remaining = nextafter(ledger.remaining, 0.0)
+
+
+cdef inline void book(Ledger* ledger, double amount) noexcept nogil:
+    ledger.spent_ticks += to_ticks(ledger, amount)
+    refresh(ledger)
+
+
+cdef inline double tick_scale(double budget) noexcept nogil:
+    """1e9 ticks a unit; fewer to keep the budget within 1e18 ticks; more to give one under 1 its 1e12."""
+    cdef double ticks_per_unit = 1e9
+    while budget * ticks_per_unit > 1e18:
+        ticks_per_unit /= 10.0
+    while 0.0 < budget < 1.0 and budget * ticks_per_unit < 1e12:
+        ticks_per_unit *= 10.0
+    return ticks_per_unit
+
+
+cdef inline int64_t ticks_within(const Ledger* ledger, double limit) noexcept nogil:
+    """The nearest tick that does not read back as more than `limit`."""
+    cdef int64_t ticks = to_ticks(ledger, limit)
+    while from_ticks(ledger, ticks) > limit:
+        ticks -= 1
+    return ticks
+
+
+cdef inline void open_ledger(Ledger* ledger, double budget) noexcept nogil:
+    ledger.ticks_per_unit = tick_scale(budget)
+    ledger.budget_ticks = ticks_within(ledger, budget)
+    ledger.spent_ticks = 0
+    refresh(ledger)

@@ -1,0 +1,17 @@
+"""What pacer raises. A call that raises one of these has changed nothing."""
+
+
+class PacerError(Exception):
+    """The base of every error that pacer and replay define."""
+
+
+class AmountError(PacerError, ValueError):
+    """A number that cannot be right, such as a NaN value or a negative spend."""
+
+
+class UsageError(PacerError, RuntimeError):
+    """A call that the agent cannot take in its present state, such as `observe` before `bid`."""
+
+
+class MissingExtraError(PacerError, ImportError):
+    """An optional dependency is not installed. The message gives the install command."""

@@ -1,0 +1,75 @@
+"""The conditions that Gaitonde, Li, Light, Lucier and Slivkins put on an agent's settings."""
+
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    from pacer.config import AgentConfig
+
+_PROVEN = ("sgd", "ogd", "omd", "oftrl")
+
+
+class Guarantee(NamedTuple):
+    """True if the settings meet every condition. `unmet` says in words which they miss."""
+
+    unmet: tuple[str, ...]
+
+    def __bool__(self) -> bool:
+        return not self.unmet
+
+    def __str__(self) -> str:
+        return "met" if self else "not met: " + "; ".join(self.unmet)
+
+
+class Guarantees(NamedTuple):
+    """Conditions on settings only. Those on the market are in docs/guarantees.md."""
+
+    budget_lasts: Guarantee
+    """The budget lasts until at most μ̄/(ερ) + v̄/ρ auctions before the horizon."""
+    liquid_welfare: Guarantee
+    """A market of such agents reaches half the optimal liquid welfare, less a vanishing term."""
+    stochastic_regret: Guarantee
+    """Regret is bounded in a market that does not change."""
+    pacing_regret: Guarantee
+    """Regret against the perfect pacing sequence is bounded in a market that does."""
+
+    def __str__(self) -> str:
+        return "\n".join(f"{name}: {guarantee}" for name, guarantee in zip(self._fields, self, strict=True))
+
+
+def safe_max_multiplier(algorithm: str, value_ratio: float) -> float:
+    """The least μ̄ that meets every guarantee, given v̄/ρ."""
+    return value_ratio if algorithm == "sgd" else 2 * value_ratio + 1
+
+
+def check_guarantees(config: "AgentConfig") -> Guarantees:
+    def none(reason: str) -> Guarantees:
+        return Guarantees(*[Guarantee((reason,))] * len(Guarantees._fields))
+
+    if config.algorithm not in _PROVEN:
+        return none(f"the paper proves nothing for {config.algorithm}")
+    if config.max_value is None:
+        return none("max_value is not set")
+    if config.budget == 0:
+        return none("the budget is 0")
+
+    step_size, cap = config.effective_step_size, config.effective_max_multiplier
+    common = []
+    if step_size > 1 / config.max_value:
+        common.append(f"step_size {step_size:g} is above 1/max_value = {1 / config.max_value:g}")
+    if config.initial_multiplier > 0:
+        common.append("the proofs start from a multiplier of 0")
+
+    def with_cap(needed: float) -> list[str]:
+        return [*common, f"max_multiplier {cap:g} is below {needed:g}"] if cap < needed else [*common]
+
+    safe = safe_max_multiplier(config.algorithm, config.max_value / config.target_spend)
+    regret = with_cap(safe)
+    lasts = with_cap(safe - 1 if config.algorithm == "sgd" else safe)
+    welfare, pacing = [*lasts], [*regret]
+    loss = 4 * config.max_value * math.sqrt(step_size / config.target_spend)
+    if config.algorithm != "sgd" and loss >= 1:
+        welfare.append(f"the bound shrinks by 4·max_value·√(step_size/target_spend) = {loss:g}, not below 1")
+    if config.algorithm == "oftrl":
+        pacing.append("oftrl's regret is proven only for a market that does not change")
+    return Guarantees(*(Guarantee(tuple(unmet)) for unmet in (lasts, welfare, regret, pacing)))
