@@ -1,0 +1,23 @@
+"""Replays logged auctions through pacing agents, and measures spend, regret and welfare."""
+
+from pacer._extras import require as _require
+
+_require("replay", "polars")
+
+from replay.errors import LogError, ReplayWarning, SettingsError
+from replay.logs import read_log
+from replay.logs.model import AuctionLog
+from replay.logs.synthetic import synthetic_market
+from replay.results import ReplayResult
+from replay.runner import run
+
+__all__ = [
+    "AuctionLog",
+    "LogError",
+    "ReplayResult",
+    "ReplayWarning",
+    "SettingsError",
+    "read_log",
+    "run",
+    "synthetic_market",
+]

@@ -1,0 +1,389 @@
+"""The auction loop. It runs pacer's own rules and ledger, without the GIL.
+
+An auction is three steps: price every bid, rank them, then teach every bidder and bill the winners. When the
+same campaigns meet in auction after auction, their learners are laid out field by field in `Lanes`, and the
+compiler vectorises the first and last steps. That code is compiled once for each vector path.
+"""
+
+cimport cython
+from cpython.mem cimport PyMem_Calloc, PyMem_Free
+from libc.math cimport INFINITY
+from libc.stdint cimport int32_t, int64_t, uintptr_t
+from libc.string cimport memcmp
+
+from pacer._core cimport Pacer, configure
+from pacer._ledger cimport Ledger, book, from_ticks
+from pacer._rules cimport ADAM, FIXED, MU, OFTRL, OGD, OMD, SGD, Learner, Rule, greater, learn, paced_bid
+from replay._columns cimport Columns, Format, check_ranking, read_format
+from replay._rank cimport (
+    MAX_DEPTH, MAX_LANES, pacer_has_avx2, pacer_has_avx512, rank_avx2, rank_avx512, rank_portable,
+)
+
+import numpy as np
+
+cdef extern from *:
+    """
+    #define PACER_LANE_STRIDE (PACER_MAX_LANES + 8) /* not a power of two: fields would share cache sets */
+    #define PACER_LEARNER_FIELDS (sizeof(struct __pyx_t_5pacer_6_rules_Learner) / sizeof(double))
+    PACER_FLATTEN static Py_ssize_t lanes_portable(void *, Py_ssize_t, Py_ssize_t);
+    PACER_FLATTEN PACER_AVX2 static Py_ssize_t lanes_avx2(void *, Py_ssize_t, Py_ssize_t);
+    PACER_FLATTEN PACER_AVX512 static Py_ssize_t lanes_avx512(void *, Py_ssize_t, Py_ssize_t);
+    """
+    enum:
+        LANE_STRIDE "PACER_LANE_STRIDE"
+        LEARNER_FIELDS "PACER_LEARNER_FIELDS"
+
+cdef enum:
+    MIN_LANES = 8  # narrower auctions, or shorter runs of them, do not repay the move into lanes
+    MIN_RUN = 4
+
+cdef enum Path:
+    PORTABLE
+    AVX2
+    AVX512
+
+cdef struct Campaign:
+    Pacer pacer
+    bint keeps_bids
+    double value
+    int64_t auctions
+    int64_t wins
+    int64_t clicks
+    int64_t ran_out
+
+cdef struct Lanes:
+    double learner[LEARNER_FIELDS][LANE_STRIDE]
+    double rule[LANE_STRIDE]  # FIXED once the budget is gone, when an agent stops learning
+    double remaining[LANE_STRIDE]
+    double keeps_bids[LANE_STRIDE]
+    double offer[LANE_STRIDE]
+    double bid[LANE_STRIDE]
+    double spend[LANE_STRIDE]
+
+cdef struct Market:
+    Format format
+    Campaign* campaigns
+    Lanes* lanes
+    const int64_t* starts
+    const int32_t* campaign
+    const double* value
+    const double* logged_bid
+    const int32_t* click
+    const double* reserve
+    double* bids    # scratch, as wide as the widest auction
+    double* spends  # likewise; all zero between auctions
+    double* top_bids
+    int32_t* top_rows
+    int64_t auctions_before
+
+ctypedef Py_ssize_t (*LaneLoop)(void*, Py_ssize_t, Py_ssize_t) noexcept nogil
+
+
+def vector_paths():
+    """The paths that this machine can run, the widest last."""
+    return ["portable"] + ["avx2"] * pacer_has_avx2() + ["avx512"] * pacer_has_avx512()
+
+
+cdef inline int charge(
+    Market* market, Py_ssize_t auction, int depth, const double* top, const int32_t* rows, double* spends
+) noexcept nogil:
+    """Write each winner's spend at its position in `spends`, and return how many won."""
+    cdef double reserve = market.reserve[auction] if market.reserve != NULL else 0.0
+    cdef double price
+    cdef int slot
+    for slot in range(depth - 1):
+        if top[slot] <= 0.0 or top[slot] < reserve:
+            return slot
+        price = top[slot] if market.format.pay_bid else greater(top[slot + 1], reserve)
+        spends[rows[slot]] = market.format.click_rates[slot] * price
+    return depth - 1
+
+
+cdef inline Campaign* award(
+    Market* market, Py_ssize_t auction, int slot, Py_ssize_t row, double spend
+) noexcept nogil:
+    cdef Campaign* winner = &market.campaigns[market.campaign[row]]
+    cdef Ledger* ledger = &winner.pacer.ledger
+    book(ledger, spend)
+    winner.value += market.format.click_rates[slot] * market.value[row]
+    winner.wins += 1
+    if market.click != NULL:
+        winner.clicks += market.click[row]
+    # Bids are cut to what remains, so a budget rarely reaches 0. It has run out when the rest is under 1%
+    # of it and would not pay for an average win.
+    cdef int64_t left_ticks = ledger.budget_ticks - ledger.spent_ticks
+    if winner.ran_out < 0 and <double>left_ticks * max(winner.wins, 99) < <double>ledger.spent_ticks:
+        winner.ran_out = market.auctions_before + auction
+    return winner
+
+
+cdef inline void run_one(Market* market, Py_ssize_t auction, int depth) noexcept nogil:
+    cdef Py_ssize_t first = market.starts[auction]
+    cdef int width = market.starts[auction + 1] - first
+    cdef double* top = market.top_bids + auction * depth
+    cdef int32_t* rows = market.top_rows + auction * depth
+    cdef Campaign* campaign
+    cdef int position, slot
+    for position in range(width):
+        campaign = &market.campaigns[market.campaign[first + position]]
+        campaign.auctions += 1
+        market.bids[position] = paced_bid(
+            &campaign.pacer.learner,
+            (market.logged_bid if campaign.keeps_bids else market.value)[first + position],
+            campaign.pacer.ledger.remaining,
+        )
+    rank_portable(market.bids, width, depth, top, rows)
+    cdef int winners = charge(market, auction, depth, top, rows, market.spends)
+    for position in range(width):
+        campaign = &market.campaigns[market.campaign[first + position]]
+        if campaign.pacer.ledger.remaining > 0.0:
+            learn(campaign.pacer.rule, &campaign.pacer.learner, market.spends[position])
+    for slot in range(winners):
+        award(market, auction, slot, first + rows[slot], market.spends[rows[slot]])
+        market.spends[rows[slot]] = 0.0
+
+
+cdef inline bint same_bidders(const Market* market, Py_ssize_t auction, Py_ssize_t other) noexcept nogil:
+    cdef const int64_t* starts = market.starts
+    cdef int64_t width = starts[auction + 1] - starts[auction]
+    return (
+        starts[other + 1] - starts[other] == width
+        and market.campaign[starts[other] + width - 1] == market.campaign[starts[auction] + width - 1]
+        and memcmp(market.campaign + starts[other], market.campaign + starts[auction], 4 * width) == 0
+    )
+
+
+cdef inline bint starts_run(const Market* market, Py_ssize_t auction, Py_ssize_t stop) noexcept nogil:
+    cdef Py_ssize_t other
+    if auction + MIN_RUN > stop:
+        return False
+    if not MIN_LANES <= market.starts[auction + 1] - market.starts[auction] <= MAX_LANES:
+        return False
+    for other in range(auction + 1, auction + MIN_RUN):
+        if not same_bidders(market, auction, other):
+            return False
+    return True
+
+
+# Once these two are inlined, the compiler drops the copy of every field that a rule does not touch.
+cdef inline void from_lane(const Lanes* lanes, Py_ssize_t lane, Learner* learner) noexcept nogil:
+    cdef int field
+    for field in range(LEARNER_FIELDS):
+        (<double*>learner)[field] = lanes.learner[field][lane]
+
+
+cdef inline void to_lane(Lanes* lanes, Py_ssize_t lane, const Learner* learner) noexcept nogil:
+    cdef int field
+    for field in range(LEARNER_FIELDS):
+        lanes.learner[field][lane] = (<const double*>learner)[field]
+
+
+cdef inline void bid_lanes(Lanes* lanes, Py_ssize_t width, const double* offers) noexcept nogil:
+    cdef Learner learner
+    cdef Py_ssize_t lane
+    for lane in range(width):
+        from_lane(lanes, lane, &learner)
+        lanes.bid[lane] = paced_bid(&learner, offers[lane], lanes.remaining[lane])
+
+
+cdef inline void learn_lanes(Lanes* lanes, Py_ssize_t width, int rules, Rule rule) noexcept nogil:
+    cdef Learner learner
+    cdef Py_ssize_t lane
+    if rules & (1 << rule):
+        for lane in range(width):
+            from_lane(lanes, lane, &learner)
+            if lanes.rule[lane] == <double>rule:
+                learn(rule, &learner, lanes.spend[lane])
+            to_lane(lanes, lane, &learner)
+
+
+cdef inline void publish_budget(Lanes* lanes, Py_ssize_t lane, const Pacer* pacer) noexcept nogil:
+    lanes.remaining[lane] = pacer.ledger.remaining
+    if pacer.ledger.remaining <= 0.0:
+        lanes.rule[lane] = <double>FIXED
+
+
+cdef inline Py_ssize_t run_lanes(
+    Market* market, Py_ssize_t start, Py_ssize_t stop, int depth, Path path
+) noexcept nogil:
+    """Run auctions from `start` for as long as the bidders stay the same. Returns the next auction."""
+    cdef Lanes* lanes = market.lanes
+    cdef const int32_t* bidders = market.campaign + market.starts[start]
+    cdef Py_ssize_t width = market.starts[start + 1] - market.starts[start]
+    cdef Py_ssize_t auction = start, first, lane
+    cdef double top[MAX_DEPTH]
+    cdef int32_t rows[MAX_DEPTH]
+    cdef Campaign* campaign
+    cdef const double* offers
+    cdef int rules = 0, slot, winners
+    cdef bint any_keeps_bids = False
+
+    for lane in range(width):
+        campaign = &market.campaigns[bidders[lane]]
+        to_lane(lanes, lane, &campaign.pacer.learner)
+        lanes.rule[lane] = <double>campaign.pacer.rule
+        lanes.keeps_bids[lane] = campaign.keeps_bids
+        publish_budget(lanes, lane, &campaign.pacer)
+        rules |= 1 << campaign.pacer.rule
+        any_keeps_bids |= campaign.keeps_bids
+    for lane in range(width, width + 8):
+        lanes.bid[lane] = 0.0
+
+    while auction < stop and same_bidders(market, start, auction):
+        first = market.starts[auction]
+        offers = market.value + first
+        if any_keeps_bids:
+            for lane in range(width):
+                lanes.offer[lane] = market.logged_bid[first + lane] if lanes.keeps_bids[lane] else offers[lane]
+            offers = lanes.offer
+        bid_lanes(lanes, width, offers)
+        if path == AVX512:
+            rank_avx512(lanes.bid, width, depth, top, rows)
+        elif path == AVX2:
+            rank_avx2(lanes.bid, width, depth, top, rows)
+        else:
+            rank_portable(lanes.bid, width, depth, top, rows)
+        winners = charge(market, auction, depth, top, rows, lanes.spend)
+        learn_lanes(lanes, width, rules, SGD)
+        if rules & ~(1 << SGD):
+            learn_lanes(lanes, width, rules, OGD)
+            learn_lanes(lanes, width, rules, OMD)
+            learn_lanes(lanes, width, rules, OFTRL)
+            learn_lanes(lanes, width, rules, ADAM)
+            learn_lanes(lanes, width, rules, MU)
+        for slot in range(winners):
+            lane = rows[slot]
+            publish_budget(lanes, lane, &award(market, auction, slot, first + lane, lanes.spend[lane]).pacer)
+            lanes.spend[lane] = 0.0
+        for slot in range(depth):
+            market.top_bids[auction * depth + slot] = top[slot]
+            market.top_rows[auction * depth + slot] = rows[slot]
+        auction += 1
+
+    for lane in range(width):
+        campaign = &market.campaigns[bidders[lane]]
+        from_lane(lanes, lane, &campaign.pacer.learner)
+        campaign.auctions += auction - start
+    return auction
+
+
+cdef inline Py_ssize_t run_lanes_at_depth(
+    Market* market, Py_ssize_t start, Py_ssize_t stop, Path path
+) noexcept nogil:
+    """A constant depth keeps the ranking in registers, so the usual ones get a copy each."""
+    if market.format.slots == 1:
+        return run_lanes(market, start, stop, 2, path)
+    if market.format.slots == 3:
+        return run_lanes(market, start, stop, 4, path)
+    return run_lanes(market, start, stop, market.format.slots + 1, path)
+
+
+cdef Py_ssize_t lanes_portable "lanes_portable"(void* market, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
+    return run_lanes_at_depth(<Market*>market, start, stop, PORTABLE)
+
+
+cdef Py_ssize_t lanes_avx2 "lanes_avx2"(void* market, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
+    return run_lanes_at_depth(<Market*>market, start, stop, AVX2)
+
+
+cdef Py_ssize_t lanes_avx512 "lanes_avx512"(void* market, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
+    return run_lanes_at_depth(<Market*>market, start, stop, AVX512)
+
+
+@cython.final
+cdef class Engine:
+    """The campaigns of one replay. Its state carries over from one call of `run` to the next.
+
+    A campaign marked in `unpaced` never learns, and one marked in `keeps_bids` also bids what the log says.
+    """
+
+    cdef Market market
+    cdef Py_ssize_t count
+    cdef void* lane_memory
+    cdef LaneLoop lane_loop
+    cdef bint any_keeps_bids
+    cdef readonly int64_t auctions
+    cdef readonly int64_t vectorised_auctions
+
+    def __cinit__(self, list configs, auction, str path, keeps_bids, bint unpaced=False):
+        cdef Campaign* campaign
+        if path not in vector_paths():
+            raise ValueError(f"This machine has no vector path {path!r}; it has {', '.join(vector_paths())}.")
+        self.lane_loop = lanes_avx512 if path == "avx512" else lanes_avx2 if path == "avx2" else lanes_portable
+        read_format(&self.market.format, auction)
+        self.count = len(configs)
+        self.market.campaigns = <Campaign*>PyMem_Calloc(self.count + 1, sizeof(Campaign))
+        self.lane_memory = PyMem_Calloc(1, sizeof(Lanes) + 64)
+        if self.market.campaigns == NULL or self.lane_memory == NULL:
+            raise MemoryError()
+        self.market.lanes = <Lanes*>((<uintptr_t>self.lane_memory + 63) & ~<uintptr_t>63)
+        for index, config in enumerate(tuple(configs)):
+            campaign = &self.market.campaigns[<Py_ssize_t>index]
+            configure(&campaign.pacer, config)
+            campaign.ran_out = -1
+            campaign.keeps_bids = bool(keeps_bids[index])
+            self.any_keeps_bids |= campaign.keeps_bids
+            if campaign.keeps_bids or unpaced:
+                campaign.pacer.rule = FIXED
+                campaign.pacer.learner.multiplier = 0.0
+                campaign.pacer.learner.max_value = INFINITY
+
+    def __dealloc__(self):
+        PyMem_Free(self.market.campaigns)
+        PyMem_Free(self.lane_memory)
+
+    def run(
+        self,
+        Columns log not None,
+        Py_ssize_t start,
+        Py_ssize_t stop,
+        double[:, ::1] top_bids not None,
+        int32_t[:, ::1] top_rows not None,
+    ):
+        """Run auctions `start` to `stop`, writing each one's highest bids and their positions in it."""
+        cdef Market* market = &self.market
+        cdef int depth = market.format.slots + 1
+        cdef double[:, ::1] scratch = np.zeros((2, log.widest))
+        cdef Py_ssize_t auction = start, after
+        if log.campaigns != self.count or not 0 <= start <= stop <= log.auctions:
+            raise ValueError("The log or the range of auctions does not fit this engine.")
+        if self.any_keeps_bids and log.bid == NULL:
+            raise ValueError("A campaign keeps its logged bids, but the log has none.")
+        check_ranking(log, &market.format, top_bids, top_rows)
+        market.starts, market.campaign, market.value = log.starts, log.campaign, log.value
+        market.logged_bid, market.click, market.reserve = log.bid, log.click, log.reserve
+        market.bids, market.spends = &scratch[0, 0], &scratch[1, 0]
+        market.top_bids, market.top_rows = &top_bids[0, 0], &top_rows[0, 0]
+        market.auctions_before = self.auctions - start
+        with nogil:
+            while auction < stop:
+                if starts_run(market, auction, stop):
+                    after = self.lane_loop(market, auction, stop)
+                    self.vectorised_auctions += after - auction
+                    auction = after
+                    continue
+                if depth == 2:
+                    run_one(market, auction, 2)
+                else:
+                    run_one(market, auction, depth)
+                auction += 1
+        self.auctions += stop - start
+
+    def totals(self):
+        """Each campaign's figures so far, as arrays by name. `ran_out` is an auction's number, or -1."""
+        amounts, counts = np.empty((3, self.count)), np.empty((4, self.count), np.int64)
+        cdef double[:, ::1] amount = amounts
+        cdef int64_t[:, ::1] count = counts
+        cdef Campaign* campaign
+        cdef Py_ssize_t index
+        for index in range(self.count):
+            campaign = &self.market.campaigns[index]
+            amount[0, index] = from_ticks(&campaign.pacer.ledger, campaign.pacer.ledger.spent_ticks)
+            amount[1, index] = campaign.value
+            amount[2, index] = campaign.pacer.learner.multiplier
+            count[0, index] = campaign.auctions
+            count[1, index] = campaign.wins
+            count[2, index] = campaign.clicks
+            count[3, index] = campaign.ran_out
+        names = ("spend", "value", "multiplier", "auctions", "wins", "clicks", "ran_out")
+        return dict(zip(names, [*amounts, *counts]))

@@ -1,0 +1,54 @@
+"""The options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from replay.errors import SettingsError, quote
+from replay.preparation import ALGORITHMS
+
+_BUDGETS, _AGENTS, _AUCTION, _LOG, _MARKET = "Budgets (give one)", "Agents", "Auction", "Log", "Synthetic market"
+
+
+def _option(panel: str, help: str, *names: str, metavar: str | None = None) -> Any:
+    return Option(*names, help=help, rich_help_panel=panel, metavar=metavar)
+
+
+Campaigns = Annotated[Path | None, _option(_BUDGETS, "A table of campaign, budget and any agent settings.")]
+Budget = Annotated[float | None, _option(_BUDGETS, "The same budget for every campaign.")]
+BudgetFraction = Annotated[
+    float | None, _option(_BUDGETS, "A share of each campaign's logged spend, else of its unpaced spend.")
+]
+
+Algorithm = Annotated[str | None, _option(_AGENTS, f"One of {', '.join(ALGORITHMS)}. By default sgd.")]
+StepSize = Annotated[float | None, _option(_AGENTS, "The step ε. By default it follows budget and horizon.")]
+MaxMultiplier = Annotated[float | None, _option(_AGENTS, "A cap on the multiplier.")]
+MinAuctions = Annotated[int, _option(_AGENTS, "A campaign in fewer auctions keeps its logged bids, if any.")]
+
+AuctionKind = Annotated[str, _option(_AUCTION, "second-price, first-price or gsp.")]
+Slots = Annotated[str | None, _option(_AUCTION, "Click rates for gsp. By default 1,0.6,0.3.")]
+
+ValuePerClick = Annotated[float | None, _option(_LOG, "Values are this × pctr where the log has none.")]
+Format = Annotated[str | None, _option(_LOG, "native or ipinyou. By default it is recognised.")]
+
+Auctions = Annotated[int, _option(_MARKET, "How many auctions.")]
+CampaignCount = Annotated[int, _option(_MARKET, "How many campaigns.")]
+Bidders = Annotated[int, _option(_MARKET, "How many campaigns meet in each auction.")]
+Seed = Annotated[int, _option(_MARKET, "The same seed gives the same market.")]
+
+Json = Annotated[bool, Option("--json", help="Print one JSON object instead of tables.")]
+Top = Annotated[int, Option(min=0, help="How many campaigns to list, by spend. 0 lists all.")]
+WelfareGap = Annotated[float, Option(help="How far apart the bounds on optimal welfare may be.")]
+
+
+def parse_slots(text: str | None) -> list[float] | None:
+    try:
+        return None if text is None else [float(rate) for rate in text.split(",")]
+    except ValueError:
+        raise SettingsError(f"--slots takes click rates such as 1,0.6,0.3, not {quote(text)}.") from None
+
+
+def given(**options: Any) -> dict[str, Any]:
+    """The options that were set, so that the library's defaults stand for the rest."""
+    return {name: option for name, option in options.items() if option is not None}

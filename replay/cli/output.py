@@ -1,0 +1,48 @@
+"""Results go to standard output; progress, warnings and errors to standard error."""
+
+import json
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from threading import Timer
+from typing import Any
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+from replay import runner
+from replay.errors import printable
+
+_QUIET_SECONDS = 0.5
+
+
+def console() -> Console:
+    """A pipe has no width to fit, so it gets every column."""
+    return Console(width=None if sys.stdout.isatty() else 240, highlight=False, markup=False, emoji=False)
+
+
+def print_json(result: Any) -> None:
+    print(json.dumps(result, allow_nan=False))
+
+
+def complain(kind: str, message: object) -> None:
+    print(f"{kind}: {printable(str(message))}", file=sys.stderr)
+
+
+@contextmanager
+def progress_bar() -> Iterator[runner.Progress]:
+    """A bar that appears only on a terminal, and only once the work has proved long."""
+    errors = Console(stderr=True)
+    columns = (TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
+    bar = Progress(*columns, console=errors, transient=True, redirect_stdout=False, disable=not errors.is_terminal)
+    task = bar.add_task("Starting", total=1.0)
+    timer = Timer(_QUIET_SECONDS, bar.start)
+    timer.start()
+    try:
+        # Short of 1, or rich would stop the clock at the end of the first stage.
+        yield lambda stage, done: bar.update(task, description=stage, completed=min(done, 0.999))
+    finally:
+        timer.cancel()
+        timer.join()
+        if bar.live.is_started:
+            bar.stop()

@@ -1,0 +1,102 @@
+"""`pacer replay`, `pacer demo` and `pacer generate`."""
+
+import shlex
+from dataclasses import replace
+from pathlib import Path
+from time import perf_counter
+from typing import Annotated
+
+from typer import Argument, Option
+
+from replay import ReplayResult, SettingsError, run, synthetic_market
+from replay.cli import options as opt
+from replay.cli.output import console, print_json, progress_bar
+from replay.logs.writer import write_table
+from replay.report.terminal import print_replay
+
+
+def _show(result: ReplayResult, json: bool, top: int) -> None:
+    if json:
+        print_json(result.to_dict())
+    else:
+        print_replay(result, console(), top)
+
+
+def replay(
+    log: Annotated[Path, Argument(help="A native log (CSV or Parquet), or an iPinYou `click price pCTR` file.")],
+    campaigns: opt.Campaigns = None,
+    budget: opt.Budget = None,
+    budget_fraction: opt.BudgetFraction = None,
+    algorithm: opt.Algorithm = None,
+    step_size: opt.StepSize = None,
+    max_multiplier: opt.MaxMultiplier = None,
+    min_auctions: opt.MinAuctions = 1000,
+    auction: opt.AuctionKind = "second-price",
+    slots: opt.Slots = None,
+    value_per_click: opt.ValuePerClick = None,
+    format: opt.Format = None,
+    welfare_gap: opt.WelfareGap = 0.005,
+    top: opt.Top = 20,
+    json: opt.Json = False,
+) -> None:
+    """Run a log through pacing agents, and measure spend, regret and welfare."""
+    with progress_bar() as progress:
+        result = run(
+            log,
+            campaigns,
+            budget=budget,
+            budget_fraction=budget_fraction,
+            slots=opt.parse_slots(slots),
+            value_per_click=value_per_click,
+            format=format,
+            min_auctions=min_auctions,
+            welfare_gap=welfare_gap,
+            progress=progress,
+            **opt.given(auction=auction, algorithm=algorithm, step_size=step_size, max_multiplier=max_multiplier),
+        )
+    _show(result, json, top)
+
+
+def demo(
+    auctions: opt.Auctions = 200_000,
+    campaigns: opt.CampaignCount = 200,
+    bidders: opt.Bidders = 8,
+    seed: opt.Seed = 0,
+    algorithm: opt.Algorithm = None,
+    auction: opt.AuctionKind = "second-price",
+    slots: opt.Slots = None,
+    top: opt.Top = 10,
+    json: opt.Json = False,
+) -> None:
+    """Replay a synthetic market. It needs no files."""
+    with progress_bar() as progress:
+        progress("Generating", 0.0)
+        started = perf_counter()
+        market = synthetic_market(auctions, campaigns, bidders, seed)
+        generated = perf_counter() - started
+        options = opt.given(auction=auction, slots=opt.parse_slots(slots), algorithm=algorithm)
+        result = run(market.log, market.campaigns, progress=progress, **options)
+    _show(replace(result, seconds=replace(result.seconds, read=generated)), json, top)
+
+
+def generate(
+    log: Annotated[Path, Argument(help="The log to write: a name that ends in .csv or .parquet.")],
+    auctions: opt.Auctions = 200_000,
+    campaigns: opt.CampaignCount = 200,
+    bidders: opt.Bidders = 8,
+    seed: opt.Seed = 0,
+    force: Annotated[bool, Option("--force", help="Replace files that exist.")] = False,
+) -> None:
+    """Write a synthetic market as a native log, with its campaigns table beside it."""
+    table = log.parent / f"{log.stem}.campaigns.csv"
+    for path in (log, table):
+        if path.exists() and not force:
+            raise SettingsError(f"{path} exists. Choose another name, or pass --force.")
+    with progress_bar() as progress:
+        progress("Generating", 0.0)
+        market = synthetic_market(auctions, campaigns, bidders, seed)
+        progress("Writing", 0.5)
+        write_table(market.log.to_frame(), log)
+        write_table(market.campaigns, table)
+    print(f"Wrote {market.log.auctions:,} auctions of {len(market.campaigns):,} campaigns. To replay them:")
+    print("  " + shlex.join(["pacer", "replay", str(log), "--campaigns", str(table)]))

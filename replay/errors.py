@@ -1,0 +1,37 @@
+"""What the replay raises and warns of."""
+
+import warnings
+from collections.abc import Sequence
+
+from pacer.errors import PacerError
+
+
+class LogError(PacerError, ValueError):
+    """A log or a campaigns table cannot be read. The message says where and why."""
+
+
+class SettingsError(PacerError, ValueError):
+    """The options of a replay are missing, out of range or at odds with each other."""
+
+
+class ReplayWarning(UserWarning):
+    """The replay went on, but set something aside or fell short of what was asked."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, ReplayWarning, stacklevel=3)
+
+
+def quote(text: object, limit: int = 60) -> str:
+    """A user's text for a message: cut short, and with nothing in it that a terminal would act on."""
+    shown = printable(str(text))
+    return f'"{shown[:limit]}…"' if len(shown) > limit else f'"{shown}"'
+
+
+def printable(text: str) -> str:
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def some_of(names: Sequence[object], limit: int = 5) -> str:
+    listed = ", ".join(quote(name) for name in names[:limit])
+    return f"{listed} and {len(names) - limit:,} more" if len(names) > limit else listed

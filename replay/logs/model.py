@@ -1,0 +1,71 @@
+"""The one form that every log takes once it is read."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from replay._columns import Columns
+
+Floats = NDArray[np.float64]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class AuctionLog:
+    """Auctions in the order that they run. Get one from `read_log`, and replay it any number of times.
+
+    Auction `t` is rows `starts[t]` to `starts[t + 1]`, in which no campaign appears twice.
+    """
+
+    campaign_ids: tuple[str, ...]
+    starts: NDArray[np.int64]
+    campaign: NDArray[np.int32]
+    """For each row, an index into `campaign_ids`."""
+    value: Floats
+    bid: Floats | None = None
+    click: NDArray[np.int32] | None = None
+    market_price: Floats | None = None
+    """For each auction, like `floor` and `time`."""
+    floor: Floats | None = None
+    time: Floats | None = None
+    """Epoch seconds."""
+    logged_spend: Floats | None = None
+    """For each campaign, where the format records what was paid."""
+
+    @property
+    def auctions(self) -> int:
+        return len(self.starts) - 1
+
+    @property
+    def rows(self) -> int:
+        return len(self.campaign)
+
+    @cached_property
+    def _columns(self) -> Columns:
+        prices = [price for price in (self.market_price, self.floor) if price is not None]
+        reserve = np.maximum.reduce(prices) if prices else None
+        count = len(self.campaign_ids)
+        return Columns(self.starts, self.campaign, self.value, count, self.bid, self.click, reserve, self.time)
+
+    def to_frame(self) -> pl.DataFrame:
+        """The log in the native layout, with auctions numbered from 0."""
+        auction = np.repeat(np.arange(self.auctions), np.diff(self.starts))
+        columns: dict[str, Any] = {
+            "auction": auction,
+            "campaign": pl.Series(self.campaign_ids, dtype=pl.String).gather(self.campaign),
+            "value": self.value,
+            "bid": self.bid,
+            "click": self.click,
+        }
+        for name in ("market_price", "floor", "time"):
+            columns[name] = None if getattr(self, name) is None else getattr(self, name)[auction]
+        return pl.DataFrame({name: column for name, column in columns.items() if column is not None})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: field for name, field in vars(self).items() if name != "_columns"}
+
+    def __repr__(self) -> str:
+        return f"<AuctionLog: {self.auctions:,} auctions, {self.rows:,} rows, {len(self.campaign_ids):,} campaigns>"

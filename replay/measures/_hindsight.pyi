@@ -1,0 +1,16 @@
+import numpy as np
+from numpy.typing import NDArray
+
+from replay._columns import Columns
+from replay.auction import Auction
+
+STEP: np.dtype[np.void]
+
+def steps_by_campaign(
+    log: Columns,
+    auction: Auction,
+    top_bids: NDArray[np.float64],
+    top_rows: NDArray[np.int32],
+    budgets: NDArray[np.float64],
+) -> tuple[NDArray[np.void], NDArray[np.int64]]: ...
+def solve(steps: NDArray[np.void], budget: float, auction: Auction) -> tuple[float, NDArray[np.float64]]: ...

@@ -1,0 +1,239 @@
+"""The best fixed multiplier in hindsight, found exactly.
+
+Hold the rivals' bids as they were. As 1+μ falls past value ÷ price to beat, a campaign gains that auction,
+or a better slot in it: one `Step`. Any fixed μ buys a prefix of the steps in falling order of that ratio.
+"""
+
+from libc.math cimport INFINITY
+from libc.stdint cimport int32_t, int64_t, uint64_t
+
+from pacer._ledger cimport Ledger, from_ticks, open_ledger, to_ticks
+from pacer._rules cimport greater
+from replay._columns cimport Columns, Format, check_ranking, read_format
+
+import numpy as np
+
+STEP = np.dtype([("ratio", np.float64), ("value", np.float64), ("spend_ticks", np.int64)])
+
+cdef packed struct Step:
+    double ratio
+    double value
+    int64_t spend_ticks
+
+cdef struct Point:
+    double spend
+    double value
+
+cdef struct Search:
+    Ledger ledger  # its spent_ticks are those of the steps taken
+    bint pay_bid
+    bint keep_frontier
+    double value
+    double last_taken     # the lowest ratio bought
+    double first_refused  # the highest ratio that does not fit; 0 if all do
+    Point* frontier
+    Py_ssize_t points
+    uint64_t random
+
+
+cdef inline int64_t price_ticks(const Ledger* ledger, double price) noexcept nogil:
+    """Prices beyond the budget all count as just beyond it, so that no sum overflows."""
+    if price * ledger.ticks_per_unit > 2e18:
+        return ledger.budget_ticks + 1
+    return min(to_ticks(ledger, price), ledger.budget_ticks + 1)
+
+
+cdef void visit_steps(
+    Columns log,
+    const Format* format,
+    const double* top_bids,
+    const int32_t* top_rows,
+    const Ledger* ledgers,
+    int64_t* cursors,
+    Step* steps,
+) noexcept nogil:
+    """Advance each campaign's cursor once for each of its steps, and write the step there if asked to."""
+    cdef int depth = format.slots + 1, slot, rival, own
+    cdef Py_ssize_t auction, row, first
+    cdef const double* top
+    cdef const int32_t* rows
+    cdef double reserve, value, price, cheapest
+    cdef int64_t ticks, ticks_before
+    cdef int32_t campaign
+    cdef Step* step
+    for auction in range(log.auctions):
+        top, rows, first = top_bids + auction * depth, top_rows + auction * depth, log.starts[auction]
+        reserve = log.reserve[auction] if log.reserve != NULL else 0.0
+        cheapest = greater(top[depth - 1], reserve)
+        for row in range(first, log.starts[auction + 1]):
+            value = log.value[row]
+            if value < cheapest or value <= 0.0:
+                continue
+            campaign = log.campaign[row]
+            own = depth
+            for slot in range(depth):
+                if rows[slot] == row - first and top[slot] > 0.0:
+                    own = slot
+            ticks_before = 0
+            for slot in range(format.slots - 1, -1, -1):
+                rival = slot + (own <= slot)
+                price = greater(top[rival], reserve)
+                # Even μ = 0 loses a tie with an earlier row.
+                if value < price or (value == top[rival] and rows[rival] < row - first):
+                    break
+                if steps != NULL:
+                    ticks = price_ticks(&ledgers[campaign], format.click_rates[slot] * price)
+                    step = &steps[cursors[campaign]]
+                    step.ratio = value / price if price > 0.0 else INFINITY
+                    step.value = (format.click_rates[slot] - format.click_rates[slot + 1]) * value
+                    step.spend_ticks = ticks - ticks_before
+                    ticks_before = ticks
+                cursors[campaign] += 1
+
+
+def steps_by_campaign(
+    Columns log not None,
+    auction,
+    const double[:, ::1] top_bids not None,
+    const int32_t[:, ::1] top_rows not None,
+    const double[::1] budgets not None,
+):
+    """Every campaign's steps, in the log's order, and where each campaign's begin."""
+    cdef Format format
+    read_format(&format, auction)
+    check_ranking(log, &format, top_bids, top_rows)
+    if budgets.shape[0] != log.campaigns:
+        raise ValueError("There must be one budget for each campaign.")
+    cdef unsigned char[::1] ledger_memory = np.empty(log.campaigns * sizeof(Ledger), np.uint8)
+    cdef Ledger* ledgers = <Ledger*>&ledger_memory[0]
+    cdef Py_ssize_t campaign
+    for campaign in range(log.campaigns):
+        checked_ledger(&ledgers[campaign], budgets[campaign])
+
+    cdef int64_t[::1] cursors = np.zeros(log.campaigns, np.int64)
+    with nogil:
+        visit_steps(log, &format, &top_bids[0, 0], &top_rows[0, 0], ledgers, &cursors[0], NULL)
+    starts = np.concatenate([[0], np.cumsum(cursors)])
+    found = np.empty(starts[log.campaigns] + 1, STEP)
+    cdef Step[::1] steps = found
+    cursors = starts.copy()
+    with nogil:
+        visit_steps(log, &format, &top_bids[0, 0], &top_rows[0, 0], ledgers, &cursors[0], &steps[0])
+    return found[:starts[log.campaigns]], starts
+
+
+cdef int checked_ledger(Ledger* ledger, double budget) except -1:
+    if not (budget == 0.0 or 1e-100 <= budget <= 1e100):
+        raise ValueError(f"{budget!r} is not a budget.")
+    open_ledger(ledger, budget)
+    return 0
+
+
+cdef inline Point position(const Search* search) noexcept nogil:
+    if search.pay_bid:
+        return Point(search.value / search.last_taken, search.value)
+    return Point(from_ticks(&search.ledger, search.ledger.spent_ticks), search.value)
+
+
+cdef inline void extend_frontier(Search* search) noexcept nogil:
+    """Keep the upper convex hull of (spend, value): every mix of value and utility is best at a corner."""
+    cdef Point new = position(search), last, before
+    while search.points >= 2:
+        last, before = search.frontier[search.points - 1], search.frontier[search.points - 2]
+        if (
+            (last.value - before.value) * (new.spend - last.spend)
+            > (new.value - last.value) * (last.spend - before.spend)
+        ):
+            break
+        search.points -= 1
+    # While utility still rises, the earlier corners are best for no mix.
+    if search.points and new.value - new.spend >= search.frontier[0].value - search.frontier[0].spend:
+        search.points = 0
+    search.frontier[search.points] = new
+    search.points += 1
+
+
+cdef bint take(Search* search, const Step* steps, Py_ssize_t count) noexcept nogil:
+    """Buy all of these steps if they fit the budget together, else none."""
+    cdef double value = 0.0, lowest = search.last_taken
+    cdef int64_t ticks = search.ledger.spent_ticks
+    cdef Py_ssize_t index
+    for index in range(count):
+        value += steps[index].value
+        lowest = min(lowest, steps[index].ratio)
+        ticks = min(ticks + steps[index].spend_ticks, search.ledger.budget_ticks + 1)
+    value += search.value
+    if search.pay_bid:
+        ticks = price_ticks(&search.ledger, value / lowest)
+    if ticks > search.ledger.budget_ticks:
+        return False
+    search.value, search.last_taken, search.ledger.spent_ticks = value, lowest, ticks
+    return True
+
+
+cdef bint descend(Search* search, Step* steps, Py_ssize_t count) noexcept nogil:
+    """Buy steps from the highest ratio down, sorting only as far as needed. True if they all fit."""
+    cdef Py_ssize_t above, below, index
+    cdef double pivot
+    while count > 0:
+        search.random = search.random * 6364136223846793005ULL + 1442695040888963407ULL
+        pivot = steps[(search.random >> 24) % <uint64_t>count].ratio
+        above, below, index = 0, count, 0
+        while index < below:
+            if steps[index].ratio > pivot:
+                steps[index], steps[above] = steps[above], steps[index]
+                above += 1
+                index += 1
+            elif steps[index].ratio < pivot:
+                below -= 1
+                steps[index], steps[below] = steps[below], steps[index]
+            else:
+                index += 1
+        if search.keep_frontier or not take(search, steps, above):
+            if not descend(search, steps, above):
+                return False
+        if not take(search, steps + above, below - above):
+            search.first_refused = pivot
+            return False
+        if search.keep_frontier:
+            extend_frontier(search)
+        steps += below
+        count -= below
+    return True
+
+
+cdef inline double best_multiplier(const Search* search) noexcept nogil:
+    """A range of μ buys the same steps. Its middle is the safest from rounding at either end."""
+    cdef double lowest = greater(search.first_refused, 1.0)
+    if search.pay_bid and search.value > 0.0:
+        lowest = greater(lowest, search.value / from_ticks(&search.ledger, search.ledger.budget_ticks))
+    if search.first_refused == 0.0 and lowest == 1.0:
+        return 0.0
+    if search.last_taken == INFINITY:
+        return 2.0 * lowest - 1.0
+    return greater(0.5 * (lowest + search.last_taken) - 1.0, 0.0)
+
+
+def solve(Step[::1] steps not None, double budget, auction):
+    """One campaign's best multiplier for value, and its frontier as rows of (spend, value).
+
+    The frontier runs from the best point for utility to the best for value. `steps` is reordered.
+    """
+    cdef Format format
+    cdef Search search
+    read_format(&format, auction)
+    checked_ledger(&search.ledger, budget)
+    search.pay_bid = format.pay_bid
+    # At second price every step adds utility as well as value, so the last point is best for both.
+    search.keep_frontier = format.pay_bid or format.slots > 1
+    frontier = np.empty((1 + steps.shape[0] * search.keep_frontier, 2))
+    cdef double[:, ::1] corners = frontier
+    search.frontier, search.points = <Point*>&corners[0, 0], 0
+    search.value, search.last_taken, search.first_refused, search.random = 0.0, INFINITY, 0.0, 1
+    with nogil:
+        # A campaign with no money cannot bid, so it cannot have even what is free.
+        if steps.shape[0] and search.ledger.budget_ticks:
+            descend(&search, &steps[0], steps.shape[0])
+        if search.points == 0:
+            extend_frontier(&search)
+    return best_multiplier(&search), frontier[:search.points].copy()

@@ -1,0 +1,92 @@
+"""Decides each campaign's budget and settings from the options, the campaigns table and the log."""
+
+from collections.abc import Mapping
+from typing import Any, get_args
+
+import numpy as np
+from pydantic import ValidationError
+
+from pacer import AgentConfig
+from pacer.config import Algorithm
+from replay.auction import Auction
+from replay.errors import SettingsError, quote, some_of, warn
+from replay.logs.campaigns import CampaignTable
+from replay.logs.model import AuctionLog, Floats
+from replay.simulation import Setup, simulate
+
+LOGGED = "logged"
+ALGORITHMS = (*get_args(Algorithm), LOGGED)
+
+
+def check_options(
+    table: CampaignTable, budget: float | None, budget_fraction: float | None, settings: Mapping[str, Any]
+) -> None:
+    """Everything that can be refused before a large log is read."""
+    given = [bool(table.column("budget")), budget is not None, budget_fraction is not None]
+    if sum(given) != 1:
+        raise SettingsError(
+            f"Give the budgets in {'only ' if any(given) else ''}one way: "
+            '--budget, --budget-fraction, or --campaigns with a "budget" column.'
+        )
+    if budget_fraction is not None and not 0 < budget_fraction < np.inf:
+        raise SettingsError(f"The budget fraction must be a finite number above 0, not {budget_fraction}.")
+    _config({"budget": 1 if budget is None else budget, "horizon": 1, **settings}, "")
+
+
+def prepare(
+    log: AuctionLog,
+    auction: Auction,
+    table: CampaignTable,
+    budget: float | None,
+    budget_fraction: float | None,
+    settings: Mapping[str, Any],
+    min_auctions: int,
+) -> Setup:
+    ids = log.campaign_ids
+    if unused := sorted(table.settings.keys() - set(ids)):
+        warn(f"{table.name} lists campaigns that have no rows in the log: {some_of(unused)}.")
+    if budget is not None:
+        budgets = dict.fromkeys(ids, budget)
+    elif budget_fraction is not None:
+        budgets = dict(zip(ids, (budget_fraction * _full_spend(log, auction)).tolist(), strict=True))
+        if idle := [name for name in ids if budgets[name] == 0]:
+            warn(f"These campaigns spend nothing unpaced, so a fraction gives them no budget: {some_of(idle)}.")
+    else:
+        budgets = table.column("budget")
+        if missing := [name for name in ids if name not in budgets]:
+            raise SettingsError(f"{table.name} has no budget for these campaigns: {some_of(missing)}.")
+
+    configs, keeps_bids = [], []
+    for name, rows in zip(ids, log._columns.rows_by_campaign().tolist(), strict=True):
+        small = {"algorithm": LOGGED} if log.bid is not None and rows < min_auctions else {}
+        own = {"budget": budgets[name], "horizon": rows, **settings, **small, **table.settings.get(name, {})}
+        own.pop("value_per_click", None)
+        configs.append(_config(own, name))
+        keeps_bids.append(own.get("algorithm") == LOGGED)
+    if log.bid is None and any(keeps_bids):
+        raise SettingsError('The algorithm "logged" needs a log with a "bid" column.')
+    return Setup(log, auction, configs, keeps_bids)
+
+
+def _config(settings: dict[str, Any], campaign: str) -> AgentConfig:
+    algorithm = settings.get("algorithm", "sgd")
+    try:
+        return AgentConfig(**(settings | {"algorithm": "sgd"} if algorithm == LOGGED else settings))
+    except ValidationError as error:
+        first = error.errors()[0]
+        problem = first["msg"].removeprefix("Value error, ").rstrip(".")
+        if first["loc"] == ("algorithm",):
+            problem = f"choose from {', '.join(ALGORITHMS)}"
+        if first["loc"]:
+            problem = f"{first['loc'][0]} cannot be {quote(first['input'])}: {problem[0].lower()}{problem[1:]}"
+        raise SettingsError(f"Campaign {quote(campaign)}: {problem}." if campaign else f"{problem}.") from None
+
+
+def _full_spend(log: AuctionLog, auction: Auction) -> Floats:
+    """Each campaign's logged spend or, where none is logged, its spend when every campaign bids its value."""
+    if log.logged_spend is not None:
+        return log.logged_spend
+    ample = 2 * np.bincount(log.campaign, log.value, len(log.campaign_ids))
+    configs = [AgentConfig(budget=min(budget, 1e100), horizon=1) for budget in ample]
+    spend: Floats = simulate(Setup(log, auction, configs, [False] * len(configs)), 1, unpaced=True).totals["spend"]
+    return spend
