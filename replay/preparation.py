@@ -50,7 +50,9 @@ def prepare(
     elif budget_fraction is not None:
         budgets = dict(zip(ids, (budget_fraction * _full_spend(log, auction)).tolist(), strict=True))
         if idle := [name for name in ids if budgets[name] == 0]:
-            warn(f"These campaigns spend nothing unpaced, so a fraction gives them no budget: {some_of(idle)}.")
+            warn(
+                f"These campaigns spend nothing unpaced, so a fraction gives them no budget: {some_of(idle)}."
+            )
     else:
         budgets = table.column("budget")
         if missing := [name for name in ids if name not in budgets]:
@@ -78,8 +80,12 @@ def _config(settings: dict[str, Any], campaign: str) -> AgentConfig:
         if first["loc"] == ("algorithm",):
             problem = f"choose from {', '.join(ALGORITHMS)}"
         if first["loc"]:
-            problem = f"{first['loc'][0]} cannot be {quote(first['input'])}: {problem[0].lower()}{problem[1:]}"
-        raise SettingsError(f"Campaign {quote(campaign)}: {problem}." if campaign else f"{problem}.") from None
+            problem = (
+                f"{first['loc'][0]} cannot be {quote(first['input'])}: {problem[0].lower()}{problem[1:]}"
+            )
+        raise SettingsError(
+            f"Campaign {quote(campaign)}: {problem}." if campaign else f"{problem}."
+        ) from None
 
 
 def _full_spend(log: AuctionLog, auction: Auction) -> Floats:
@@ -88,5 +94,7 @@ def _full_spend(log: AuctionLog, auction: Auction) -> Floats:
         return log.logged_spend
     ample = 2 * np.bincount(log.campaign, log.value, len(log.campaign_ids))
     configs = [AgentConfig(budget=min(budget, 1e100), horizon=1) for budget in ample]
-    spend: Floats = simulate(Setup(log, auction, configs, [False] * len(configs)), 1, unpaced=True).totals["spend"]
+    spend: Floats = simulate(Setup(log, auction, configs, [False] * len(configs)), 1, unpaced=True).totals[
+        "spend"
+    ]
     return spend

@@ -59,7 +59,9 @@ def run(
         report("Reading", 0.0)
         log = read_with(log, click_values, format)
     elif click_values or format:
-        raise SettingsError("This log is already read, values included. Give its source instead, or read it anew.")
+        raise SettingsError(
+            "This log is already read, values included. Give its source instead, or read it anew."
+        )
     read = perf_counter()
 
     setup = prepare(log, rules, table, budget, budget_fraction, settings, min_auctions)

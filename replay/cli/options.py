@@ -8,7 +8,13 @@ from typer import Option
 from replay.errors import SettingsError, quote
 from replay.preparation import ALGORITHMS
 
-_BUDGETS, _AGENTS, _AUCTION, _LOG, _MARKET = "Budgets (give one)", "Agents", "Auction", "Log", "Synthetic market"
+_BUDGETS, _AGENTS, _AUCTION, _LOG, _MARKET = (
+    "Budgets (give one)",
+    "Agents",
+    "Auction",
+    "Log",
+    "Synthetic market",
+)
 
 
 def _option(panel: str, help: str, *names: str, metavar: str | None = None) -> Any:

@@ -34,7 +34,9 @@ def progress_bar() -> Iterator[runner.Progress]:
     """A bar that appears only on a terminal, and only once the work has proved long."""
     errors = Console(stderr=True)
     columns = (TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
-    bar = Progress(*columns, console=errors, transient=True, redirect_stdout=False, disable=not errors.is_terminal)
+    bar = Progress(
+        *columns, console=errors, transient=True, redirect_stdout=False, disable=not errors.is_terminal
+    )
     task = bar.add_task("Starting", total=1.0)
     timer = Timer(_QUIET_SECONDS, bar.start)
     timer.start()

@@ -23,7 +23,9 @@ def _show(result: ReplayResult, json: bool, top: int) -> None:
 
 
 def replay(
-    log: Annotated[Path, Argument(help="A native log (CSV or Parquet), or an iPinYou `click price pCTR` file.")],
+    log: Annotated[
+        Path, Argument(help="A native log (CSV or Parquet), or an iPinYou `click price pCTR` file.")
+    ],
     campaigns: opt.Campaigns = None,
     budget: opt.Budget = None,
     budget_fraction: opt.BudgetFraction = None,
@@ -52,7 +54,9 @@ def replay(
             min_auctions=min_auctions,
             welfare_gap=welfare_gap,
             progress=progress,
-            **opt.given(auction=auction, algorithm=algorithm, step_size=step_size, max_multiplier=max_multiplier),
+            **opt.given(
+                auction=auction, algorithm=algorithm, step_size=step_size, max_multiplier=max_multiplier
+            ),
         )
     _show(result, json, top)
 

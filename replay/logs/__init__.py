@@ -16,7 +16,9 @@ LogSource = Source | NDArray[Any]
 _FORMATS = {"native": native, "ipinyou": ipinyou}
 
 
-def read_log(source: LogSource, *, value_per_click: float | None = None, format: str | None = None) -> AuctionLog:
+def read_log(
+    source: LogSource, *, value_per_click: float | None = None, format: str | None = None
+) -> AuctionLog:
     """Read a file, a polars or pandas frame, a dict of columns, or an auctions × campaigns array of values."""
     return read_with(source, native.ClickValues(value_per_click), format)
 
@@ -24,7 +26,9 @@ def read_log(source: LogSource, *, value_per_click: float | None = None, format:
 def read_with(source: LogSource, click_values: native.ClickValues, format: str | None) -> AuctionLog:
     if format is not None and format not in _FORMATS:
         raise SettingsError(f"No format {quote(format)}. Choose from {', '.join(_FORMATS)}.")
-    table = open_table(_columns_of(source) if isinstance(source, np.ndarray) else source, "the log", native.NUMERIC)
+    table = open_table(
+        _columns_of(source) if isinstance(source, np.ndarray) else source, "the log", native.NUMERIC
+    )
     for name, reader in _FORMATS.items():
         if format in (None, name) and reader.recognises(table):
             log: AuctionLog = reader.read(table, click_values)

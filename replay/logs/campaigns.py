@@ -38,5 +38,7 @@ def read_campaigns(source: Source | None) -> CampaignTable:
         if name in table
     }
     rows = pl.DataFrame({"campaign": ids, **columns}).iter_rows(named=True)
-    settings = {row.pop("campaign"): {name: cell for name, cell in row.items() if cell is not None} for row in rows}
+    settings = {
+        row.pop("campaign"): {name: cell for name, cell in row.items() if cell is not None} for row in rows
+    }
     return CampaignTable(table.name, settings)

@@ -48,7 +48,9 @@ class AuctionLog:
         prices = [price for price in (self.market_price, self.floor) if price is not None]
         reserve = np.maximum.reduce(prices) if prices else None
         count = len(self.campaign_ids)
-        return Columns(self.starts, self.campaign, self.value, count, self.bid, self.click, reserve, self.time)
+        return Columns(
+            self.starts, self.campaign, self.value, count, self.bid, self.click, reserve, self.time
+        )
 
     def to_frame(self) -> pl.DataFrame:
         """The log in the native layout, with auctions numbered from 0."""

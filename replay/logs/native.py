@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -24,7 +25,9 @@ class ClickValues:
 
     def __post_init__(self) -> None:
         if self.default is not None and not 0 <= self.default <= 1e100:
-            raise SettingsError(f"The value per click must be a finite number, 0 or more, not {self.default}.")
+            raise SettingsError(
+                f"The value per click must be a finite number, 0 or more, not {self.default}."
+            )
 
     def __bool__(self) -> bool:
         return self.default is not None or bool(self.by_campaign)
@@ -48,7 +51,9 @@ def read(table: Table, click_values: ClickValues) -> AuctionLog:
         rows = rows.with_columns(time=table.times("time"))
     rows, starts = _in_running_order(rows, table.ids("auction"))
 
-    shared = {name: _per_auction(table, rows, name, starts) for name in ("market_price", "floor", "time")}
+    shared: dict[str, Any] = {
+        name: _per_auction(table, rows, name, starts) for name in ("market_price", "floor", "time")
+    }
     repeats = Columns(starts, _array(rows, "campaign"), _array(rows, "value"), len(ids)).outbid_repeats()
     if len(repeats):
         warn(
@@ -61,7 +66,7 @@ def read(table: Table, click_values: ClickValues) -> AuctionLog:
     return AuctionLog(ids, starts, **own, **shared)
 
 
-def _array(rows: pl.DataFrame, name: str) -> NDArray[np.generic]:
+def _array(rows: pl.DataFrame, name: str) -> NDArray[Any]:
     return rows[name].to_numpy()
 
 
@@ -78,14 +83,18 @@ def _values(table: Table, click_values: ClickValues, ids: tuple[str, ...], campa
         candidates["value"] = table.amounts("value")
     if click_values and "pctr" in table:
         per_click = [click_values.by_campaign.get(name, click_values.default) for name in ids]
-        candidates["pctr"] = table.amounts("pctr", most=1) * pl.Series(per_click, dtype=pl.Float64).gather(campaign)
+        candidates["pctr"] = table.amounts("pctr", most=1) * pl.Series(per_click, dtype=pl.Float64).gather(
+            campaign
+        )
     if click_values and ("pctr" not in table or ("value" in table and not candidates["value"].has_nulls())):
         warn(f"{table.name}: the value per click is not used, since no row takes its value from a pctr.")
     if "bid" in table:
         candidates["bid"] = table.amounts("bid")
     if not candidates:
         if "pctr" in table:
-            raise LogError(f"{table.name} has click rates but no values. Give a click's worth: --value-per-click.")
+            raise LogError(
+                f"{table.name} has click rates but no values. Give a click's worth: --value-per-click."
+            )
         table.require("value")
     values = pl.select(pl.coalesce(candidates.values())).to_series()
     table.reject(next(iter(candidates)), values.is_null(), "has no value_per_click to go with it")
@@ -118,7 +127,11 @@ def _per_auction(table: Table, rows: pl.DataFrame, name: str, starts: NDArray[np
     if name == "time":
         return cells[starts[:-1]]
     highest: Floats = np.maximum.reduceat(cells, starts[:-1])
-    differing = np.count_nonzero(np.minimum.reduceat(np.where(cells > 0, cells, math.inf), starts[:-1]) < highest)
+    differing = np.count_nonzero(
+        np.minimum.reduceat(np.where(cells > 0, cells, math.inf), starts[:-1]) < highest
+    )
     if differing:
-        warn(f'{table.name}: rows disagree on "{name}" in {differing:,} auctions. The highest applies to all.')
+        warn(
+            f'{table.name}: rows disagree on "{name}" in {differing:,} auctions. The highest applies to all.'
+        )
     return highest

@@ -39,7 +39,9 @@ def _to_polars(data: DataFrame | Mapping[str, Any], name: str) -> pl.DataFrame:
     if isinstance(data, pl.DataFrame | pl.LazyFrame):
         return data.lazy().collect()
     if not isinstance(data, Mapping) and not hasattr(data, "columns"):
-        raise LogError(f"{name} must be a path, a data frame or a dict of arrays, not a {type(data).__name__}.")
+        raise LogError(
+            f"{name} must be a path, a data frame or a dict of arrays, not a {type(data).__name__}."
+        )
     try:
         names = data if isinstance(data, Mapping) else data.columns
         return pl.DataFrame([_to_series(str(column), data[column]) for column in names])

@@ -26,7 +26,9 @@ def synthetic_market(
     if min(auctions, campaigns, bidders) < 1 or seed < 0:
         raise SettingsError("auctions, campaigns and bidders must be at least 1, and the seed at least 0.")
     if bidders > campaigns:
-        raise SettingsError(f"{bidders} bidders in an auction need at least as many campaigns, not {campaigns}.")
+        raise SettingsError(
+            f"{bidders} bidders in an auction need at least as many campaigns, not {campaigns}."
+        )
     rng = np.random.default_rng(seed)
     bidder = _draw_bidders(rng, rng.lognormal(0.0, 1.0, campaigns), auctions, bidders)
 
@@ -40,7 +42,9 @@ def synthetic_market(
     budgets = _draw_budgets(rng, bidder, value, campaigns)
     present, index = np.flatnonzero(budgets), np.cumsum(budgets > 0, dtype=np.int32) - 1
     ids = tuple(f"c{number:0{len(str(campaigns - 1))}d}" for number in present)
-    log = AuctionLog(ids, np.arange(auctions + 1, dtype=np.int64) * bidders, index[bidder.ravel()], value.ravel())
+    log = AuctionLog(
+        ids, np.arange(auctions + 1, dtype=np.int64) * bidders, index[bidder.ravel()], value.ravel()
+    )
     return SyntheticMarket(log, pl.DataFrame({"campaign": ids, "budget": budgets[present]}))
 
 
@@ -62,7 +66,9 @@ def _draw_bidders(rng: np.random.Generator, reach: Floats, auctions: int, bidder
     return drawn
 
 
-def _draw_budgets(rng: np.random.Generator, bidder: NDArray[np.int32], value: Floats, campaigns: int) -> Floats:
+def _draw_budgets(
+    rng: np.random.Generator, bidder: NDArray[np.int32], value: Floats, campaigns: int
+) -> Floats:
     """Budgets as multiples of the value that each campaign wins when nobody paces; 0 if it is never drawn."""
     auctions, bidders = value.shape
     winner = (np.arange(auctions), value.argmax(axis=1))

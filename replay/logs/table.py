@@ -91,7 +91,9 @@ class Table:
         if cells.dtype in (pl.Datetime, pl.Date):
             cells = cells.dt.epoch("us") / 1e6
         if not cells.dtype.is_numeric():
-            raise LogError(f'{self.name}, column "{column}": cannot read cells of type {cells.dtype} as times.')
+            raise LogError(
+                f'{self.name}, column "{column}": cannot read cells of type {cells.dtype} as times.'
+            )
         seconds = cells.cast(pl.Float64)
         self.reject(column, ~seconds.is_finite().fill_null(False), "is neither ISO 8601 nor epoch seconds")
         return seconds

@@ -38,6 +38,8 @@ def hindsight(
 ) -> Hindsight:
     steps, starts = steps_by_campaign(log, auction, top_bids, top_rows, budgets)
     spans = zip(pairwise(starts), budgets, strict=True)
-    multipliers, frontiers = zip(*(solve(steps[a:b], budget, auction) for (a, b), budget in spans), strict=True)
+    multipliers, frontiers = zip(
+        *(solve(steps[a:b], budget, auction) for (a, b), budget in spans), strict=True
+    )
     sizes = np.array([len(frontier) for frontier in frontiers], np.int64)
     return Hindsight(np.array(multipliers), np.concatenate(frontiers), np.cumsum(sizes) - sizes)

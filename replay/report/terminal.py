@@ -95,10 +95,14 @@ def print_replay(result: ReplayResult, console: Console, top: int) -> None:
     shown = campaigns.sort("spend", descending=True, maintain_order=True).head(top or count)
     console.print(_campaign_table(shown.to_dicts(), _fields(result), console.width))
     if len(shown) < count:
-        console.print(f"and {count - len(shown):,} more; --top 0 lists all, --json gives every column", style="dim")
+        console.print(
+            f"and {count - len(shown):,} more; --top 0 lists all, --json gives every column", style="dim"
+        )
 
     optimum = market.optimal_welfare
-    budgets, best, regret = (float(campaigns[name].sum()) for name in ("budget", "best_value", "value_regret"))
+    budgets, best, regret = (
+        float(campaigns[name].sum()) for name in ("budget", "best_value", "value_regret")
+    )
     welfare = market.liquid_welfare
     summary = [
         ["revenue", amount(market.revenue), f"{share(market.revenue, budgets)} of all budgets"],
@@ -111,7 +115,9 @@ def print_replay(result: ReplayResult, console: Console, top: int) -> None:
     table.columns[2].justify = "left"
     console.print("", table, "")
     if market.outside_prices:
-        console.print("The optimum ignores this log's market prices and floors, so the paper's ½ is not promised.")
+        console.print(
+            "The optimum ignores this log's market prices and floors, so the paper's ½ is not promised."
+        )
     seconds = result.seconds
     console.print(
         f"Read in {seconds.read:.2f} s, replayed in {seconds.replay:.2f} s, measured in {seconds.measure:.2f} s.",
