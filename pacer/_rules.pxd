@@ -26,8 +26,8 @@ cdef struct Learner:
     double lag_step_size        # ogd: ε′
     double previous_underspend  # ogd
     double anchor               # omd: μ̂; oftrl: the warm start less εΣg
-    double mean                 # adam: moving average of g/ρ
-    double mean_square          # adam: moving average of (g/ρ)²
+    double mean                 # adam: moving average of g
+    double mean_square          # adam: moving average of g²
     double mean_weight          # adam: 1 − β₁ᵗ
     double square_weight        # adam: 1 − β₂ᵗ
 
@@ -78,16 +78,15 @@ cdef inline void oftrl_step(Learner* learner, double underspend, double predicti
 
 
 cdef inline void adam_step(Learner* learner, double underspend) noexcept nogil:
-    """Adam (β₁ = 0.9, β₂ = 0.999) on g/ρ, so that its 1e-8 guard has no currency; then P."""
-    cdef double gradient = underspend / learner.target_spend
-    learner.mean = 0.9 * learner.mean + 0.1 * gradient
-    learner.mean_square = 0.999 * learner.mean_square + 0.001 * (gradient * gradient)
+    """Adam (β₁ = 0.9, β₂ = 0.999) on g, then P. Its guard is 1e-8·ρ, so that it suits any currency."""
+    learner.mean = 0.9 * learner.mean + 0.1 * underspend
+    learner.mean_square = 0.999 * learner.mean_square + 0.001 * (underspend * underspend)
     # Keeping 1 − βᵗ, not βᵗ, avoids slow subnormal arithmetic after a few thousand rounds.
     learner.mean_weight = 0.9 * learner.mean_weight + 0.1
     learner.square_weight = 0.999 * learner.square_weight + 0.001
-    cdef double spread = sqrt(learner.mean_square / learner.square_weight) + 1e-8
+    cdef double spread = sqrt(learner.mean_square / learner.square_weight) + 1e-8 * learner.target_spend
     learner.multiplier = project(
-        learner, learner.multiplier - learner.step_size * (learner.mean / learner.mean_weight) / spread
+        learner, learner.multiplier - learner.step_size * learner.mean / (learner.mean_weight * spread)
     )
 
 

@@ -16,7 +16,8 @@ from pacer._ledger cimport Ledger, book, from_ticks
 from pacer._rules cimport ADAM, FIXED, MU, OFTRL, OGD, OMD, SGD, Learner, Rule, greater, learn, paced_bid
 from replay._columns cimport Columns, Format, check_ranking, read_format
 from replay._rank cimport (
-    MAX_DEPTH, MAX_LANES, pacer_has_avx2, pacer_has_avx512, rank_avx2, rank_avx512, rank_portable,
+    MAX_DEPTH, MAX_LANES, pacer_has_avx2, pacer_has_avx512, pacer_prefetch, rank_avx2, rank_avx512,
+    rank_portable,
 )
 
 import numpy as np
@@ -232,6 +233,10 @@ cdef inline Py_ssize_t run_lanes(
     while auction < stop and same_bidders(market, start, auction):
         first = market.starts[auction]
         offers = market.value + first
+        # Each auction waits on the last, so the processor does not run far enough ahead to fetch by itself.
+        for lane in range(0, width, 8):
+            pacer_prefetch(offers + lane, 4096)
+            pacer_prefetch(market.campaign + first + lane, 2048)
         if any_keeps_bids:
             for lane in range(width):
                 lanes.offer[lane] = market.logged_bid[first + lane] if lanes.keeps_bids[lane] else offers[lane]
