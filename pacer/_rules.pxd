@@ -18,18 +18,20 @@ cdef enum Rule:
 
 # All doubles, so that the replay can lay many learners out field by field for its vector paths.
 cdef struct Learner:
+    # What a rule may change.
     double multiplier
-    double max_value
-    double target_spend
-    double step_size
-    double max_multiplier
-    double lag_step_size        # ogd: ε′
     double previous_underspend  # ogd
     double anchor               # omd: μ̂; oftrl: the warm start less εΣg
     double mean                 # adam: moving average of g
     double mean_square          # adam: moving average of g²
     double mean_weight          # adam: 1 − β₁ᵗ
     double square_weight        # adam: 1 − β₂ᵗ
+    # Settings, from max_value on.
+    double max_value
+    double target_spend
+    double step_size
+    double max_multiplier
+    double lag_step_size        # ogd: ε′
 
 
 cdef inline double lesser(double a, double b) noexcept nogil:

@@ -26,6 +26,7 @@ cdef extern from *:
     """
     #define PACER_LANE_STRIDE (PACER_MAX_LANES + 8) /* not a power of two: fields would share cache sets */
     #define PACER_LEARNER_FIELDS (sizeof(struct __pyx_t_5pacer_6_rules_Learner) / sizeof(double))
+    #define PACER_STATE_FIELDS (offsetof(struct __pyx_t_5pacer_6_rules_Learner, max_value) / sizeof(double))
     PACER_FLATTEN static Py_ssize_t lanes_portable(void *, Py_ssize_t, Py_ssize_t);
     PACER_FLATTEN PACER_AVX2 static Py_ssize_t lanes_avx2(void *, Py_ssize_t, Py_ssize_t);
     PACER_FLATTEN PACER_AVX512 static Py_ssize_t lanes_avx512(void *, Py_ssize_t, Py_ssize_t);
@@ -33,6 +34,7 @@ cdef extern from *:
     enum:
         LANE_STRIDE "PACER_LANE_STRIDE"
         LEARNER_FIELDS "PACER_LEARNER_FIELDS"
+        STATE_FIELDS "PACER_STATE_FIELDS"
 
 cdef enum:
     MIN_LANES = 8  # narrower auctions, or shorter runs of them, do not repay the move into lanes
@@ -59,10 +61,10 @@ cdef struct Lanes:
     double keeps_bids[LANE_STRIDE]
     double offer[LANE_STRIDE]
     double bid[LANE_STRIDE]
-    double spend[LANE_STRIDE]
 
 cdef struct Market:
     Format format
+    bint only_sgd
     Campaign* campaigns
     Lanes* lanes
     const int64_t* starts
@@ -86,9 +88,9 @@ def vector_paths():
 
 
 cdef inline int charge(
-    Market* market, Py_ssize_t auction, int depth, const double* top, const int32_t* rows, double* spends
+    Market* market, Py_ssize_t auction, int depth, const double* top, double* spends
 ) noexcept nogil:
-    """Write each winner's spend at its position in `spends`, and return how many won."""
+    """Write what each slot's winner pays, and return how many won."""
     cdef double reserve = market.reserve[auction] if market.reserve != NULL else 0.0
     cdef double price
     cdef int slot
@@ -96,7 +98,7 @@ cdef inline int charge(
         if top[slot] <= 0.0 or top[slot] < reserve:
             return slot
         price = top[slot] if market.format.pay_bid else greater(top[slot + 1], reserve)
-        spends[rows[slot]] = market.format.click_rates[slot] * price
+        spends[slot] = market.format.click_rates[slot] * price
     return depth - 1
 
 
@@ -134,13 +136,16 @@ cdef inline void run_one(Market* market, Py_ssize_t auction, int depth) noexcept
             campaign.pacer.ledger.remaining,
         )
     rank_portable(market.bids, width, depth, top, rows)
-    cdef int winners = charge(market, auction, depth, top, rows, market.spends)
+    cdef double spends[MAX_DEPTH]
+    cdef int winners = charge(market, auction, depth, top, spends)
+    for slot in range(winners):
+        market.spends[rows[slot]] = spends[slot]
     for position in range(width):
         campaign = &market.campaigns[market.campaign[first + position]]
         if campaign.pacer.ledger.remaining > 0.0:
             learn(campaign.pacer.rule, &campaign.pacer.learner, market.spends[position])
     for slot in range(winners):
-        award(market, auction, slot, first + rows[slot], market.spends[rows[slot]])
+        award(market, auction, slot, first + rows[slot], spends[slot])
         market.spends[rows[slot]] = 0.0
 
 
@@ -173,9 +178,9 @@ cdef inline void from_lane(const Lanes* lanes, Py_ssize_t lane, Learner* learner
         (<double*>learner)[field] = lanes.learner[field][lane]
 
 
-cdef inline void to_lane(Lanes* lanes, Py_ssize_t lane, const Learner* learner) noexcept nogil:
+cdef inline void to_lane(Lanes* lanes, Py_ssize_t lane, const Learner* learner, int fields) noexcept nogil:
     cdef int field
-    for field in range(LEARNER_FIELDS):
+    for field in range(fields):
         lanes.learner[field][lane] = (<const double*>learner)[field]
 
 
@@ -187,15 +192,15 @@ cdef inline void bid_lanes(Lanes* lanes, Py_ssize_t width, const double* offers)
         lanes.bid[lane] = paced_bid(&learner, offers[lane], lanes.remaining[lane])
 
 
-cdef inline void learn_lanes(Lanes* lanes, Py_ssize_t width, int rules, Rule rule) noexcept nogil:
+cdef inline void lose_lanes(Lanes* lanes, Py_ssize_t width, int rules, Rule rule) noexcept nogil:
     cdef Learner learner
     cdef Py_ssize_t lane
     if rules & (1 << rule):
         for lane in range(width):
             from_lane(lanes, lane, &learner)
             if lanes.rule[lane] == <double>rule:
-                learn(rule, &learner, lanes.spend[lane])
-            to_lane(lanes, lane, &learner)
+                learn(rule, &learner, 0.0)
+            to_lane(lanes, lane, &learner, STATE_FIELDS)
 
 
 cdef inline void publish_budget(Lanes* lanes, Py_ssize_t lane, const Pacer* pacer) noexcept nogil:
@@ -204,24 +209,47 @@ cdef inline void publish_budget(Lanes* lanes, Py_ssize_t lane, const Pacer* pace
         lanes.rule[lane] = <double>FIXED
 
 
-cdef inline Py_ssize_t run_lanes(
-    Market* market, Py_ssize_t start, Py_ssize_t stop, int depth, Path path
+cdef inline const double* offers_in(
+    Market* market, Py_ssize_t auction, Py_ssize_t width, bint any_keeps_bids
 ) noexcept nogil:
-    """Run auctions from `start` for as long as the bidders stay the same. Returns the next auction."""
+    """What each lane bids from: its value, or its logged bid."""
+    cdef Py_ssize_t first = market.starts[auction], lane
+    cdef Lanes* lanes = market.lanes
+    # Each auction waits on the last, so the processor does not run far enough ahead to fetch by itself.
+    for lane in range(0, width, 8):
+        pacer_prefetch(market.value + first + lane, 4096)
+        pacer_prefetch(market.campaign + first + lane, 2048)
+    if not any_keeps_bids:
+        return market.value + first
+    for lane in range(width):
+        lanes.offer[lane] = (market.logged_bid if lanes.keeps_bids[lane] else market.value)[first + lane]
+    return lanes.offer
+
+
+cdef inline Py_ssize_t run_lanes(
+    Market* market, Py_ssize_t start, Py_ssize_t stop, int depth, Path path, bint only_sgd
+) noexcept nogil:
+    """Run auctions from `start` for as long as the bidders stay the same. Returns the next auction.
+
+    Every lane learns as a loser and prices its next bid, and then the few winners are done over. That way
+    the slow vector divisions need not wait for the ranking, and the processor runs the two side by side.
+    """
     cdef Lanes* lanes = market.lanes
     cdef const int32_t* bidders = market.campaign + market.starts[start]
     cdef Py_ssize_t width = market.starts[start + 1] - market.starts[start]
-    cdef Py_ssize_t auction = start, first, lane
+    cdef Py_ssize_t auction = start, lane
     cdef double top[MAX_DEPTH]
     cdef int32_t rows[MAX_DEPTH]
+    cdef double spends[MAX_DEPTH]
+    cdef Learner winning[MAX_DEPTH]
     cdef Campaign* campaign
     cdef const double* offers
     cdef int rules = 0, slot, winners
-    cdef bint any_keeps_bids = False
+    cdef bint any_keeps_bids = False, more = True
 
     for lane in range(width):
         campaign = &market.campaigns[bidders[lane]]
-        to_lane(lanes, lane, &campaign.pacer.learner)
+        to_lane(lanes, lane, &campaign.pacer.learner, LEARNER_FIELDS)
         lanes.rule[lane] = <double>campaign.pacer.rule
         lanes.keeps_bids[lane] = campaign.keeps_bids
         publish_budget(lanes, lane, &campaign.pacer)
@@ -230,39 +258,42 @@ cdef inline Py_ssize_t run_lanes(
     for lane in range(width, width + 8):
         lanes.bid[lane] = 0.0
 
-    while auction < stop and same_bidders(market, start, auction):
-        first = market.starts[auction]
-        offers = market.value + first
-        # Each auction waits on the last, so the processor does not run far enough ahead to fetch by itself.
-        for lane in range(0, width, 8):
-            pacer_prefetch(offers + lane, 4096)
-            pacer_prefetch(market.campaign + first + lane, 2048)
-        if any_keeps_bids:
-            for lane in range(width):
-                lanes.offer[lane] = market.logged_bid[first + lane] if lanes.keeps_bids[lane] else offers[lane]
-            offers = lanes.offer
-        bid_lanes(lanes, width, offers)
+    offers = offers_in(market, start, width, any_keeps_bids)
+    bid_lanes(lanes, width, offers)
+    while more:
         if path == AVX512:
             rank_avx512(lanes.bid, width, depth, top, rows)
         elif path == AVX2:
             rank_avx2(lanes.bid, width, depth, top, rows)
         else:
             rank_portable(lanes.bid, width, depth, top, rows)
-        winners = charge(market, auction, depth, top, rows, lanes.spend)
-        learn_lanes(lanes, width, rules, SGD)
-        if rules & ~(1 << SGD):
-            learn_lanes(lanes, width, rules, OGD)
-            learn_lanes(lanes, width, rules, OMD)
-            learn_lanes(lanes, width, rules, OFTRL)
-            learn_lanes(lanes, width, rules, ADAM)
-            learn_lanes(lanes, width, rules, MU)
-        for slot in range(winners):
-            lane = rows[slot]
-            publish_budget(lanes, lane, &award(market, auction, slot, first + lane, lanes.spend[lane]).pacer)
-            lanes.spend[lane] = 0.0
         for slot in range(depth):
             market.top_bids[auction * depth + slot] = top[slot]
             market.top_rows[auction * depth + slot] = rows[slot]
+        winners = charge(market, auction, depth, top, spends)
+        for slot in range(depth - 1):
+            from_lane(lanes, rows[slot], &winning[slot])
+
+        lose_lanes(lanes, width, rules, SGD)
+        if not only_sgd:
+            lose_lanes(lanes, width, rules, OGD)
+            lose_lanes(lanes, width, rules, OMD)
+            lose_lanes(lanes, width, rules, OFTRL)
+            lose_lanes(lanes, width, rules, ADAM)
+            lose_lanes(lanes, width, rules, MU)
+        more = auction + 1 < stop and same_bidders(market, start, auction + 1)
+        if more:
+            offers = offers_in(market, auction + 1, width, any_keeps_bids and not only_sgd)
+            bid_lanes(lanes, width, offers)
+
+        for slot in range(depth - 1):
+            if slot < winners:
+                lane = rows[slot]
+                campaign = award(market, auction, slot, market.starts[auction] + lane, spends[slot])
+                learn(SGD if only_sgd else campaign.pacer.rule, &winning[slot], spends[slot])
+                to_lane(lanes, lane, &winning[slot], 1 if only_sgd else STATE_FIELDS)
+                publish_budget(lanes, lane, &campaign.pacer)
+                lanes.bid[lane] = paced_bid(&winning[slot], offers[lane], campaign.pacer.ledger.remaining)
         auction += 1
 
     for lane in range(width):
@@ -272,27 +303,32 @@ cdef inline Py_ssize_t run_lanes(
     return auction
 
 
-cdef inline Py_ssize_t run_lanes_at_depth(
+cdef inline Py_ssize_t run_lanes_by_case(
     Market* market, Py_ssize_t start, Py_ssize_t stop, Path path
 ) noexcept nogil:
-    """A constant depth keeps the ranking in registers, so the usual ones get a copy each."""
-    if market.format.slots == 1:
-        return run_lanes(market, start, stop, 2, path)
-    if market.format.slots == 3:
-        return run_lanes(market, start, stop, 4, path)
-    return run_lanes(market, start, stop, market.format.slots + 1, path)
+    """Constants keep the ranking and the winners in registers, so the usual cases get a copy each."""
+    cdef int depth = market.format.slots + 1
+    if depth == 2 and market.only_sgd:
+        return run_lanes(market, start, stop, 2, path, True)
+    if depth == 4 and market.only_sgd:
+        return run_lanes(market, start, stop, 4, path, True)
+    if depth == 2:
+        return run_lanes(market, start, stop, 2, path, False)
+    if depth == 4:
+        return run_lanes(market, start, stop, 4, path, False)
+    return run_lanes(market, start, stop, depth, path, False)
 
 
 cdef Py_ssize_t lanes_portable "lanes_portable"(void* market, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
-    return run_lanes_at_depth(<Market*>market, start, stop, PORTABLE)
+    return run_lanes_by_case(<Market*>market, start, stop, PORTABLE)
 
 
 cdef Py_ssize_t lanes_avx2 "lanes_avx2"(void* market, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
-    return run_lanes_at_depth(<Market*>market, start, stop, AVX2)
+    return run_lanes_by_case(<Market*>market, start, stop, AVX2)
 
 
 cdef Py_ssize_t lanes_avx512 "lanes_avx512"(void* market, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
-    return run_lanes_at_depth(<Market*>market, start, stop, AVX512)
+    return run_lanes_by_case(<Market*>market, start, stop, AVX512)
 
 
 @cython.final
@@ -322,6 +358,7 @@ cdef class Engine:
         if self.market.campaigns == NULL or self.lane_memory == NULL:
             raise MemoryError()
         self.market.lanes = <Lanes*>((<uintptr_t>self.lane_memory + 63) & ~<uintptr_t>63)
+        self.market.only_sgd = True
         for index, config in enumerate(tuple(configs)):
             campaign = &self.market.campaigns[<Py_ssize_t>index]
             configure(&campaign.pacer, config)
@@ -332,6 +369,7 @@ cdef class Engine:
                 campaign.pacer.rule = FIXED
                 campaign.pacer.learner.multiplier = 0.0
                 campaign.pacer.learner.max_value = INFINITY
+            self.market.only_sgd &= campaign.pacer.rule == SGD
 
     def __dealloc__(self):
         PyMem_Free(self.market.campaigns)

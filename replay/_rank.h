@@ -78,13 +78,8 @@ PACER_AVX2 static inline __m256d spread_max_avx2(__m256d v) {
     return _mm256_max_pd(v, _mm256_permute_pd(v, 5));
 }
 
-PACER_AVX2 static inline unsigned equal_avx2(__m256d a, __m256d b) {
-    return (unsigned)_mm256_movemask_pd(_mm256_cmp_pd(a, b, _CMP_EQ_OQ));
-}
-
-PACER_AVX2 static inline __m256d select_avx2(unsigned mask, __m256d unset, __m256d set) {
-    __m256i signs = _mm256_sllv_epi64(_mm256_set1_epi64x(mask), _mm256_set_epi64x(60, 61, 62, 63));
-    return _mm256_blendv_pd(unset, set, _mm256_castsi256_pd(signs));
+PACER_AVX2 static inline __m256d replace_equal_avx2(__m256d a, __m256d b, __m256d kept, __m256d instead) {
+    return _mm256_blendv_pd(kept, instead, _mm256_cmp_pd(a, b, _CMP_EQ_OQ));
 }
 
 PACER_AVX512 static inline __m512d spread_max_avx512(__m512d v) {
@@ -93,54 +88,46 @@ PACER_AVX512 static inline __m512d spread_max_avx512(__m512d v) {
     return _mm512_max_pd(v, _mm512_permute_pd(v, 0x55));
 }
 
-PACER_AVX512 static inline unsigned equal_avx512(__m512d a, __m512d b) {
-    return _mm512_cmp_pd_mask(a, b, _CMP_EQ_OQ);
+PACER_AVX512 static inline __m512d replace_equal_avx512(__m512d a, __m512d b, __m512d kept, __m512d instead) {
+    return _mm512_mask_blend_pd(_mm512_cmp_pd_mask(a, b, _CMP_EQ_OQ), kept, instead);
 }
 
-PACER_AVX512 static inline __m512d select_avx512(unsigned mask, __m512d unset, __m512d set) {
-    return _mm512_mask_blend_pd((__mmask8)mask, unset, set);
-}
-
-/* Each lane keeps its own highest bids in order. The best of the lanes' leaders is then taken off, `depth`
- * times, and found again among the bids by its value. */
-#define PACER_DEFINE_RANK(PATH, TARGET, BITS)                                                             \
-    TARGET static inline void rank_##PATH(const double *bids, int count, int depth, double *top,          \
-                                          int32_t *rows) {                                                \
-        enum { WIDTH = BITS / 64 };                                                                       \
-        __m##BITS##d best[PACER_MAX_DEPTH];                                                               \
-        for (int place = 0; place < depth; place++) best[place] = _mm##BITS##_setzero_pd();               \
-        for (int row = 0; row < count; row += WIDTH) {                                                    \
-            __m##BITS##d falling = _mm##BITS##_loadu_pd(bids + row);                                      \
-            for (int place = 0; place < depth; place++) {                                                 \
-                __m##BITS##d kept = _mm##BITS##_max_pd(best[place], falling);                             \
-                falling = _mm##BITS##_min_pd(best[place], falling);                                       \
-                best[place] = kept;                                                                       \
-            }                                                                                             \
-        }                                                                                                 \
-        for (int place = 0; place < depth; place++) {                                                     \
-            __m##BITS##d highest = spread_max_##PATH(best[0]);                                            \
-            unsigned holders = equal_##PATH(best[0], highest);                                            \
-            for (int next = 1; next < depth - place; next++)                                              \
-                best[next - 1] = select_##PATH(holders & -holders, best[next - 1], best[next]);           \
-            top[place] = highest[0];                                                                      \
-            int after = place > 0 && top[place] == top[place - 1] ? rows[place - 1] + 1 : 0;              \
-            uint64_t allowed = ~(uint64_t)0 << (after & 63);                                              \
-            rows[place] = 0;                                                                              \
-            for (int base = after & ~63; base < count; base += 64, allowed = ~(uint64_t)0) {              \
-                uint64_t found = 0;                                                                       \
-                int end = count - base < 64 ? count - base : 64;                                          \
-                for (int row = 0; row < end; row += WIDTH)                                                \
-                    found |= (uint64_t)equal_##PATH(_mm##BITS##_loadu_pd(bids + base + row), highest) << row; \
-                if (found & allowed) {                                                                    \
-                    rows[place] = base + __builtin_ctzll(found & allowed);                                \
-                    break;                                                                                \
-                }                                                                                         \
-            }                                                                                             \
-        }                                                                                                 \
+/* A key is a bid whose last bits are replaced by its position, so that ranking keys finds positions too. Each
+ * lane keeps its highest keys in order, and the best of the lanes' leaders is taken off again and again. If
+ * two of those taken differ only in the replaced bits, their order is in doubt and the exact method decides. */
+#define PACER_DEFINE_RANK(PATH, TARGET, BITS, ...)                                                         \
+    TARGET static inline void rank_##PATH(const double *bids, int count, int depth, double *top,           \
+                                          int32_t *rows) {                                                 \
+        const uint64_t low = PACER_MAX_LANES - 1;                                                          \
+        __m##BITS##i positions = {__VA_ARGS__};                                                            \
+        __m##BITS##d best[PACER_MAX_DEPTH + 1];                                                            \
+        for (int place = 0; place <= depth; place++) best[place] = _mm##BITS##_setzero_pd();               \
+        for (int row = 0; row < count; row += BITS / 64, positions += BITS / 64) {                         \
+            __m##BITS##i bits = (__m##BITS##i)_mm##BITS##_loadu_pd(bids + row);                            \
+            __m##BITS##d falling = (__m##BITS##d)((bits & (long long)~low) | positions);                   \
+            for (int place = 0; place <= depth; place++) {                                                 \
+                __m##BITS##d kept = _mm##BITS##_max_pd(best[place], falling);                              \
+                falling = _mm##BITS##_min_pd(best[place], falling);                                        \
+                best[place] = kept;                                                                        \
+            }                                                                                              \
+        }                                                                                                  \
+        uint64_t previous = ~(uint64_t)0;                                                                  \
+        for (int place = 0; place <= depth; place++) {                                                     \
+            __m##BITS##d leaders = best[0], highest = spread_max_##PATH(leaders);                          \
+            for (int next = 1; next <= depth - place; next++)                                              \
+                best[next - 1] = replace_equal_##PATH(leaders, highest, best[next - 1], best[next]);       \
+            uint64_t key = ((__m##BITS##i)highest)[0];                                                     \
+            if (__builtin_expect((key ^ previous) <= low, 0)) {                                            \
+                rank_portable(bids, count, depth, top, rows);                                              \
+                return;                                                                                    \
+            }                                                                                              \
+            previous = key;                                                                                \
+            if (place < depth) top[place] = bids[rows[place] = (int32_t)(key & low)];                      \
+        }                                                                                                  \
     }
 
-PACER_DEFINE_RANK(avx2, PACER_AVX2, 256)
-PACER_DEFINE_RANK(avx512, PACER_AVX512, 512)
+PACER_DEFINE_RANK(avx2, PACER_AVX2, 256, 0, 1, 2, 3)
+PACER_DEFINE_RANK(avx512, PACER_AVX512, 512, 0, 1, 2, 3, 4, 5, 6, 7)
 
 #else
 #define PACER_AVX2
