@@ -1,7 +1,38 @@
 """Budget pacing for ad auctions: one `Agent` per campaign."""
 
-from pacer._core import Agent
-from pacer.config import AgentConfig
-from pacer.errors import AmountError, PacerError, UsageError
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
-__all__ = ["Agent", "AgentConfig", "AmountError", "PacerError", "UsageError"]
+from pacer._core import Agent, Hold
+from pacer.config import AgentConfig
+from pacer.errors import AmountError, PacerError, SnapshotError, UnknownHoldError, UsageError
+from pacer.flight import Flight
+from pacer.status import Settlement, Status
+
+if TYPE_CHECKING:
+    from pacer.fleet import Fleet
+
+__all__ = [
+    "Agent",
+    "AgentConfig",
+    "AmountError",
+    "Fleet",
+    "Flight",
+    "Hold",
+    "PacerError",
+    "Settlement",
+    "SnapshotError",
+    "Status",
+    "UnknownHoldError",
+    "UsageError",
+]
+
+# Loaded on first use, so that a program with one agent does not wait for numpy.
+_LAZY = {"Fleet": "pacer.fleet"}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _LAZY:
+            raise AttributeError(f"module 'pacer' has no attribute {name!r}")
+        return getattr(import_module(_LAZY[name]), name)

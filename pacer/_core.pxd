@@ -1,11 +1,36 @@
-from pacer._ledger cimport Ledger
-from pacer._rules cimport Learner, Rule
+from libc.stdint cimport int64_t, uint32_t
+
+from pacer._account cimport Account
 
 
-cdef struct Pacer:
-    Rule rule
-    Ledger ledger
-    Learner learner
+# An agent's price until `good_until`, kept in a fleet's own array so that pricing need not visit the agent.
+cdef struct Quote:
+    double shading
+    double ceiling
+    double good_until
+    uint32_t auctions  # priced from this quote, and not yet known to the agent
+    uint32_t generation
 
 
-cdef int configure(Pacer* pacer, object config) except -1
+cdef class Hold:
+    cdef readonly int64_t id
+    cdef readonly double price
+
+
+cdef class Agent:
+    cdef bint awaiting  # a bid has not been observed yet
+    cdef double open_bid
+    cdef Quote* quote
+    cdef Account account
+    cdef object schedule
+    cdef tuple settings
+
+    cdef int adopt(self, object config, object schedule) except -1
+    cdef void catch_up(self) noexcept
+    cdef int change(self, dict changes, int paused, object now) except -1
+    cdef Hold hold_at(self, double price, double value, double now)
+
+
+cdef double read_clock(object now) except? -1.0
+cdef object bad_amount(str name, double amount)
+cdef int64_t read_id(object hold_id) except -1

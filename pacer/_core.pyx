@@ -3,30 +3,42 @@
 cimport cython
 from libc.float cimport DBL_MAX
 from libc.math cimport INFINITY, isfinite
-from libc.stdint cimport int64_t
-from libc.string cimport memset
 
-from pacer._ledger cimport book, can_book, from_ticks, open_ledger
-from pacer._rules cimport ADAM, MU, OFTRL, OGD, OMD, SGD, learn, paced_bid, step
+from pacer._account cimport (
+    amend, bill, close_account, count_auctions, offer, open_account, open_hold, pass_time, release, settle, spendable,
+)
+from pacer._holds cimport make_room
+from pacer._ledger cimport can_book, from_ticks
+from pacer._rules cimport OFTRL, OMD, Learner, learn, step
+from pacer._state cimport export_state, import_state, next_multiplier, spend_by_day, status_of
 
+from operator import index
+from pathlib import Path
+from threading import RLock
+
+from pacer import snapshot as snapshots
+from pacer._events import emit
 from pacer.config import AgentConfig
-from pacer.errors import AmountError, UsageError
+from pacer.errors import AmountError, UnknownHoldError, UsageError
+from pacer.flight import Flight
+from pacer.status import Settlement
 
-cdef dict RULES = {"sgd": SGD, "ogd": OGD, "omd": OMD, "oftrl": OFTRL, "adam": ADAM, "mu": MU}
+cdef extern from *:
+    """
+    #include <time.h>
+    static double pacer_system_time(void) {
+        struct timespec now;
+        timespec_get(&now, TIME_UTC);
+        return (double)now.tv_sec + 1e-9 * (double)now.tv_nsec;
+    }
+    """
+    double pacer_system_time() noexcept
 
-
-cdef int configure(Pacer* pacer, object config) except -1:
-    cdef Learner* learner = &pacer.learner
-    memset(pacer, 0, sizeof(Pacer))
-    pacer.rule = RULES[config.algorithm]
-    open_ledger(&pacer.ledger, config.budget)
-    learner.multiplier = learner.anchor = config.initial_multiplier
-    learner.max_value = INFINITY if config.max_value is None else config.max_value
-    learner.target_spend = config.target_spend
-    learner.step_size = config.effective_step_size
-    learner.max_multiplier = min(config.effective_max_multiplier, DBL_MAX)
-    learner.lag_step_size = -config.optimism * learner.step_size
-    return 0
+cdef tuple SETTLEMENTS = tuple(Settlement)
+cdef tuple SETTING_NAMES = tuple(AgentConfig.model_fields)
+cdef Py_ssize_t HORIZON = SETTING_NAMES.index("horizon"), CAMPAIGN = SETTING_NAMES.index("campaign")
+# Changing an agent's terms runs Python, so the GIL alone does not keep two changes apart.
+cdef object CHANGING = RLock()
 
 
 cdef object bad_amount(str name, double amount):
@@ -35,26 +47,122 @@ cdef object bad_amount(str name, double amount):
     return AmountError(f"{name} must be a finite number, 0 or more, but is {amount!r}.")
 
 
-@cython.final
-cdef class Agent:
-    """Paces one campaign's budget over `horizon` auctions.
+cdef double read_clock(object now) except? -1.0:
+    if now is None:
+        return pacer_system_time()
+    cdef double seconds = now
+    if not -1e11 < seconds < 1e11:
+        raise AmountError(f"now must be epoch seconds (not milliseconds), but is {now!r}.")
+    return seconds
 
-    Call `bid`, then `observe`, once for each auction. The keywords are the fields of `AgentConfig`.
+
+cdef int64_t read_id(object hold_id) except -1:
+    cdef int64_t id = 0
+    try:
+        if type(hold_id) is int:
+            id = hold_id
+        elif not isinstance(hold_id, str):
+            id = index(hold_id)
+        elif len(hold_id) < 20 and hold_id.isascii() and hold_id.isdigit():
+            id = int(hold_id)
+    except (OverflowError, TypeError):
+        pass
+    if id < 1:
+        raise UnknownHoldError(f"{hold_id!r:.60} is not the id of a hold. Pass hold.id, as a number or as text.")
+    return id
+
+
+@cython.final
+@cython.freelist(16)
+cdef class Hold:
+    """A bid in flight: offer `price`, and give `id` to `settle` or `release`."""
+
+    def __repr__(self):
+        return f"Hold(id={self.id}, price={self.price!r})"
+
+
+cdef inline int64_t issued(Agent agent, object hold_id) except -1:
+    cdef int64_t id = read_id(hold_id)
+    if id >= agent.account.holds.next_id:
+        raise UnknownHoldError(f"This agent never gave out the hold {id}.")
+    return id
+
+
+cdef object unobserved(Agent agent):
+    return UsageError(
+        f"The last bid, {agent.open_bid!r}, has no outcome yet. Call observe(spend) before the next bid; "
+        "observe(0.0) is a loss. For many bids at once, use reserve and settle."
+    )
+
+
+cdef inline double place(Agent agent, str name, double value, object now) except -1.0:
+    cdef Account* account = &agent.account
+    cdef double asked = 0.0, time = 0.0
+    cdef bint clocked = now is not None or account.timed
+    if not 0.0 <= value <= DBL_MAX:
+        raise bad_amount(name, value)
+    if clocked:
+        asked = read_clock(now)
+    if agent.open_bid > 0.0:
+        raise unobserved(agent)
+    if clocked:
+        agent.catch_up()
+        time = pass_time(account, asked)
+    agent.awaiting = True
+    agent.open_bid = offer(account, value, asked, time)
+    account.counts.bids += agent.open_bid > 0.0
+    return agent.open_bid
+
+
+cdef double checked_prediction(Agent agent, double prediction) except? -1.0:
+    if agent.account.timed or agent.account.leased or agent.account.pacer.rule not in (OMD, OFTRL):
+        raise UsageError("Only omd and oftrl take a prediction, and only in an agent of its own on a horizon.")
+    if not isfinite(prediction):
+        raise AmountError(f"prediction must be a finite number, but is {prediction!r}.")
+    return prediction
+
+
+def restore_agent(snapshot):
+    cdef Agent agent = Agent.__new__(Agent)
+    with snapshots.unpacking("agent", snapshot) as (header, arrays):
+        config = AgentConfig.model_validate(header["config"])
+        agent.adopt(config, open_account(&agent.account, config))
+        import_state(&agent.account, header["state"], arrays)
+        agent.awaiting, agent.open_bid = header["awaiting"], header["open_bid"]
+    return agent
+
+
+cdef class Agent:
+    """Paces one campaign's budget over `horizon` auctions, or over a `flight` of clock time.
+
+    Use `bid` and `observe` for one auction at a time, or `reserve`, `settle` and `release` for many at once.
+    The keywords are the fields of `AgentConfig`. `now` is epoch seconds, by default the system clock.
     """
 
-    cdef Pacer pacer
-    cdef bint awaiting  # a bid has not been observed yet
-    cdef double open_bid
-    cdef readonly object config
-    cdef readonly int64_t auctions
-    cdef readonly int64_t over_bid_bills
-
-    def __init__(self, budget, horizon, **settings):
-        if self.config is not None:
-            raise UsageError("This agent is already set up. Make a new Agent instead.")
+    def __init__(self, budget=None, horizon=None, **settings):
         config = AgentConfig(budget=budget, horizon=horizon, **settings)
-        configure(&self.pacer, config)
-        self.config = config
+        with CHANGING:
+            if self.settings is not None:
+                raise UsageError("This agent is already set up. Make a new Agent instead.")
+            self.adopt(config, open_account(&self.account, config))
+
+    def __dealloc__(self):
+        close_account(&self.account)
+
+    cdef int adopt(self, object config, object schedule) except -1:
+        self.schedule = schedule
+        # A pydantic model would be larger than all the rest of the agent, so only its values are kept.
+        values = config.__dict__ | {"flight": schedule and schedule.flight}
+        self.settings = tuple([values[name] for name in SETTING_NAMES])
+        return 0
+
+    cdef void catch_up(self) noexcept:
+        """Count what a fleet has priced for this agent, and withdraw the quote, since the price may change."""
+        if self.quote != NULL:
+            self.account.counts.auctions += self.quote.auctions
+            if self.quote.shading < INFINITY:
+                count_auctions(&self.account, self.quote.auctions, self.quote.ceiling > 0.0)
+            self.quote.auctions, self.quote.good_until = 0, -INFINITY
 
     @staticmethod
     def from_config(config):
@@ -63,79 +171,187 @@ cdef class Agent:
             raise TypeError(f"config must be an AgentConfig, but is a {type(config).__name__}.")
         return Agent(**dict(config))
 
-    def bid(self, double value):
+    def bid(self, double value, now=None):
         """The bid for an auction worth `value`: value/(1+μ), cut to what remains. 0.0 means no bid."""
-        return self.place("value", value)
+        return place(self, "value", value, now)
 
-    def bid_per_click(self, double value_per_click):
+    def bid_per_click(self, double value_per_click, now=None):
         """The most to pay for a click, where the exchange applies a click rate that you cannot see.
 
         Follow it with `observe`: the price of the click, or 0.0 if there was none.
         """
-        return self.place("value_per_click", value_per_click)
+        return place(self, "value_per_click", value_per_click, now)
 
     def observe(self, double spend, prediction=None):
         """Book what the last bid cost, 0.0 for a loss, and learn from it.
 
         For `omd` and `oftrl`, `prediction` is your guess at the next round's target_spend − spend.
         """
-        cdef double predicted = 0.0 if prediction is None else self.checked_prediction(prediction)
-        cdef Learner* learner = &self.pacer.learner
-        if not can_book(&self.pacer.ledger, spend):
+        cdef double predicted = 0.0 if prediction is None else checked_prediction(self, prediction)
+        cdef Account* account = &self.account
+        cdef Learner* learner = &account.pacer.learner
+        if not can_book(&account.pacer.ledger, spend):
             raise bad_amount("spend", spend)
         if not self.awaiting:
             raise UsageError("observe() has no bid to go with. Call bid() first, then observe() once.")
-        self.awaiting = False
-        if self.pacer.ledger.remaining > 0.0:
-            if prediction is None:
-                learn(self.pacer.rule, learner, spend)
-            else:
-                step(self.pacer.rule, learner, learner.target_spend - spend, predicted)
         if spend > 0.0:
-            self.over_bid_bills += spend > self.open_bid
-            book(&self.pacer.ledger, spend)
+            account.counts.over_bid_bills += spend > self.open_bid
+            self.catch_up()
+            bill(account, account.holds.next_id, spend, 0.0)
+        self.awaiting, self.open_bid = False, 0.0
+        if account.standing.round_open:
+            if prediction is None:
+                learn(account.pacer.rule, learner, account.standing.unlearned)
+            else:
+                step(account.pacer.rule, learner, learner.target_spend - account.standing.unlearned, predicted)
+            account.standing.round_open, account.standing.unlearned = False, 0.0
 
-    cdef inline double place(self, str name, double value) except -1.0:
+    def reserve(self, double value, now=None, *, double floor=0.0):
+        """Price an auction and hold the money for it. None means no bid, as for a price under `floor`."""
+        cdef double asked = read_clock(now)
         if not 0.0 <= value <= DBL_MAX:
-            raise bad_amount(name, value)
-        if self.awaiting:
-            if self.open_bid > 0.0:
-                raise UsageError(
-                    f"The last bid, {self.open_bid!r}, has no outcome yet. "
-                    "Call observe(spend) before the next bid; observe(0.0) is a loss."
-                )
-            # No bid was placed, so the outcome is known without the caller's word.
-            if self.pacer.ledger.remaining > 0.0:
-                learn(self.pacer.rule, &self.pacer.learner, 0.0)
-        self.awaiting = True
-        self.auctions += 1
-        self.open_bid = paced_bid(&self.pacer.learner, value, self.pacer.ledger.remaining)
-        return self.open_bid
+            raise bad_amount("value", value)
+        if not 0.0 <= floor <= DBL_MAX:
+            raise bad_amount("floor", floor)
+        if self.open_bid > 0.0:
+            raise unobserved(self)
+        self.awaiting = False
+        self.catch_up()
+        cdef double time = pass_time(&self.account, asked)
+        cdef double price = offer(&self.account, value, asked, time)
+        return self.hold_at(price, value, time) if price > 0.0 and price >= floor else None
 
-    cdef double checked_prediction(self, double prediction) except? -1.0:
-        if self.pacer.rule != OMD and self.pacer.rule != OFTRL:
-            raise UsageError(f"Only omd and oftrl take a prediction; this agent runs {self.config.algorithm}.")
-        if not isfinite(prediction):
-            raise AmountError(f"prediction must be a finite number, but is {prediction!r}.")
-        return prediction
+    cdef Hold hold_at(self, double price, double value, double now):
+        cdef Hold hold = Hold.__new__(Hold)
+        if not make_room(&self.account.holds):
+            raise MemoryError()
+        hold.id, hold.price = open_hold(&self.account, price, value, now), price
+        return hold
+
+    def settle(self, hold_id, double spend, now=None):
+        """Book a hold's bill, once however often it is sent. Returns which `Settlement` it was."""
+        cdef double asked = read_clock(now)
+        cdef int64_t id = issued(self, hold_id)
+        if not can_book(&self.account.pacer.ledger, spend):
+            raise bad_amount("spend", spend)
+        self.catch_up()
+        return SETTLEMENTS[<int>settle(&self.account, id, spend, pass_time(&self.account, asked))]
+
+    def release(self, hold_id, now=None):
+        """Free the money of a bid that is known to have lost. False if the hold was no longer open."""
+        cdef double asked = read_clock(now)
+        cdef int64_t id = issued(self, hold_id)
+        self.catch_up()
+        pass_time(&self.account, asked)
+        return release(&self.account, id)
+
+    def set_budget(self, budget=None, *, daily_budget=None, now=None):
+        """Change the total budget, the daily one, or both. What is left is spread over the rest."""
+        if budget is None and daily_budget is None:
+            raise UsageError("Give the new budget, the new daily_budget, or both.")
+        if daily_budget is not None and not self.account.daily:
+            raise UsageError("This agent has no daily budget to change. Make a new one with daily_budget.")
+        changes = {"budget": budget, "daily_budget": daily_budget}
+        changes = {name: amount for name, amount in changes.items() if amount is not None}
+        self.change(changes, -1, now)
+        emit("info", "budget_changed", campaign=self.settings[CAMPAIGN], **changes)
+
+    def set_end(self, end, now=None):
+        """Move the end of the flight."""
+        if not self.account.timed:
+            raise UsageError("This agent has a horizon, not a flight, so it has no end to move.")
+        self.change({"flight": Flight(self.schedule.flight.start, end, self.schedule.flight.traffic)}, -1, now)
+        emit("info", "end_changed", campaign=self.settings[CAMPAIGN], end=end.isoformat())
+
+    def pause(self, now=None):
+        """Stop bidding. Bills for earlier bids are still booked."""
+        if self.change({}, True, now):
+            emit("info", "paused", campaign=self.settings[CAMPAIGN])
+
+    def resume(self, now=None):
+        """Bid again, spreading what is left over the rest."""
+        if self.change({}, False, now):
+            emit("info", "resumed", campaign=self.settings[CAMPAIGN])
+
+    cdef int change(self, dict changes, int paused, object now) except -1:
+        """`paused` is -1 to leave it as it is. Returns whether anything changed."""
+        cdef double time = read_clock(now)
+        with CHANGING:
+            if paused == self.account.standing.paused:
+                return False
+            config = AgentConfig(**dict(self.config) | changes)
+            self.catch_up()
+            schedule = amend(&self.account, config, time)
+            self.catch_up()
+            if paused >= 0:
+                self.account.standing.paused = paused
+            self.adopt(config, schedule)
+        return True
+
+    def status(self, now=None):
+        """Every figure as of `now`, taken at one instant. It changes nothing."""
+        cdef double time = read_clock(now), horizon = self.settings[HORIZON] or 0
+        flight = self.schedule and self.schedule.flight
+        self.catch_up()
+        return status_of(&self.account, flight, horizon, time)
+
+    def daily_spend(self):
+        """The spend of each local date that had any. A bill counts for the day of its bid."""
+        if not self.account.daily:
+            raise UsageError("Spend is kept by day only for an agent with a daily_budget.")
+        return spend_by_day(&self.account, self.schedule.flight)
+
+    def snapshot(self):
+        """Everything that `Agent.restore` needs to go on bit for bit, holds included."""
+        with CHANGING:
+            config = self.config.model_dump(mode="json", exclude_defaults=True)
+            self.catch_up()
+            awaiting, open_bid = self.awaiting, self.open_bid
+            state, arrays = export_state(&self.account)
+        header = {"config": config, "state": state, "awaiting": awaiting, "open_bid": open_bid}
+        return snapshots.pack("agent", header, arrays)
+
+    @staticmethod
+    def restore(snapshot):
+        """The agent in a snapshot. Raises `SnapshotError` if it is damaged or too new."""
+        return restore_agent(snapshot)
+
+    def save(self, path):
+        """Write a snapshot to a file, atomically."""
+        snapshots.save(self.snapshot(), path)
+
+    @staticmethod
+    def load(path):
+        """The agent that `save` wrote."""
+        return restore_agent(Path(path).read_bytes())
+
+    def __reduce__(self):
+        return restore_agent, (self.snapshot(),)
+
+    @property
+    def config(self):
+        """The settings now in force."""
+        return AgentConfig(**dict(zip(SETTING_NAMES, self.settings)))
 
     @property
     def multiplier(self):
         """μ. The agent bids value/(1+μ)."""
-        return self.pacer.learner.multiplier
+        return next_multiplier(&self.account)
 
     @property
     def spent(self):
         """Everything booked so far."""
-        return from_ticks(&self.pacer.ledger, self.pacer.ledger.spent_ticks)
+        return from_ticks(&self.account.pacer.ledger, self.account.pacer.ledger.spent_ticks)
+
+    @property
+    def held(self):
+        """The money in open holds, as of the last call."""
+        return from_ticks(&self.account.pacer.ledger, self.account.pacer.ledger.held_ticks)
 
     @property
     def remaining(self):
-        """What may still be spent; never below 0."""
-        return self.pacer.ledger.remaining
+        """The most that may be bid: the budget, or today's, less what is spent and held; never below 0."""
+        return spendable(&self.account)
 
     def __repr__(self):
-        return (
-            f"<Agent {self.config.algorithm}: spent {self.spent:g} of {self.config.budget:g}, "
-            f"multiplier {self.multiplier:.4g}>"
-        )
+        return f"<Agent: spent {self.spent:g}, remaining {self.remaining:g}, multiplier {self.multiplier:.4g}>"

@@ -1,7 +1,7 @@
 # A campaign's money, in whole ticks, so that a billion small bills add up exactly.
 #
-# Invariant: to_ticks(remaining) ≤ budget_ticks − spent_ticks, or remaining is 0. Rounding is monotone,
-# so paying any amount up to `remaining` keeps the spend within the budget.
+# Invariant: to_ticks(remaining) ≤ budget_ticks − spent_ticks − held_ticks, or remaining is 0.
+# Rounding is monotone, so paying any amount up to `remaining` keeps the spend within the budget.
 
 from libc.math cimport llrint, nextafter
 from libc.stdint cimport int64_t
@@ -12,6 +12,7 @@ cdef struct Ledger:
     double ticks_per_unit
     int64_t budget_ticks
     int64_t spent_ticks
+    int64_t held_ticks
 
 
 cdef inline int64_t to_ticks(const Ledger* ledger, double amount) noexcept nogil:
@@ -25,11 +26,11 @@ cdef inline double from_ticks(const Ledger* ledger, int64_t ticks) noexcept nogi
 
 cdef inline bint can_book(const Ledger* ledger, double amount) noexcept nogil:
     """False for a NaN, a negative amount, or one that would take the total out of an int64."""
-    return amount >= 0.0 and amount * ledger.ticks_per_unit + <double>ledger.spent_ticks < 9e18
+    return amount >= 0.0 and amount * ledger.ticks_per_unit + <double>ledger.spent_ticks < 8e18
 
 
 cdef inline void refresh(Ledger* ledger) noexcept nogil:
-    cdef int64_t remaining_ticks = ledger.budget_ticks - ledger.spent_ticks
+    cdef int64_t remaining_ticks = ledger.budget_ticks - ledger.spent_ticks - ledger.held_ticks
     if remaining_ticks <= 0:
         ledger.remaining = 0.0
         return
@@ -44,11 +45,15 @@ cdef inline void book(Ledger* ledger, double amount) noexcept nogil:
     refresh(ledger)
 
 
+cdef inline double scale_to_fit(double ticks_per_unit, double largest) noexcept nogil:
+    while largest * ticks_per_unit > 1e18:
+        ticks_per_unit /= 10.0
+    return ticks_per_unit
+
+
 cdef inline double tick_scale(double budget) noexcept nogil:
     """1e9 ticks a unit; fewer to keep the budget within 1e18 ticks; more to give one under 1 its 1e12."""
-    cdef double ticks_per_unit = 1e9
-    while budget * ticks_per_unit > 1e18:
-        ticks_per_unit /= 10.0
+    cdef double ticks_per_unit = scale_to_fit(1e9, budget)
     while 0.0 < budget < 1.0 and budget * ticks_per_unit < 1e12:
         ticks_per_unit *= 10.0
     return ticks_per_unit
@@ -65,5 +70,5 @@ cdef inline int64_t ticks_within(const Ledger* ledger, double limit) noexcept no
 cdef inline void open_ledger(Ledger* ledger, double budget) noexcept nogil:
     ledger.ticks_per_unit = tick_scale(budget)
     ledger.budget_ticks = ticks_within(ledger, budget)
-    ledger.spent_ticks = 0
+    ledger.spent_ticks = ledger.held_ticks = 0
     refresh(ledger)

@@ -31,7 +31,7 @@ cdef struct Learner:
     double target_spend
     double step_size
     double max_multiplier
-    double lag_step_size        # ogd: ε′
+    double optimism             # ogd: −ε′/ε
 
 
 cdef inline double lesser(double a, double b) noexcept nogil:
@@ -61,8 +61,7 @@ cdef inline void ogd_step(Learner* learner, double underspend) noexcept nogil:
     """μ ← P(μ − εg − ε′g_prev), with ε′ in [−ε/2, 0]."""
     learner.multiplier = project(
         learner,
-        learner.multiplier - learner.step_size * underspend
-        - learner.lag_step_size * learner.previous_underspend,
+        learner.multiplier - learner.step_size * (underspend - learner.optimism * learner.previous_underspend),
     )
     learner.previous_underspend = underspend
 

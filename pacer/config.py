@@ -3,14 +3,17 @@
 import math
 from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, PlainValidator, model_validator
 
+from pacer.flight import Flight, check_flight, flight_from, flight_to_dict
 from pacer.guarantees import Guarantees, check_guarantees, safe_max_multiplier
 
 Algorithm = Literal["sgd", "ogd", "omd", "oftrl", "adam", "mu"]
 
 _Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 _NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+_Budget = Annotated[float, Field(ge=0, le=1e100, allow_inf_nan=False)]
+_Flight = Annotated[Flight, PlainValidator(flight_from), PlainSerializer(flight_to_dict)]
 
 # The default step is this gain over √T, and over ρ too for the rules whose step multiplies money.
 # docs/performance.md has the measurements behind the figures.
@@ -19,14 +22,18 @@ _UNITLESS_STEP = ("adam", "mu")
 
 
 class AgentConfig(BaseModel):
-    """How an agent paces. Only `budget` and `horizon` are needed, and no default depends on the currency."""
+    """How an agent paces. It needs a budget, and a horizon or a flight. No default depends on the currency."""
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
-    budget: Annotated[_NonNegative, Field(le=1e100)]
-    """The most to spend, in any unit. Values and spend use the same one."""
-    horizon: Annotated[int, Field(gt=0, le=2**53)]
+    budget: _Budget | None = None
+    """The most to spend, in any unit. Values and spend use the same one. With `daily_budget`, a lifetime cap."""
+    horizon: Annotated[int, Field(gt=0, le=2**53)] | None = None
     """How many auctions the budget should last."""
+    flight: _Flight | None = None
+    """In place of a horizon: when the budget should be spent."""
+    daily_budget: _Budget | None = None
+    """Renews at each midnight in the zone of the flight's start."""
     algorithm: Algorithm = "sgd"
     step_size: _Positive | None = None
     """ε, used exactly as given."""
@@ -38,11 +45,28 @@ class AgentConfig(BaseModel):
     """A warm start, such as yesterday's last multiplier."""
     optimism: Annotated[float, Field(ge=0, le=0.5)] = 0.5
     """For `ogd`: ε′ = −optimism × ε. At 0 the rule is `sgd`."""
+    hold_seconds: _Positive = 60.0
+    """How long a bid holds its money while it waits for a notice."""
+    hold_fraction: Annotated[float, Field(gt=0, le=1)] = 1.0
+    """The share of each bid to hold. Below 1, a run of wins can overspend."""
+    memory_seconds: _Positive = 86_400.0
+    """For at least this long after a hold closes, a repeated bill for it is known as one."""
+    campaign: str | None = None
+    """A name for the logs."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if 0 < self.budget < 1e-100:
-            raise ValueError(f"budget={self.budget} is below 1e-100, too small to book. Use a smaller unit.")
+        if (self.horizon is None) == (self.flight is None):
+            raise ValueError("Give either a horizon (a number of auctions) or a flight (a span of time).")
+        if self.budget is None and self.daily_budget is None:
+            raise ValueError("Give a budget or a daily_budget.")
+        if self.daily_budget is not None and self.flight is None:
+            raise ValueError("A daily_budget needs a flight, whose start says which zone's midnight renews it.")
+        if self.flight is not None:
+            check_flight(self.flight, daily=self.daily_budget is not None)
+        for budget in (self.budget, self.daily_budget):
+            if budget and budget < 1e-100:
+                raise ValueError(f"A budget of {budget} is below 1e-100, too small to book. Use a smaller unit.")
         if self.max_multiplier is not None and self.initial_multiplier > self.max_multiplier:
             raise ValueError(
                 f"initial_multiplier={self.initial_multiplier} is above max_multiplier={self.max_multiplier}."
@@ -51,16 +75,21 @@ class AgentConfig(BaseModel):
 
     @property
     def target_spend(self) -> float:
-        """ρ = budget ÷ horizon: what the agent aims to spend on an average auction."""
-        return self.budget / self.horizon
+        """ρ = budget ÷ horizon: what the agent aims to spend on an average auction. 0 on a flight."""
+        return self.budget / self.horizon if self.budget and self.horizon else 0.0
 
     @property
     def effective_step_size(self) -> float:
-        """`step_size`, or its default, which is held to 1/`max_value` for the guarantees' sake."""
+        """`step_size`, or its default, which is held to 1/`max_value` for the guarantees' sake.
+
+        On a flight the default is 0 here, since the agent sets it as it goes.
+        """
         if self.step_size is not None:
             return self.step_size
+        if self.horizon is None:
+            return 0.0
         step_size = _GAIN[self.algorithm] / math.sqrt(self.horizon)
-        if self.algorithm in _UNITLESS_STEP or self.budget == 0:
+        if self.algorithm in _UNITLESS_STEP or not self.target_spend:
             return step_size
         step_size /= self.target_spend
         return step_size if self.max_value is None else min(step_size, 1 / self.max_value)
@@ -70,7 +99,7 @@ class AgentConfig(BaseModel):
         """`max_multiplier`, or its default: the least that the guarantees allow, or no cap at all."""
         if self.max_multiplier is not None:
             return self.max_multiplier
-        if self.max_value is None or self.budget == 0:
+        if self.max_value is None or not self.target_spend:
             return math.inf
         safe = safe_max_multiplier(self.algorithm, self.max_value / self.target_spend)
         return max(safe, self.initial_multiplier)

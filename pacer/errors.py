@@ -15,3 +15,11 @@ class UsageError(PacerError, RuntimeError):
 
 class MissingExtraError(PacerError, ImportError):
     """An optional dependency is not installed. The message gives the install command."""
+
+
+class UnknownHoldError(PacerError, ValueError):
+    """An id that the agent never gave out."""
+
+
+class SnapshotError(PacerError, ValueError):
+    """A snapshot that is damaged, or that a newer release wrote."""

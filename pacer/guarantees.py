@@ -48,6 +48,8 @@ def check_guarantees(config: "AgentConfig") -> Guarantees:
 
     if config.algorithm not in _PROVEN:
         return none(f"the paper proves nothing for {config.algorithm}")
+    if config.flight is not None:
+        return none("the paper counts auctions, and a flight paces by the clock")
     if config.max_value is None:
         return none("max_value is not set")
     if config.budget == 0:

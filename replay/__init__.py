@@ -5,6 +5,7 @@ from pacer._extras import require as _require
 _require("replay", "polars")
 
 from replay.errors import LogError, ReplayWarning, SettingsError
+from replay.exchange import simulate_exchange
 from replay.logs import read_log
 from replay.logs.model import AuctionLog
 from replay.logs.synthetic import synthetic_market
@@ -19,5 +20,6 @@ __all__ = [
     "SettingsError",
     "read_log",
     "run",
+    "simulate_exchange",
     "synthetic_market",
 ]

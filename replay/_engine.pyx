@@ -11,7 +11,7 @@ from libc.math cimport INFINITY
 from libc.stdint cimport int32_t, int64_t, uintptr_t
 from libc.string cimport memcmp
 
-from pacer._core cimport Pacer, configure
+from pacer._account cimport Pacer, configure
 from pacer._ledger cimport Ledger, book, from_ticks
 from pacer._rules cimport ADAM, FIXED, MU, OFTRL, OGD, OMD, SGD, Learner, Rule, greater, learn, paced_bid
 from replay._columns cimport Columns, Format, check_ranking, read_format

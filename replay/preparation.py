@@ -30,7 +30,7 @@ def check_options(
         )
     if budget_fraction is not None and not 0 < budget_fraction < np.inf:
         raise SettingsError(f"The budget fraction must be a finite number above 0, not {budget_fraction}.")
-    _config({"budget": 1 if budget is None else budget, "horizon": 1, **settings}, "")
+    checked_config({"budget": 1 if budget is None else budget, "horizon": 1, **settings})
 
 
 def prepare(
@@ -63,14 +63,14 @@ def prepare(
         small = {"algorithm": LOGGED} if log.bid is not None and rows < min_auctions else {}
         own = {"budget": budgets[name], "horizon": rows, **settings, **small, **table.settings.get(name, {})}
         own.pop("value_per_click", None)
-        configs.append(_config(own, name))
+        configs.append(checked_config(own, name))
         keeps_bids.append(own.get("algorithm") == LOGGED)
     if log.bid is None and any(keeps_bids):
         raise SettingsError('The algorithm "logged" needs a log with a "bid" column.')
     return Setup(log, auction, configs, keeps_bids)
 
 
-def _config(settings: dict[str, Any], campaign: str) -> AgentConfig:
+def checked_config(settings: dict[str, Any], campaign: str = "") -> AgentConfig:
     algorithm = settings.get("algorithm", "sgd")
     try:
         return AgentConfig(**(settings | {"algorithm": "sgd"} if algorithm == LOGGED else settings))

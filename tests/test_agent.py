@@ -15,7 +15,7 @@ BAD_AMOUNTS = [math.nan, math.inf, -math.inf, -0.01]
 
 
 def state(agent):
-    return agent.multiplier, agent.spent, agent.remaining, agent.auctions
+    return agent.multiplier, agent.spent, agent.status()
 
 
 def value_won(agent, values, prices):
@@ -106,7 +106,7 @@ def test_a_bill_above_the_bid_is_booked_and_counted():
     agent = Agent(5.0, 10)
     agent.bid(1.0)
     agent.observe(7.0)
-    assert (agent.spent, agent.remaining, agent.over_bid_bills) == (7.0, 0.0, 1)
+    assert (agent.spent, agent.remaining, agent.status().over_bid_bills) == (7.0, 0.0, 1)
 
 
 def test_a_value_above_max_value_is_bid_as_max_value():

@@ -78,10 +78,10 @@ def test_the_budget_does_not_run_out_early(rule, target, step_size, least_value,
     agent = Agent(target * horizon, horizon, algorithm=rule, step_size=step_size, max_value=1)
     assert agent.config.guarantees().budget_lasts
     values = np.random.default_rng(seed).uniform(least_value, 1, horizon)
-    while agent.remaining >= 1 and agent.auctions < horizon:
-        agent.observe(agent.bid(values[agent.auctions]))
+    while agent.remaining >= 1 and agent.status().auctions < horizon:
+        agent.observe(agent.bid(values[agent.status().auctions]))
     assert (
-        horizon - agent.auctions <= agent.config.effective_max_multiplier / (step_size * target) + 1 / target
+        horizon - agent.status().auctions <= agent.config.effective_max_multiplier / (step_size * target) + 1 / target
     )
 
 

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from pacer import PacerError
-from replay.cli import replaying
+from replay.cli import replaying, simulating
 from replay.cli.output import complain
 from replay.errors import ReplayWarning
 
@@ -21,6 +21,7 @@ app = typer.Typer(
 app.command()(replaying.replay)
 app.command()(replaying.demo)
 app.command()(replaying.generate)
+app.command()(simulating.simulate)
 
 
 def _print_version(asked: bool) -> None:

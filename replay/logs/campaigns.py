@@ -9,7 +9,8 @@ from pacer import AgentConfig
 from replay.errors import some_of, warn
 from replay.logs.sources import Source, open_table
 
-_SETTINGS = (*AgentConfig.model_fields, "value_per_click")
+_LIVE_ONLY = ("flight", "daily_budget", "hold_seconds", "hold_fraction", "memory_seconds", "campaign")
+_SETTINGS = (*(name for name in AgentConfig.model_fields if name not in _LIVE_ONLY), "value_per_click")
 
 
 @dataclass(frozen=True)

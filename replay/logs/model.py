@@ -43,14 +43,17 @@ class AuctionLog:
     def rows(self) -> int:
         return len(self.campaign)
 
+    @property
+    def _reserve(self) -> Floats:
+        """For each auction, the least bid that wins and the least price paid."""
+        prices = [price for price in (self.market_price, self.floor) if price is not None]
+        return np.maximum.reduce(prices) if prices else np.zeros(self.auctions)
+
     @cached_property
     def _columns(self) -> Columns:
-        prices = [price for price in (self.market_price, self.floor) if price is not None]
-        reserve = np.maximum.reduce(prices) if prices else None
+        reserve = None if self.market_price is None and self.floor is None else self._reserve
         count = len(self.campaign_ids)
-        return Columns(
-            self.starts, self.campaign, self.value, count, self.bid, self.click, reserve, self.time
-        )
+        return Columns(self.starts, self.campaign, self.value, count, self.bid, self.click, reserve, self.time)
 
     def to_frame(self) -> pl.DataFrame:
         """The log in the native layout, with auctions numbered from 0."""

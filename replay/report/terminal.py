@@ -10,6 +10,7 @@ from rich.table import Table
 from rich.text import Text
 
 from replay.errors import printable
+from replay.exchange import ExchangeResult
 from replay.results import ReplayResult
 
 Row = dict[str, Any]
@@ -122,4 +123,20 @@ def print_replay(result: ReplayResult, console: Console, top: int) -> None:
     console.print(
         f"Read in {seconds.read:.2f} s, replayed in {seconds.replay:.2f} s, measured in {seconds.measure:.2f} s.",
         style="dim",
+    )
+
+
+def print_exchange(result: ExchangeResult, console: Console) -> None:
+    hours = [
+        [str(row["hour"]), f"{row['auctions']:,}", amount(row["spend"]), amount(row["planned"]), f"{row['multiplier']:.3f}"]
+        for row in result.hours.to_dicts()
+    ]
+    console.print(plain_table(["hour", "auctions", "spend", "planned", "multiplier"], hours), "")
+    status = result.status
+    console.print(
+        f"Spent {amount(status.spent)}, {share(status.spent, result.budget)} of the budget, "
+        f"and overspent {amount(status.overspend)}.\n"
+        f"Won {amount(result.value)}, {share(result.value, result.best_value)} of the best fixed multiplier's value.\n"
+        f"Stayed within {result.plan_distance:.1%} of the budget of its plan at every hour.\n"
+        f"{status.wins:,} bills were booked, {status.late_bills:,} of them late; {status.repeated_bills:,} were repeats."
     )

@@ -1,0 +1,297 @@
+# One live campaign: its rule, its money, its holds and its clock. Nothing here calls Python, so under the GIL
+# each function is atomic, and the replay can run them all without it.
+
+from libc.float cimport DBL_MAX
+from libc.math cimport INFINITY
+from libc.stdint cimport int64_t
+from libc.stdlib cimport realloc
+
+from pacer._clock cimport Tempo, Timetable, learn_round, note_bill, progress_at, round_seconds, span_at, traffic_in
+from pacer._holds cimport Holds, Slot, forget, is_open, mark_billed, skip_closed, slot_of, was_billed
+from pacer._ledger cimport Ledger, from_ticks, refresh, to_ticks
+from pacer._rules cimport Learner, Rule, greater, learn, lesser, paced_bid
+
+
+cdef enum Settled:  # in the order of pacer.status.Settlement
+    BOOKED
+    REPEATED
+    LATE
+    OVER_BID
+    FORGOTTEN
+
+
+cdef struct Pacer:
+    Rule rule
+    Ledger ledger
+    Learner learner
+
+
+cdef struct Counts:
+    int64_t auctions
+    int64_t bids
+    int64_t wins
+    int64_t late_bills
+    int64_t repeated_bills
+    int64_t over_bid_bills
+
+
+cdef struct Day:
+    int64_t period
+    int64_t first_id  # of the holds made on it
+    int64_t budget_ticks
+    int64_t spent_ticks
+
+
+cdef struct Standing:
+    bint paused
+    bint round_open      # on a horizon: the last auction has not been learned from yet
+    bint hour_open       # on a flight: this hour expects traffic
+    double unlearned     # spend billed since the last step
+    double clock         # the latest time seen
+    int64_t period
+    int64_t day_first_id
+    double plan_progress  # the plan runs from this point, by traffic or by auctions, and this spend
+    double plan_spent
+
+
+cdef struct Account:
+    Pacer pacer
+    Counts counts
+    Standing standing
+    bint timed
+    bint daily
+    bint own_step
+    bint leased  # a store sets the multiplier and says when holds may expire
+    double hold_seconds
+    double hold_fraction
+    double memory_seconds
+    Holds holds
+    Ledger today
+    Tempo tempo
+    Timetable table
+    Day* past_days
+    Py_ssize_t past_day_count
+
+
+cdef int configure(Pacer* pacer, object config) except -1
+cdef object open_account(Account* account, object config)
+cdef void close_account(Account* account) noexcept
+cdef object amend(Account* account, object config, double now)
+cdef void replan(Account* account, double now) noexcept nogil
+cdef void recount_held(Account* account) noexcept nogil
+
+
+cdef inline double spendable(const Account* account) noexcept nogil:
+    if account.daily:
+        return lesser(account.pacer.ledger.remaining, account.today.remaining)
+    return account.pacer.ledger.remaining
+
+
+cdef inline int64_t unspent_ticks(const Account* account) noexcept nogil:
+    """What the present period may still be billed, holds apart."""
+    cdef int64_t ticks = account.pacer.ledger.budget_ticks - account.pacer.ledger.spent_ticks
+    return min(ticks, account.today.budget_ticks - account.today.spent_ticks) if account.daily else ticks
+
+
+cdef inline int64_t held_for(const Account* account, double price) noexcept nogil:
+    return to_ticks(&account.pacer.ledger, price * account.hold_fraction)
+
+
+cdef inline void refresh_account(Account* account) noexcept nogil:
+    refresh(&account.pacer.ledger)
+    if account.daily:
+        refresh(&account.today)
+
+
+cdef inline void add_held(Account* account, int64_t id, int64_t ticks) noexcept nogil:
+    account.pacer.ledger.held_ticks += ticks
+    if account.daily and id >= account.standing.day_first_id:
+        account.today.held_ticks += ticks
+
+
+cdef inline void close_hold(Account* account, int64_t id) noexcept nogil:
+    """The hold must be open, and the caller refreshes the account."""
+    cdef Slot* slot = slot_of(&account.holds, id)
+    add_held(account, id, -held_for(account, slot.price))
+    slot.price = 0.0
+    if id == account.holds.oldest:
+        skip_closed(&account.holds)
+
+
+cdef inline double next_expiry(const Account* account) noexcept nogil:
+    if account.holds.oldest == account.holds.next_id:
+        return INFINITY
+    return slot_of(&account.holds, account.holds.oldest).time + account.hold_seconds
+
+
+cdef inline void expire(Account* account, double now) noexcept nogil:
+    if now > next_expiry(account):
+        while now > next_expiry(account):
+            close_hold(account, account.holds.oldest)
+        refresh_account(account)
+    if now > account.holds.marked_time + account.memory_seconds:
+        forget(&account.holds, now)
+
+
+cdef inline double flight_end(const Account* account) noexcept nogil:
+    return account.table.times[account.table.knots - 1] if account.timed else DBL_MAX
+
+
+cdef inline double pass_time(Account* account, double now) noexcept nogil:
+    """Expire holds, and return the time, which never runs backwards."""
+    now = greater(now, account.standing.clock)
+    if now < flight_end(account):  # so that one wild reading cannot end the flight for good
+        account.standing.clock = now
+    if not account.leased:
+        expire(account, now)
+    return now
+
+
+cdef inline bint renew(Account* account, int64_t period) noexcept nogil:
+    """Close the day's books and open those of `period`. False if memory has run out."""
+    cdef Day* days = <Day*>realloc(account.past_days, (account.past_day_count + 1) * sizeof(Day))
+    if days == NULL:
+        return False
+    days[account.past_day_count] = Day(
+        account.standing.period, account.standing.day_first_id, account.today.budget_ticks, account.today.spent_ticks
+    )
+    account.past_days = days
+    account.past_day_count += 1
+    account.standing.period, account.standing.day_first_id = period, account.holds.next_id
+    account.standing.plan_progress = progress_at(&account.table, account.table.period_starts[period])
+    account.standing.plan_spent = 0.0
+    account.today.spent_ticks = account.today.held_ticks = 0
+    if account.leased:
+        account.today.budget_ticks = 0
+    refresh(&account.today)
+    account.tempo.counted = account.tempo.skipped = account.tempo.longest_skip = 0.0
+    account.tempo.restart = True
+    return True
+
+
+cdef inline void end_round(Account* account, double now) noexcept nogil:
+    cdef Tempo* tempo = &account.tempo
+    cdef Standing* standing = &account.standing
+    cdef const Timetable* table = &account.table
+    cdef Py_ssize_t period = span_at(table.period_starts, table.periods, now)
+    cdef Py_ssize_t knot = span_at(table.times, table.knots - 1, now)
+    if period > standing.period and not renew(account, period):
+        standing.hour_open = False
+        return
+    if not (tempo.restart or account.leased):
+        learn_round(
+            tempo, account.pacer.rule, &account.pacer.learner, account.own_step, table, period, now,
+            from_ticks(&account.pacer.ledger, unspent_ticks(account)) + standing.unlearned, standing.unlearned,
+        )
+    standing.unlearned = 0.0
+    standing.hour_open = traffic_in(table, knot) > 0.0
+    tempo.restart = False
+    tempo.funded = tempo.unfunded = 0
+    tempo.round_time, tempo.round_progress = now, progress_at(table, now)
+    tempo.next_round = lesser(now + round_seconds(table, period), table.times[knot + 1])
+
+
+cdef inline bint in_flight(Account* account, double asked, double now) noexcept nogil:
+    """Whether to bid at the time `asked`, which `pass_time` made `now`. It ends the round if that is due."""
+    if asked < account.table.times[0] or now >= flight_end(account):
+        return False
+    if now >= account.tempo.next_round:
+        end_round(account, now)
+    return account.standing.hour_open and not account.standing.paused
+
+
+cdef inline void count_auctions(Account* account, int64_t auctions, bint funded) noexcept nogil:
+    if funded:
+        account.tempo.funded += auctions
+    else:
+        account.tempo.unfunded += auctions
+
+
+cdef inline double offer(Account* account, double value, double asked, double now) noexcept nogil:
+    """Count an auction and price it."""
+    cdef Standing* standing = &account.standing
+    cdef double remaining
+    account.counts.auctions += 1
+    if account.timed:
+        if not in_flight(account, asked, now):
+            return 0.0
+        remaining = spendable(account)
+        count_auctions(account, 1, remaining > 0.0)
+    else:
+        # Losses are silent, so each round ends at the next auction, with whatever was billed in between.
+        if standing.round_open:
+            learn(account.pacer.rule, &account.pacer.learner, standing.unlearned)
+            standing.unlearned = 0.0
+        remaining = 0.0 if standing.paused else account.pacer.ledger.remaining
+        standing.round_open = remaining > 0.0 and not account.leased
+    return paced_bid(&account.pacer.learner, value, remaining)
+
+
+cdef inline int64_t open_hold(Account* account, double price, double value, double now) noexcept nogil:
+    """The price must be above 0 and spendable, and `make_room` must have succeeded."""
+    cdef int64_t id = account.holds.next_id
+    slot_of(&account.holds, id)[0] = Slot(price, value, now)
+    account.holds.next_id += 1
+    account.counts.bids += 1
+    add_held(account, id, held_for(account, price))
+    refresh_account(account)
+    return id
+
+
+cdef inline Day* past_day_of(const Account* account, int64_t id) noexcept nogil:
+    cdef Py_ssize_t index = account.past_day_count - 1
+    while index > 0 and account.past_days[index].first_id > id:
+        index -= 1
+    return &account.past_days[index]
+
+
+cdef inline void bill(Account* account, int64_t id, double spend, double delay) noexcept nogil:
+    """Book a spend that has passed `can_book` on the day of hold `id`."""
+    cdef int64_t ticks = to_ticks(&account.pacer.ledger, spend)
+    account.pacer.ledger.spent_ticks += ticks
+    account.counts.wins += spend > 0.0
+    if account.past_day_count and id < account.standing.day_first_id:
+        past_day_of(account, id).spent_ticks += ticks
+    else:
+        account.today.spent_ticks += ticks
+        account.standing.unlearned += spend
+        if account.timed and spend > 0.0:
+            note_bill(&account.tempo, spend, delay)
+            if account.standing.unlearned > account.tempo.alarm:
+                account.tempo.next_round = -INFINITY
+    refresh_account(account)
+
+
+cdef inline Settled settle(Account* account, int64_t id, double spend, double now) noexcept nogil:
+    """The id must be one that was given out, and `now` must come from `pass_time`."""
+    cdef Holds* holds = &account.holds
+    cdef Settled settled = LATE
+    cdef double delay = account.hold_seconds, price
+    if id < holds.remembered:
+        settled = FORGOTTEN
+    elif was_billed(holds, id):
+        account.counts.repeated_bills += 1
+        return REPEATED
+    else:
+        mark_billed(holds, id)
+    if is_open(holds, id):
+        price, delay = slot_of(holds, id).price, now - slot_of(holds, id).time
+        # In ticks, so that a price that went to CPM and back is not taken for a higher one.
+        if spend > price and to_ticks(&account.pacer.ledger, spend) > to_ticks(&account.pacer.ledger, price):
+            settled = OVER_BID
+            account.counts.over_bid_bills += 1
+        else:
+            settled = BOOKED
+        close_hold(account, id)
+    else:
+        account.counts.late_bills += 1
+    bill(account, id, spend, delay)
+    return settled
+
+
+cdef inline bint release(Account* account, int64_t id) noexcept nogil:
+    if not is_open(&account.holds, id):
+        return False
+    close_hold(account, id)
+    refresh_account(account)
+    return True

@@ -1,0 +1,5 @@
+from pacer.flight import Flight
+
+class Schedule:
+    flight: Flight
+    def __init__(self, flight: Flight, daily: bool) -> None: ...

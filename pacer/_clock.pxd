@@ -1,0 +1,140 @@
+# Pacing by the clock. With no count of auctions, a round is a slice of time: its target is its share, by
+# expected traffic, of what is left, and its spend is the bills that came in during it. The agent's rule then
+# takes one step. Since targets come from what is left, any past shortfall or excess is spread over the rest.
+
+from libc.math cimport sqrt
+from libc.stdint cimport int64_t
+
+from pacer._rules cimport ADAM, MU, OFTRL, Learner, Rule, greater, lesser, step
+
+
+cdef struct Timetable:
+    const double* times
+    const double* progress
+    const double* period_starts
+    Py_ssize_t knots
+    Py_ssize_t periods
+
+
+cdef struct Tempo:
+    double next_round   # the time at which the present round ends
+    double round_time   # when it began
+    double round_progress
+    bint restart        # the present round teaches nothing: it spans a pause, a renewal or a new plan
+    int64_t funded      # its auctions that met money to bid with
+    int64_t unfunded
+    double alarm        # bills of this much end it early
+    double usual_gap    # progress from one round to the next
+    double counted      # progress of this period that saw traffic
+    double skipped      # and that fell in gaps
+    double longest_skip
+    double headroom     # how far log(1+μ) may still rise before the last rise has shown in the bills
+    double bills        # fading sums over recent bills
+    double bill_sum
+    double bill_square_sum
+    double delay_sum
+
+
+cdef inline Py_ssize_t span_at(const double* starts, Py_ssize_t spans, double time) noexcept nogil:
+    """The last of the spans that starts by `time`, or the first."""
+    cdef Py_ssize_t low = 0, middle
+    while spans - low > 1:
+        middle = (low + spans) // 2
+        if starts[middle] <= time:
+            low = middle
+        else:
+            spans = middle
+    return low
+
+
+cdef inline double traffic_in(const Timetable* table, Py_ssize_t knot) noexcept nogil:
+    return (table.progress[knot + 1] - table.progress[knot]) / (table.times[knot + 1] - table.times[knot])
+
+
+cdef inline double progress_at(const Timetable* table, double time) noexcept nogil:
+    cdef Py_ssize_t knot = span_at(table.times, table.knots - 1, time)
+    if time >= table.times[knot + 1]:
+        return table.progress[knot + 1]
+    return table.progress[knot] + traffic_in(table, knot) * greater(time - table.times[knot], 0.0)
+
+
+cdef inline double round_seconds(const Timetable* table, Py_ssize_t period) noexcept nogil:
+    return (table.period_starts[period + 1] - table.period_starts[period]) / 10000.0
+
+
+cdef inline void note_bill(Tempo* tempo, double spend, double delay) noexcept nogil:
+    tempo.bills += 1.0
+    tempo.bill_sum += spend
+    tempo.bill_square_sum += spend * spend
+    tempo.delay_sum += delay
+
+
+cdef inline double count_progress(Tempo* tempo, double gap, double ordinary_gap) noexcept nogil:
+    """How much of a gap between rounds was the usual wait. The rest was an outage, and nobody's underspend."""
+    tempo.usual_gap = greater(tempo.usual_gap, ordinary_gap)
+    cdef double counted = lesser(gap, 8.0 * tempo.usual_gap)
+    tempo.usual_gap += 0.1 * (counted - tempo.usual_gap)
+    tempo.counted += counted
+    tempo.skipped += gap - counted
+    tempo.longest_skip = greater(tempo.longest_skip, gap - counted)
+    return counted
+
+
+cdef inline void learn_round(
+    Tempo* tempo,
+    Rule rule,
+    Learner* learner,
+    bint own_step,
+    const Timetable* table,
+    Py_ssize_t period,
+    double now,
+    double left,
+    double spend,
+) noexcept nogil:
+    """One step for the round that ends `now`. It began with `left` to spend, and was billed `spend`."""
+    cdef double begins = table.period_starts[period], ends = table.period_starts[period + 1]
+    cdef double progress = progress_at(table, now), final = progress_at(table, ends)
+    cdef double whole = final - progress_at(table, begins)
+    cdef double traffic = traffic_in(table, span_at(table.times, table.knots - 1, tempo.round_time))
+    cdef double counted = count_progress(
+        tempo, progress - tempo.round_progress, traffic * round_seconds(table, period)
+    )
+    cdef double ahead = final - progress + counted
+    if left <= 0.0 or tempo.funded == 0 or ahead <= 0.0:
+        return
+    # One long gap is an outage. More are the way this traffic comes, so the rest will have them too.
+    cdef double gaps = greater(tempo.skipped - tempo.longest_skip, 0.0)
+    cdef double stretch = 1.0 + gaps / tempo.counted if tempo.counted > 0.0 else 1.0
+    cdef double pace = left / ahead * stretch * whole  # what the whole period would cost at the planned rate
+    # Auctions that found all the money held say nothing about the price.
+    cdef double target = lesser(pace * counted / whole, left) * tempo.funded / (tempo.funded + tempo.unfunded)
+    cdef double underspend = target - spend
+
+    # Overspending by 1/gain of the budget raises log(1+μ) by 1. Few bills are noisy, and slow bills make a
+    # high gain swing, so both lower it.
+    cdef double gain = 200.0, delay = 0.0
+    if tempo.bill_square_sum > 0.0:
+        delay = tempo.delay_sum / tempo.bills
+        gain = lesser(1.5 * sqrt(pace * tempo.bill_sum / tempo.bill_square_sum), gain)
+        gain = lesser(0.4 * (ends - begins) / delay, gain)
+    if spend > 0.0:
+        tempo.bills *= 0.99
+        tempo.bill_sum *= 0.99
+        tempo.bill_square_sum *= 0.99
+        tempo.delay_sum *= 0.99
+    cdef double unit = pace / gain
+    tempo.alarm = 0.2 * unit
+    cdef double step_size
+    if not own_step:
+        # Bills for old bids keep coming after μ has risen. Answering them all would halt the campaign.
+        tempo.headroom = lesser(tempo.headroom + 0.7 * (now - tempo.round_time) / delay, 0.7)
+        underspend = lesser(greater(underspend, -tempo.headroom * unit), 0.5 * unit)
+        tempo.headroom = lesser(tempo.headroom + underspend / unit, 0.7)
+        step_size = lesser(gain * counted / whole, 0.5) if rule == ADAM or rule == MU else 1.0 / unit
+        if rule != MU:
+            step_size *= 1.0 + learner.multiplier
+        learner.step_size = step_size
+    learner.target_spend = unit  # the scale of adam's guard
+    step(rule, learner, underspend, underspend)
+    if rule == OFTRL:  # the plan already carries old underspend, which the sum would count again
+        learner.anchor = greater(learner.anchor, 0.0)

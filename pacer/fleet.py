@@ -1,0 +1,104 @@
+"""Many campaigns' agents in one process."""
+
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from threading import Lock
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from pacer import snapshot as snapshots
+from pacer._core import Agent
+from pacer._fleet import Roster
+from pacer.errors import UsageError
+
+
+class Fleet(Roster, Mapping[str, Agent]):
+    """A mapping from campaign to agent that prices all of a request's candidates in one call.
+
+    Candidates are named by the integer handles that `add` returns. Any thread may add and remove campaigns.
+    """
+
+    def __init__(self) -> None:
+        self._members: dict[str, tuple[int, Agent]] = {}
+        self._lock = Lock()
+
+    def add(self, campaign: str, agent: Agent | None = None, /, **settings: Any) -> int:
+        """Add an agent, or make one from `AgentConfig` settings. Returns the campaign's handle."""
+        if not isinstance(campaign, str):
+            raise TypeError(f"A campaign's name is text, not a {type(campaign).__name__}.")
+        if agent is not None and settings:
+            raise UsageError("Give either an agent or settings for a new one.")
+        agent = Agent(campaign=campaign, **settings) if agent is None else agent
+        with self._lock:
+            if campaign in self._members:
+                raise UsageError(f"The fleet already has a campaign {campaign!r}.")
+            handle = self._seat(agent)
+            self._members[campaign] = handle, agent
+        return handle
+
+    def remove(self, campaign: str) -> Agent:
+        """Stop pricing a campaign. Its handle prices at 0 from now on; its agent can still take late bills."""
+        with self._lock:
+            return self._vacate(self._members.pop(campaign)[0])
+
+    def handles(self, campaigns: Iterable[str]) -> NDArray[np.int64]:
+        return np.array([self._members[campaign][0] for campaign in campaigns], np.int64)
+
+    def prices(self, handles: ArrayLike, values: ArrayLike, now: float | None = None) -> NDArray[np.float64]:
+        """Each candidate's bid, with 0.0 for no bid. It counts an auction for each, and holds no money."""
+        handles, values = np.asarray(handles), np.ascontiguousarray(values, np.float64)
+        if handles.ndim != 1 or values.ndim != 1 or (handles.dtype.kind not in "iu" and handles.size):
+            raise UsageError("prices() takes a flat array of integer handles, and one of values.")
+        prices = np.empty(len(handles))
+        self._price(np.ascontiguousarray(handles, np.int64), values, prices, now)
+        return prices
+
+    def __getitem__(self, campaign: str) -> Agent:
+        return self._members[campaign][1]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._members.copy())
+
+    def __len__(self) -> int:
+        return len(self._members)
+
+    def snapshot(self) -> bytes:
+        """Every agent's snapshot, with the handles. Each agent is taken at one instant, but not all at once."""
+        with self._lock:
+            members, (generations, vacant) = self._members.copy(), self._layout()
+        parts = [agent.snapshot() for _, agent in members.values()]
+        header = {
+            "campaigns": list(members),
+            "seats": [handle & 0xFFFFFFFF for handle, _ in members.values()],
+            "sizes": [len(part) for part in parts],
+            "generations": generations,
+            "vacant": vacant,
+        }
+        return snapshots.pack("fleet", header, b"".join(parts))
+
+    @classmethod
+    def restore(cls, snapshot: bytes) -> Self:
+        fleet, start = cls(), 0
+        with snapshots.unpacking("fleet", snapshot) as (header, parts):
+            fleet._lay_out(header["generations"], header["vacant"] + header["seats"][::-1])
+            for campaign, size in zip(header["campaigns"], header["sizes"], strict=True):
+                fleet.add(campaign, Agent.restore(parts[start : start + size]))
+                start += size
+        return fleet
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a snapshot to a file, atomically."""
+        snapshots.save(self.snapshot(), path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        return cls.restore(Path(path).read_bytes())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self).restore, (self.snapshot(),)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of {len(self):,} campaigns>"

@@ -1,0 +1,177 @@
+"""Prometheus metrics and log events, read from the agents' own counts so that a bid pays nothing for them."""
+
+import math
+import os
+import time
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from threading import Event, Lock, Thread
+from typing import Self
+
+from prometheus_client import CONTENT_TYPE_LATEST, REGISTRY, CollectorRegistry, Counter, Gauge, generate_latest
+from prometheus_client.multiprocess import MultiProcessCollector
+
+from pacer._core import Agent
+from pacer._events import emit
+from pacer.status import Status
+
+__all__ = ["Monitor"]
+
+_GAUGES = {
+    "budget": "The budget, or today's.",
+    "period_spent": "Spend against that budget.",
+    "planned": "What period_spent would be on plan.",
+    "spent": "All spend.",
+    "held": "Money held for bids in flight.",
+    "remaining": "Money free to bid with.",
+    "overspend": "How far bills have gone past the budget.",
+    "multiplier": "The pacing multiplier; the mean, where campaigns are not labelled.",
+}
+_COUNTERS = {
+    "auctions": "Auctions priced.",
+    "bids": "Bids placed.",
+    "wins": "Bills booked.",
+    "late_bills": "Bills that came after their hold had closed.",
+    "repeated_bills": "Bills ignored as repeats.",
+    "over_bid_bills": "Bills above the bid.",
+}
+_WARN_OF = ("late_bills", "over_bid_bills", "overspend")
+
+
+class Monitor:
+    """Copies the figures of `agents`, a `Fleet` or any mapping by campaign, into ordinary Prometheus metrics.
+
+    Used as a context manager, it does so in a thread every `interval_seconds`. Ordinary metrics also work in
+    prometheus-client's multiprocess mode, where a custom collector would not; there, make one in each worker.
+    """
+
+    def __init__(
+        self,
+        agents: Mapping[str, Agent],
+        *,
+        per_campaign: bool = True,
+        interval_seconds: float = 5.0,
+        warning_seconds: float = 60.0,
+        registry: CollectorRegistry = REGISTRY,
+        clock: Callable[[], float] = time.time,
+    ) -> None:
+        if not 0 < interval_seconds < math.inf:
+            raise ValueError(f"interval_seconds must be a finite number above 0, but is {interval_seconds}.")
+        self._agents, self._per_campaign, self._registry, self._clock = agents, per_campaign, registry, clock
+        self._interval_seconds, self._warning_seconds = interval_seconds, warning_seconds
+        labels = ["campaign"] if per_campaign else []
+        self._gauges = {
+            name: Gauge(
+                f"pacer_{name}",
+                text,
+                labels,
+                registry=registry,
+                multiprocess_mode="livemostrecent" if name == "multiplier" else "livesum",
+            )
+            for name, text in _GAUGES.items()
+        }
+        self._counters = {
+            name: Counter(f"pacer_{name}", text, labels, registry=registry) for name, text in _COUNTERS.items()
+        }
+        self._seen: dict[str, tuple[Agent, Status]] = {}
+        self._unreported: dict[str, dict[str, float]] = defaultdict(lambda: defaultdict(float))
+        self._warned_at: dict[str, float] = {}
+        self._lock, self._stopping = Lock(), Event()
+        self._thread = Thread(target=self._run, name="pacer-monitor", daemon=True)
+
+    def __enter__(self) -> Self:
+        self.update()
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Stop the thread, update one last time, and take the metrics out of the registry."""
+        if self._stopping.is_set():
+            return
+        self._stopping.set()
+        if self._thread.is_alive():
+            self._thread.join()
+        self.update()
+        for metric in (*self._gauges.values(), *self._counters.values()):
+            self._registry.unregister(metric)
+
+    def _run(self) -> None:
+        while not self._stopping.wait(self._interval_seconds):
+            try:
+                self.update()
+            except Exception:
+                emit("exception", "monitor_failed")
+
+    def exposition(self) -> tuple[bytes, str]:
+        """The body and content type for /metrics, with this process's figures fresh."""
+        self.update()
+        registry = self._registry
+        if _multiprocess():
+            registry = CollectorRegistry()
+            MultiProcessCollector(registry)  # type: ignore[no-untyped-call]
+        return generate_latest(registry), CONTENT_TYPE_LATEST
+
+    def update(self) -> None:
+        """Read every agent, set the metrics, and log what has changed since the last time."""
+        with self._lock:
+            now, before, self._seen = self._clock(), self._seen, {}
+            totals: dict[str, float] = dict.fromkeys([*_GAUGES, *_COUNTERS], 0.0)
+            for campaign in list(self._agents):
+                if (agent := self._agents.get(campaign)) is None:
+                    continue
+                earlier_agent, earlier = before.pop(campaign, (None, None))
+                status = agent.status(now)
+                self._seen[campaign] = agent, status
+                figures = self._compare(campaign, earlier if earlier_agent is agent else None, status)
+                if self._per_campaign:
+                    self._export(figures, campaign)
+                for name, figure in figures.items():
+                    totals[name] += figure
+            if self._per_campaign:
+                for campaign in before:
+                    self._drop(campaign)
+            else:
+                self._export(totals | {"multiplier": totals["multiplier"] / max(len(self._seen), 1)})
+            self._warn(now)
+
+    def _compare(self, campaign: str, earlier: Status | None, status: Status) -> dict[str, float]:
+        """The gauges' levels and the counters' increases. It logs changes of state, and notes what to warn of."""
+        figures = {name: getattr(status, name) for name in _GAUGES}
+        for name in _COUNTERS:
+            figures[name] = max(getattr(status, name) - getattr(earlier, name, 0), 0)
+        for name in _WARN_OF:
+            if (increase := getattr(status, name) - getattr(earlier, name, 0)) > 0:
+                self._unreported[name][campaign] += increase
+        if earlier is not None and earlier.state != status.state:
+            emit("info", "state_changed", campaign=campaign, state=status.state, was=earlier.state, spent=status.spent)
+        if earlier is not None and earlier.day != status.day:
+            emit("info", "budget_renewed", campaign=campaign, day=str(status.day), budget=status.budget)
+        return figures
+
+    def _export(self, figures: dict[str, float], *label: str) -> None:
+        for name, gauge in self._gauges.items():
+            (gauge.labels(*label) if label else gauge).set(figures[name])
+        for name, counter in self._counters.items():
+            (counter.labels(*label) if label else counter).inc(figures[name])
+
+    def _drop(self, campaign: str) -> None:
+        if _multiprocess():  # which cannot remove a series
+            self._export(defaultdict(float), campaign)
+        else:
+            for metric in (*self._gauges.values(), *self._counters.values()):
+                metric.remove(campaign)
+
+    def _warn(self, now: float) -> None:
+        """One warning of each kind in `warning_seconds`, however many campaigns it is about."""
+        for name in list(self._unreported):
+            if not 0 <= now - self._warned_at.get(name, -math.inf) < self._warning_seconds:
+                increases, self._warned_at[name] = self._unreported.pop(name), now
+                worst = sorted(increases, key=increases.__getitem__, reverse=True)[:5]
+                emit("warning", name, increase=sum(increases.values()), campaigns=len(increases), worst=worst)
+
+
+def _multiprocess() -> bool:
+    return "PROMETHEUS_MULTIPROC_DIR" in os.environ

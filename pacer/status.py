@@ -1,0 +1,44 @@
+"""What an agent reports."""
+
+from datetime import date
+from enum import Enum
+from typing import Literal, NamedTuple
+
+
+class Settlement(Enum):
+    """Which case a bill was. All but `REPEATED` are booked."""
+
+    BOOKED = "booked"
+    """In time, and no more than the bid."""
+    REPEATED = "repeated"
+    """Already booked, so ignored."""
+    LATE = "late"
+    """Its hold had expired or been released."""
+    OVER_BID = "over_bid"
+    FORGOTTEN = "forgotten"
+    """So late that the agent no longer knows whether it is a repeat. It is counted as late."""
+
+
+class Status(NamedTuple):
+    """An agent's figures at one moment."""
+
+    state: Literal["waiting", "running", "paused", "exhausted", "ended"]
+    day: date | None
+    """With a daily budget, the local date that `budget`, `period_spent` and `planned` are about."""
+    budget: float
+    period_spent: float
+    """Today's spend with a daily budget; else the same as `spent`."""
+    planned: float
+    """What `period_spent` would be if spend had followed the plan."""
+    spent: float
+    held: float
+    remaining: float
+    overspend: float
+    """How far bills have gone past the budget, or past each day's."""
+    multiplier: float
+    auctions: int
+    bids: int
+    wins: int
+    late_bills: int
+    repeated_bills: int
+    over_bid_bills: int
