@@ -4,9 +4,12 @@ import numpy as np
 import pytest
 
 from pacer import Agent
+from replay.latency import measure_latency
+from tests.markets import T0, flight_of
 from tests.reference import RULES
 
 CALLS = 200_000
+OPEN_HOLDS = 1_000_000
 
 
 @pytest.fixture(scope="module")
@@ -39,3 +42,38 @@ def test_bid_and_observe(ratio, empty, auctions, rule):
         prepare=lambda: (Agent(0.0202 * CALLS, CALLS, algorithm=rule), auctions),
         per=CALLS,
     )
+
+
+def reserve_and_settle(agent, auctions, open_ids, start):
+    """One hold opens and one closes each time, so a million stay open."""
+    now = start
+    for (value, _), hold_id in zip(auctions, open_ids, strict=False):
+        now += 0.001
+        agent.reserve(value, now=now)
+        agent.settle(hold_id, 0.01, now=now)
+
+
+def with_open_holds(agent):
+    for _ in range(OPEN_HOLDS):
+        agent.reserve(1.0, now=T0)
+    return agent
+
+
+@pytest.mark.parametrize("order", ["oldest_first", "shuffled"])
+def test_reserve_and_settle(ratio, auctions, order):
+    def prepare():
+        ids = (
+            np.arange(OPEN_HOLDS)
+            if order == "oldest_first"
+            else np.random.default_rng(0).permutation(OPEN_HOLDS)
+        )
+        agent = with_open_holds(Agent(1e8, flight=flight_of(24), hold_seconds=3600))
+        return agent, auctions, (ids[:CALLS] + 1).tolist(), T0
+
+    plain = Agent(20.0 * CALLS, 1000 * CALLS)
+    ratio(reserve_and_settle, lambda: bid_and_observe(plain, auctions), target=4, prepare=prepare, per=CALLS)
+
+
+def test_percentiles(note):
+    for latency in measure_latency():
+        note(f"{latency.call}: p50 {latency.p50:,.0f}, p99 {latency.p99:,.0f}, p99.9 {latency.p99_9:,.0f} ns")

@@ -33,6 +33,7 @@ cdef struct Tempo:
     double bill_sum
     double bill_square_sum
     double delay_sum
+    double all_bill_squares
 
 
 cdef inline Py_ssize_t span_at(const double* starts, Py_ssize_t spans, double time) noexcept nogil:
@@ -67,6 +68,11 @@ cdef inline void note_bill(Tempo* tempo, double spend, double delay) noexcept no
     tempo.bill_sum += spend
     tempo.bill_square_sum += spend * spend
     tempo.delay_sum += delay
+    tempo.all_bill_squares += spend * spend
+
+
+cdef inline double typical_bill(const Tempo* tempo) noexcept nogil:
+    return tempo.bill_square_sum / tempo.bill_sum
 
 
 cdef inline double count_progress(Tempo* tempo, double gap, double ordinary_gap) noexcept nogil:
@@ -111,11 +117,11 @@ cdef inline void learn_round(
     cdef double underspend = target - spend
 
     # Overspending by 1/gain of the budget raises log(1+μ) by 1. Few bills are noisy, and slow bills make a
-    # high gain swing, so both lower it.
+    # high gain swing, so both lower it. The first bills of all get a higher one, to find the scale quickly.
     cdef double gain = 200.0, delay = 0.0
     if tempo.bill_square_sum > 0.0:
         delay = tempo.delay_sum / tempo.bills
-        gain = lesser(1.5 * sqrt(pace * tempo.bill_sum / tempo.bill_square_sum), gain)
+        gain = lesser(pace / sqrt(lesser(tempo.all_bill_squares, 0.5 * pace * typical_bill(tempo))), gain)
         gain = lesser(0.4 * (ends - begins) / delay, gain)
     if spend > 0.0:
         tempo.bills *= 0.99

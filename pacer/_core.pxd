@@ -1,6 +1,7 @@
+from libc.math cimport INFINITY
 from libc.stdint cimport int64_t, uint32_t
 
-from pacer._account cimport Account
+from pacer._account cimport Account, count_auctions
 
 
 # An agent's price until `good_until`, kept in a fleet's own array so that pricing need not visit the agent.
@@ -23,10 +24,12 @@ cdef class Agent:
     cdef Quote* quote
     cdef Account account
     cdef object schedule
-    cdef tuple settings
+    cdef dict common  # the settings other than the next three; agents that agree on them share it
+    cdef object campaign
+    cdef double budget  # NaN for none, like the next
+    cdef double daily_budget
 
     cdef int adopt(self, object config, object schedule) except -1
-    cdef void catch_up(self) noexcept
     cdef int change(self, dict changes, int paused, object now) except -1
     cdef Hold hold_at(self, double price, double value, double now)
 
@@ -34,3 +37,13 @@ cdef class Agent:
 cdef double read_clock(object now) except? -1.0
 cdef object bad_amount(str name, double amount)
 cdef int64_t read_id(object hold_id) except -1
+
+
+cdef inline void catch_up(Agent agent) noexcept:
+    """Count what a fleet has priced for this agent, and withdraw the quote, since the price may change."""
+    cdef Quote* quote = agent.quote
+    if quote != NULL:
+        agent.account.counts.auctions += quote.auctions
+        if quote.shading < INFINITY:
+            count_auctions(&agent.account, quote.auctions, quote.ceiling > 0.0)
+        quote.auctions, quote.good_until = 0, -INFINITY

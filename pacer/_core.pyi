@@ -7,6 +7,7 @@ from pacer.flight import Flight
 from pacer.status import Settlement, Status
 
 def restore_agent(snapshot: bytes) -> Agent: ...
+
 @final
 class Hold:
     @property

@@ -2,16 +2,17 @@
 
 cimport cython
 from libc.float cimport DBL_MAX
-from libc.math cimport INFINITY, isfinite
+from libc.math cimport NAN, isfinite, isnan
 
 from pacer._account cimport (
-    amend, bill, close_account, count_auctions, offer, open_account, open_hold, pass_time, release, settle, spendable,
+    amend, bill, close_account, offer, open_account, open_hold, pass_time, release, settle, spendable,
 )
 from pacer._holds cimport make_room
 from pacer._ledger cimport can_book, from_ticks
 from pacer._rules cimport OFTRL, OMD, Learner, learn, step
 from pacer._state cimport export_state, import_state, next_multiplier, spend_by_day, status_of
 
+from functools import lru_cache
 from operator import index
 from pathlib import Path
 from threading import RLock
@@ -35,8 +36,7 @@ cdef extern from *:
     double pacer_system_time() noexcept
 
 cdef tuple SETTLEMENTS = tuple(Settlement)
-cdef tuple SETTING_NAMES = tuple(AgentConfig.model_fields)
-cdef Py_ssize_t HORIZON = SETTING_NAMES.index("horizon"), CAMPAIGN = SETTING_NAMES.index("campaign")
+cdef object shared_settings = lru_cache(256)(dict)
 # Changing an agent's terms runs Python, so the GIL alone does not keep two changes apart.
 cdef object CHANGING = RLock()
 
@@ -106,7 +106,7 @@ cdef inline double place(Agent agent, str name, double value, object now) except
     if agent.open_bid > 0.0:
         raise unobserved(agent)
     if clocked:
-        agent.catch_up()
+        catch_up(agent)
         time = pass_time(account, asked)
     agent.awaiting = True
     agent.open_bid = offer(account, value, asked, time)
@@ -142,7 +142,7 @@ cdef class Agent:
     def __init__(self, budget=None, horizon=None, **settings):
         config = AgentConfig(budget=budget, horizon=horizon, **settings)
         with CHANGING:
-            if self.settings is not None:
+            if self.common is not None:
                 raise UsageError("This agent is already set up. Make a new Agent instead.")
             self.adopt(config, open_account(&self.account, config))
 
@@ -152,17 +152,13 @@ cdef class Agent:
     cdef int adopt(self, object config, object schedule) except -1:
         self.schedule = schedule
         # A pydantic model would be larger than all the rest of the agent, so only its values are kept.
-        values = config.__dict__ | {"flight": schedule and schedule.flight}
-        self.settings = tuple([values[name] for name in SETTING_NAMES])
+        settings = config.__dict__ | {"flight": schedule and schedule.flight}
+        self.campaign = settings.pop("campaign")
+        self.budget, self.daily_budget = [
+            NAN if amount is None else amount for amount in (settings.pop("budget"), settings.pop("daily_budget"))
+        ]
+        self.common = shared_settings(tuple(settings.items()))
         return 0
-
-    cdef void catch_up(self) noexcept:
-        """Count what a fleet has priced for this agent, and withdraw the quote, since the price may change."""
-        if self.quote != NULL:
-            self.account.counts.auctions += self.quote.auctions
-            if self.quote.shading < INFINITY:
-                count_auctions(&self.account, self.quote.auctions, self.quote.ceiling > 0.0)
-            self.quote.auctions, self.quote.good_until = 0, -INFINITY
 
     @staticmethod
     def from_config(config):
@@ -196,7 +192,7 @@ cdef class Agent:
             raise UsageError("observe() has no bid to go with. Call bid() first, then observe() once.")
         if spend > 0.0:
             account.counts.over_bid_bills += spend > self.open_bid
-            self.catch_up()
+            catch_up(self)
             bill(account, account.holds.next_id, spend, 0.0)
         self.awaiting, self.open_bid = False, 0.0
         if account.standing.round_open:
@@ -216,7 +212,7 @@ cdef class Agent:
         if self.open_bid > 0.0:
             raise unobserved(self)
         self.awaiting = False
-        self.catch_up()
+        catch_up(self)
         cdef double time = pass_time(&self.account, asked)
         cdef double price = offer(&self.account, value, asked, time)
         return self.hold_at(price, value, time) if price > 0.0 and price >= floor else None
@@ -234,14 +230,14 @@ cdef class Agent:
         cdef int64_t id = issued(self, hold_id)
         if not can_book(&self.account.pacer.ledger, spend):
             raise bad_amount("spend", spend)
-        self.catch_up()
+        catch_up(self)
         return SETTLEMENTS[<int>settle(&self.account, id, spend, pass_time(&self.account, asked))]
 
     def release(self, hold_id, now=None):
         """Free the money of a bid that is known to have lost. False if the hold was no longer open."""
         cdef double asked = read_clock(now)
         cdef int64_t id = issued(self, hold_id)
-        self.catch_up()
+        catch_up(self)
         pass_time(&self.account, asked)
         return release(&self.account, id)
 
@@ -254,24 +250,24 @@ cdef class Agent:
         changes = {"budget": budget, "daily_budget": daily_budget}
         changes = {name: amount for name, amount in changes.items() if amount is not None}
         self.change(changes, -1, now)
-        emit("info", "budget_changed", campaign=self.settings[CAMPAIGN], **changes)
+        emit("info", "budget_changed", campaign=self.campaign, **changes)
 
     def set_end(self, end, now=None):
         """Move the end of the flight."""
         if not self.account.timed:
             raise UsageError("This agent has a horizon, not a flight, so it has no end to move.")
         self.change({"flight": Flight(self.schedule.flight.start, end, self.schedule.flight.traffic)}, -1, now)
-        emit("info", "end_changed", campaign=self.settings[CAMPAIGN], end=end.isoformat())
+        emit("info", "end_changed", campaign=self.campaign, end=end.isoformat())
 
     def pause(self, now=None):
         """Stop bidding. Bills for earlier bids are still booked."""
         if self.change({}, True, now):
-            emit("info", "paused", campaign=self.settings[CAMPAIGN])
+            emit("info", "paused", campaign=self.campaign)
 
     def resume(self, now=None):
         """Bid again, spreading what is left over the rest."""
         if self.change({}, False, now):
-            emit("info", "resumed", campaign=self.settings[CAMPAIGN])
+            emit("info", "resumed", campaign=self.campaign)
 
     cdef int change(self, dict changes, int paused, object now) except -1:
         """`paused` is -1 to leave it as it is. Returns whether anything changed."""
@@ -280,9 +276,9 @@ cdef class Agent:
             if paused == self.account.standing.paused:
                 return False
             config = AgentConfig(**dict(self.config) | changes)
-            self.catch_up()
+            catch_up(self)
             schedule = amend(&self.account, config, time)
-            self.catch_up()
+            catch_up(self)
             if paused >= 0:
                 self.account.standing.paused = paused
             self.adopt(config, schedule)
@@ -290,9 +286,9 @@ cdef class Agent:
 
     def status(self, now=None):
         """Every figure as of `now`, taken at one instant. It changes nothing."""
-        cdef double time = read_clock(now), horizon = self.settings[HORIZON] or 0
+        cdef double time = read_clock(now), horizon = self.common["horizon"] or 0
         flight = self.schedule and self.schedule.flight
-        self.catch_up()
+        catch_up(self)
         return status_of(&self.account, flight, horizon, time)
 
     def daily_spend(self):
@@ -305,7 +301,7 @@ cdef class Agent:
         """Everything that `Agent.restore` needs to go on bit for bit, holds included."""
         with CHANGING:
             config = self.config.model_dump(mode="json", exclude_defaults=True)
-            self.catch_up()
+            catch_up(self)
             awaiting, open_bid = self.awaiting, self.open_bid
             state, arrays = export_state(&self.account)
         header = {"config": config, "state": state, "awaiting": awaiting, "open_bid": open_bid}
@@ -331,7 +327,12 @@ cdef class Agent:
     @property
     def config(self):
         """The settings now in force."""
-        return AgentConfig(**dict(zip(SETTING_NAMES, self.settings)))
+        return AgentConfig(
+            budget=None if isnan(self.budget) else self.budget,
+            daily_budget=None if isnan(self.daily_budget) else self.daily_budget,
+            campaign=self.campaign,
+            **self.common,
+        )
 
     @property
     def multiplier(self):

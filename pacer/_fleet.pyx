@@ -1,30 +1,42 @@
 """Many agents, priced in one call."""
 
 cimport cython
+from cpython.buffer cimport PyBUF_ND, PyBuffer_Release, PyObject_GetBuffer
+from cpython.list cimport PyList_GET_ITEM
 from cpython.mem cimport PyMem_Free, PyMem_Realloc
 from cpython.object cimport PyObject
 from libc.float cimport DBL_MAX
 from libc.math cimport INFINITY
-from libc.stdint cimport int64_t, uint32_t
+from libc.stdint cimport int64_t, uint32_t, uint64_t
+from libc.string cimport memcpy
 
 from pacer._account cimport Account, flight_end, in_flight, next_expiry, offer, pass_time, spendable
-from pacer._core cimport Agent, Quote, bad_amount, read_clock
+from pacer._core cimport Agent, Quote, bad_amount, catch_up, read_clock
+from pacer._hints cimport prefetch
 from pacer._rules cimport lesser, paced_bid
+
+import numpy as np
 
 from pacer.errors import UsageError
 
-cdef extern from *:
-    """
-    #if defined(__GNUC__)
-    #define pacer_prefetch_write(address) __builtin_prefetch(address, 1)
-    #else
-    #define pacer_prefetch_write(address)
-    #endif
-    """
-    void pacer_prefetch_write(const void* address) noexcept
-
 cdef enum:
-    LOOK_AHEAD = 24
+    BLOCK = 1024
+    QUOTES_AHEAD = 24  # how far ahead to fetch from memory
+    AGENTS_AHEAD = 4
+
+cdef object INT64 = np.dtype(np.int64), FLOAT64 = np.dtype(np.float64), ARRAY = np.ndarray, EMPTY = np.empty
+
+
+cdef object flat_array(object cells, object dtype, str name):
+    if type(cells) is not ARRAY or cells.dtype is not dtype:
+        cells = np.asarray(cells)
+        if cells.size and cells.dtype.kind not in ("iu" if dtype is INT64 else "iuf"):
+            raise UsageError(f"{name} must be {'integers' if dtype is INT64 else 'numbers'}, not {cells.dtype}.")
+        cells = cells.astype(dtype)
+    if cells.ndim != 1:
+        raise UsageError(f"{name} must be a flat array, but its shape is {cells.shape}.")
+    flags = cells.flags
+    return cells if flags.c_contiguous and flags.aligned else cells.copy()
 
 
 cdef void publish(Agent agent, double asked, double now) noexcept:
@@ -66,7 +78,7 @@ cdef class Roster:
         cdef Agent agent
         for agent in self.agents:
             if agent is not None:
-                agent.catch_up()
+                catch_up(agent)
                 agent.quote = NULL
         PyMem_Free(self.quotes)
 
@@ -97,9 +109,9 @@ cdef class Roster:
         return <int64_t>agent.quote.generation << 32 | seat
 
     def _vacate(self, int64_t handle):
-        cdef Agent agent = self.agent_at(handle)
+        cdef Agent agent = self._agent_at(handle)
         if agent is not None:
-            agent.catch_up()
+            catch_up(agent)
             agent.quote.generation = (agent.quote.generation + 1) & 0x7FFFFFFF
             agent.quote = NULL
             self.agents[<uint32_t>handle] = None
@@ -118,50 +130,81 @@ cdef class Roster:
             self.add_seat(generation & 0x7FFFFFFF)
         self.vacant = [int(seat) for seat in order]
 
-    cdef Agent agent_at(self, int64_t handle):
+    cpdef Agent _agent_at(self, int64_t handle):
         cdef Py_ssize_t seat = <uint32_t>handle
         if handle < 0 or seat >= len(self.agents):
             raise UsageError(f"{handle} is not a handle of this fleet. Use those that add() returns.")
         return self.agents[seat] if self.quotes[seat].generation == handle >> 32 else None
 
-    def _price(
-        self, const int64_t[::1] handles not None, const double[::1] values not None, double[::1] prices not None, now
-    ):
+    def prices(self, handles, values, now=None):
+        """Each candidate's bid, with 0.0 for no bid. It counts an auction for each, and holds no money."""
+        cdef Py_buffer[3] views
+        cdef int viewed = 0
+        handles, values = flat_array(handles, INT64, "handles"), flat_array(values, FLOAT64, "values")
+        prices = EMPTY(len(handles))
         cdef double asked = read_clock(now)
-        cdef Py_ssize_t count = handles.shape[0], index
-        cdef uint32_t seats = len(self.agents), highest = 0
-        cdef int64_t signs = 0, handle
-        cdef Py_ssize_t bad_values = 0
-        cdef Quote* quotes = self.quotes
-        cdef Quote* quote
-        if values.shape[0] != count or prices.shape[0] != count:
-            raise UsageError(f"There are {count} handles but {values.shape[0]} values.")
+        try:
+            for array in (handles, values, prices):
+                PyObject_GetBuffer(array, &views[viewed], PyBUF_ND)
+                viewed += 1
+            if not views[0].len == views[1].len == views[2].len:
+                raise UsageError(f"There are {len(handles)} handles but {len(values)} values.")
+            self.check(<int64_t*>views[0].buf, <double*>views[1].buf, views[0].len // 8)
+            self.price(<int64_t*>views[0].buf, <double*>views[1].buf, <double*>views[2].buf, views[0].len // 8, asked)
+        finally:
+            while viewed:
+                viewed -= 1
+                PyBuffer_Release(&views[viewed])
+        return prices
+
+    cdef int check(self, const int64_t* handles, const double* values, Py_ssize_t count) except -1:
+        """Whatever is wrong sets the top bit of `faults`. Sums and ors vectorise where comparisons do not."""
+        cdef uint64_t faults = 0, last_seat = len(self.agents) - 1, bits
+        cdef Py_ssize_t index
         for index in range(count):
-            highest = max(highest, <uint32_t>handles[index])
-            signs |= handles[index]
-        for index in range(count):
-            bad_values += (not values[index] >= 0.0) | (values[index] > DBL_MAX)
-        if bad_values or signs < 0 or highest >= seats:
+            memcpy(&bits, &values[index], 8)
+            faults |= bits | (bits + (<uint64_t>1 << 52)) | handles[index] | (last_seat - <uint32_t>handles[index])
+        if faults >> 63:
             for index in range(count):
-                self.agent_at(handles[index])
+                self._agent_at(handles[index])
                 if not 0.0 <= values[index] <= DBL_MAX:
                     raise bad_amount(f"values[{index}]", values[index])
+        return 0
 
+    cdef void price(
+        self, const int64_t* handles, const double* values, double* prices, Py_ssize_t count, double asked
+    ) noexcept:
+        cdef Quote* quotes = self.quotes
+        cdef Quote* quote
+        cdef Py_ssize_t[BLOCK] stale
+        cdef Py_ssize_t start = 0, index, stales, turn, line
+        cdef PyObject* agents = <PyObject*>self.agents
         # A quote holds from when it was made, so after the clock steps back every agent is asked afresh.
-        cdef double horizon = asked if asked >= self.latest else INFINITY
+        cdef double time = asked if asked >= self.latest else INFINITY
         self.latest = max(self.latest, asked)
-        for index in range(count):
-            if index + LOOK_AHEAD < count:
-                pacer_prefetch_write(&quotes[<uint32_t>handles[index + LOOK_AHEAD]])
-            handle = handles[index]
-            quote = &quotes[<uint32_t>handle]
-            if quote.generation != handle >> 32:
-                prices[index] = 0.0
-            elif horizon < quote.good_until and quote.auctions != 0xFFFFFFFFU:
-                quote.auctions += 1
-                prices[index] = lesser(values[index] / quote.shading, quote.ceiling)
-            else:
-                prices[index] = ask(<PyObject*>self.agents[<uint32_t>handle], values[index], asked)
+        while start < count:
+            stales = 0
+            for index in range(start, min(start + <Py_ssize_t>BLOCK, count)):
+                prefetch(&quotes[<uint32_t>handles[min(index + <Py_ssize_t>QUOTES_AHEAD, count - 1)]], 0)
+                quote = &quotes[<uint32_t>handles[index]]
+                if quote.generation != handles[index] >> 32:
+                    prices[index] = 0.0
+                elif time < quote.good_until and quote.auctions != 0xFFFFFFFFU:
+                    quote.auctions += 1
+                    prices[index] = lesser(values[index] / quote.shading, quote.ceiling)
+                else:
+                    prefetch(PyList_GET_ITEM(<object>agents, <uint32_t>handles[index]), 0)
+                    stale[stales] = index
+                    stales += 1
+            for turn in range(-AGENTS_AHEAD, stales):
+                if turn + AGENTS_AHEAD < stales:
+                    index = stale[turn + AGENTS_AHEAD]
+                    for line in range(0, <Py_ssize_t>sizeof(Account) + 64, 64):
+                        prefetch(PyList_GET_ITEM(<object>agents, <uint32_t>handles[index]), line)
+                if turn >= 0:
+                    index = stale[turn]
+                    prices[index] = ask(PyList_GET_ITEM(<object>agents, <uint32_t>handles[index]), values[index], asked)
+            start += BLOCK
 
     def reserve(self, int64_t handle, double value, now=None, *, double floor=0.0):
         """Hold the money for a candidate that `prices` has priced. Its auction is not counted a second time.
@@ -169,14 +212,14 @@ cdef class Roster:
         None means no bid. Settle or release the hold with the campaign's own agent.
         """
         cdef double asked = read_clock(now)
-        cdef Agent agent = self.agent_at(handle)
+        cdef Agent agent = self._agent_at(handle)
         if not 0.0 <= value <= DBL_MAX:
             raise bad_amount("value", value)
         if not 0.0 <= floor <= DBL_MAX:
             raise bad_amount("floor", floor)
         if agent is None or agent.open_bid > 0.0 or agent.account.standing.paused:
             return None
-        agent.catch_up()
+        catch_up(agent)
         cdef double time = pass_time(&agent.account, asked)
         if agent.account.timed and not in_flight(&agent.account, asked, time):
             return None
@@ -188,7 +231,7 @@ cdef double ask(PyObject* seated, double value, double asked) noexcept:
     if <object>seated is None or (<Agent>seated).open_bid > 0.0:
         return 0.0
     cdef Account* account = &(<Agent>seated).account
-    (<Agent>seated).catch_up()
+    catch_up(<Agent>seated)
     cdef double now = pass_time(account, asked)
     cdef double price = offer(account, value, asked, now)
     if account.timed:

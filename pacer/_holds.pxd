@@ -8,6 +8,8 @@ from libc.stdint cimport int64_t, uint8_t
 from libc.stdlib cimport free, malloc, realloc
 from libc.string cimport memmove, memset
 
+from pacer._hints cimport prefer_huge_pages
+
 
 cdef struct Slot:
     double price  # 0 once the hold is closed
@@ -52,6 +54,7 @@ cdef inline bint resize_ring(Holds* holds, int64_t capacity) noexcept nogil:
     cdef int64_t id
     if slots == NULL:
         return False
+    prefer_huge_pages(slots, capacity * sizeof(Slot))
     for id in range(holds.oldest, holds.next_id):
         slots[id & (capacity - 1)] = slot_of(holds, id)[0]
     free(holds.slots)

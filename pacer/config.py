@@ -61,12 +61,16 @@ class AgentConfig(BaseModel):
         if self.budget is None and self.daily_budget is None:
             raise ValueError("Give a budget or a daily_budget.")
         if self.daily_budget is not None and self.flight is None:
-            raise ValueError("A daily_budget needs a flight, whose start says which zone's midnight renews it.")
+            raise ValueError(
+                "A daily_budget needs a flight, whose start says which zone's midnight renews it."
+            )
         if self.flight is not None:
             check_flight(self.flight, daily=self.daily_budget is not None)
         for budget in (self.budget, self.daily_budget):
             if budget and budget < 1e-100:
-                raise ValueError(f"A budget of {budget} is below 1e-100, too small to book. Use a smaller unit.")
+                raise ValueError(
+                    f"A budget of {budget} is below 1e-100, too small to book. Use a smaller unit."
+                )
         if self.max_multiplier is not None and self.initial_multiplier > self.max_multiplier:
             raise ValueError(
                 f"initial_multiplier={self.initial_multiplier} is above max_multiplier={self.max_multiplier}."

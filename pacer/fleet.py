@@ -7,7 +7,7 @@ from threading import Lock
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from pacer import snapshot as snapshots
 from pacer._core import Agent
@@ -22,7 +22,7 @@ class Fleet(Roster, Mapping[str, Agent]):
     """
 
     def __init__(self) -> None:
-        self._members: dict[str, tuple[int, Agent]] = {}
+        self._handles: dict[str, int] = {}
         self._lock = Lock()
 
     def add(self, campaign: str, agent: Agent | None = None, /, **settings: Any) -> int:
@@ -33,46 +33,38 @@ class Fleet(Roster, Mapping[str, Agent]):
             raise UsageError("Give either an agent or settings for a new one.")
         agent = Agent(campaign=campaign, **settings) if agent is None else agent
         with self._lock:
-            if campaign in self._members:
+            if campaign in self._handles:
                 raise UsageError(f"The fleet already has a campaign {campaign!r}.")
-            handle = self._seat(agent)
-            self._members[campaign] = handle, agent
+            handle = self._handles[campaign] = self._seat(agent)
         return handle
 
     def remove(self, campaign: str) -> Agent:
         """Stop pricing a campaign. Its handle prices at 0 from now on; its agent can still take late bills."""
         with self._lock:
-            return self._vacate(self._members.pop(campaign)[0])
+            return self._vacate(self._handles.pop(campaign))
 
     def handles(self, campaigns: Iterable[str]) -> NDArray[np.int64]:
-        return np.array([self._members[campaign][0] for campaign in campaigns], np.int64)
-
-    def prices(self, handles: ArrayLike, values: ArrayLike, now: float | None = None) -> NDArray[np.float64]:
-        """Each candidate's bid, with 0.0 for no bid. It counts an auction for each, and holds no money."""
-        handles, values = np.asarray(handles), np.ascontiguousarray(values, np.float64)
-        if handles.ndim != 1 or values.ndim != 1 or (handles.dtype.kind not in "iu" and handles.size):
-            raise UsageError("prices() takes a flat array of integer handles, and one of values.")
-        prices = np.empty(len(handles))
-        self._price(np.ascontiguousarray(handles, np.int64), values, prices, now)
-        return prices
+        return np.array([self._handles[campaign] for campaign in campaigns], np.int64)
 
     def __getitem__(self, campaign: str) -> Agent:
-        return self._members[campaign][1]
+        with self._lock:
+            return self._agent_at(self._handles[campaign])
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._members.copy())
+        return iter(self._handles.copy())
 
     def __len__(self) -> int:
-        return len(self._members)
+        return len(self._handles)
 
     def snapshot(self) -> bytes:
         """Every agent's snapshot, with the handles. Each agent is taken at one instant, but not all at once."""
         with self._lock:
-            members, (generations, vacant) = self._members.copy(), self._layout()
-        parts = [agent.snapshot() for _, agent in members.values()]
+            members, (generations, vacant) = self._handles.copy(), self._layout()
+            agents = [self._agent_at(handle) for handle in members.values()]
+        parts = [agent.snapshot() for agent in agents]
         header = {
             "campaigns": list(members),
-            "seats": [handle & 0xFFFFFFFF for handle, _ in members.values()],
+            "seats": [handle & 0xFFFFFFFF for handle in members.values()],
             "sizes": [len(part) for part in parts],
             "generations": generations,
             "vacant": vacant,

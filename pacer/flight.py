@@ -57,7 +57,9 @@ def _plain_zone(start: datetime) -> ZoneInfo | timezone:
         return ZoneInfo(name)
     offset = start.tzinfo.utcoffset(None)
     if offset is None:
-        raise ValueError(f'Cannot name the zone {start.tzinfo!r}. Use zoneinfo, as in ZoneInfo("Europe/Paris").')
+        raise ValueError(
+            f'Cannot name the zone {start.tzinfo!r}. Use zoneinfo, as in ZoneInfo("Europe/Paris").'
+        )
     return timezone(offset)
 
 
@@ -73,13 +75,20 @@ def flight_to_dict(flight: Flight) -> dict[str, Any]:
 def flight_from(source: object) -> Flight:
     if isinstance(source, Flight):
         return source
-    if not isinstance(source, Mapping) or not {"start", "end"} <= source.keys() <= {"start", "end", "zone", "traffic"}:
+    if not isinstance(source, Mapping) or not {"start", "end"} <= source.keys() <= {
+        "start",
+        "end",
+        "zone",
+        "traffic",
+    }:
         raise ValueError("A flight is a Flight, or a mapping of start, end and optionally zone and traffic.")
     try:
         start, end = (datetime.fromisoformat(str(source[name])) for name in ("start", "end"))
         if source.get("zone"):
             zone = ZoneInfo(source["zone"])
-            start, end = (at.astimezone(zone) if at.tzinfo else at.replace(tzinfo=zone) for at in (start, end))
+            start, end = (
+                at.astimezone(zone) if at.tzinfo else at.replace(tzinfo=zone) for at in (start, end)
+            )
         return Flight(start, end, source.get("traffic"))
     except (TypeError, OverflowError, OSError, ZoneInfoNotFoundError) as error:
         raise ValueError(f"Cannot read this flight: {error}") from error
@@ -95,7 +104,9 @@ class Timetable(NamedTuple):
 
 
 def check_flight(flight: Flight, daily: bool) -> None:
-    if (daily or flight.traffic) and flight.end.timestamp() - flight.start.timestamp() > _MAX_HOURLY_DAYS * 86_400:
+    if (
+        daily or flight.traffic
+    ) and flight.end.timestamp() - flight.start.timestamp() > _MAX_HOURLY_DAYS * 86_400:
         raise ValueError("A flight with traffic or a daily budget can last ten years at most.")
     if flight.traffic and not any(_weight_at(flight.traffic, local) for local, _ in _hours(flight)):
         raise ValueError("Every hour of this flight has a traffic weight of 0, so it could never bid.")

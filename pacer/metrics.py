@@ -8,7 +8,14 @@ from collections.abc import Callable, Mapping
 from threading import Event, Lock, Thread
 from typing import Self
 
-from prometheus_client import CONTENT_TYPE_LATEST, REGISTRY, CollectorRegistry, Counter, Gauge, generate_latest
+from prometheus_client import (
+    CONTENT_TYPE_LATEST,
+    REGISTRY,
+    CollectorRegistry,
+    Counter,
+    Gauge,
+    generate_latest,
+)
 from prometheus_client.multiprocess import MultiProcessCollector
 
 from pacer._core import Agent
@@ -71,7 +78,8 @@ class Monitor:
             for name, text in _GAUGES.items()
         }
         self._counters = {
-            name: Counter(f"pacer_{name}", text, labels, registry=registry) for name, text in _COUNTERS.items()
+            name: Counter(f"pacer_{name}", text, labels, registry=registry)
+            for name, text in _COUNTERS.items()
         }
         self._seen: dict[str, tuple[Agent, Status]] = {}
         self._unreported: dict[str, dict[str, float]] = defaultdict(lambda: defaultdict(float))
@@ -146,7 +154,14 @@ class Monitor:
             if (increase := getattr(status, name) - getattr(earlier, name, 0)) > 0:
                 self._unreported[name][campaign] += increase
         if earlier is not None and earlier.state != status.state:
-            emit("info", "state_changed", campaign=campaign, state=status.state, was=earlier.state, spent=status.spent)
+            emit(
+                "info",
+                "state_changed",
+                campaign=campaign,
+                state=status.state,
+                was=earlier.state,
+                spent=status.spent,
+            )
         if earlier is not None and earlier.day != status.day:
             emit("info", "budget_renewed", campaign=campaign, day=str(status.day), budget=status.budget)
         return figures

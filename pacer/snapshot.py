@@ -34,7 +34,9 @@ def pack(kind: str, header: dict[str, Any], arrays: bytes) -> bytes:
 def unpacking(kind: str, snapshot: bytes) -> Iterator[tuple[dict[str, Any], bytes]]:
     """The header and the arrays. If the block cannot make sense of them, the snapshot is damaged."""
     if not isinstance(snapshot, bytes | bytearray | memoryview):
-        raise TypeError(f"A snapshot is bytes, not a {type(snapshot).__name__}. To read a file, use load(path).")
+        raise TypeError(
+            f"A snapshot is bytes, not a {type(snapshot).__name__}. To read a file, use load(path)."
+        )
     data = bytes(snapshot)
     if not data.startswith(_MAGIC):
         raise SnapshotError("This is not a pacer snapshot.")

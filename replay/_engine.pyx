@@ -12,11 +12,12 @@ from libc.stdint cimport int32_t, int64_t, uintptr_t
 from libc.string cimport memcmp
 
 from pacer._account cimport Pacer, configure
+from pacer._hints cimport prefetch
 from pacer._ledger cimport Ledger, book, from_ticks
 from pacer._rules cimport ADAM, FIXED, MU, OFTRL, OGD, OMD, SGD, Learner, Rule, greater, learn, paced_bid
 from replay._columns cimport Columns, Format, check_ranking, read_format
 from replay._rank cimport (
-    MAX_DEPTH, MAX_LANES, pacer_has_avx2, pacer_has_avx512, pacer_prefetch, rank_avx2, rank_avx512,
+    MAX_DEPTH, MAX_LANES, pacer_has_avx2, pacer_has_avx512, rank_avx2, rank_avx512,
     rank_portable,
 )
 
@@ -217,8 +218,8 @@ cdef inline const double* offers_in(
     cdef Lanes* lanes = market.lanes
     # Each auction waits on the last, so the processor does not run far enough ahead to fetch by itself.
     for lane in range(0, width, 8):
-        pacer_prefetch(market.value + first + lane, 4096)
-        pacer_prefetch(market.campaign + first + lane, 2048)
+        prefetch(market.value + first + lane, 4096)
+        prefetch(market.campaign + first + lane, 2048)
     if not any_keeps_bids:
         return market.value + first
     for lane in range(width):

@@ -17,11 +17,9 @@
 #if defined(__GNUC__)
 #define PACER_INLINE static inline __attribute__((always_inline))
 #define PACER_FLATTEN __attribute__((flatten, noinline))
-#define pacer_prefetch(base, bytes) __builtin_prefetch((const void *)((uintptr_t)(base) + (bytes)))
 #else
 #define PACER_INLINE static inline
 #define PACER_FLATTEN
-#define pacer_prefetch(base, bytes)
 #endif
 
 PACER_INLINE void rank_portable(const double *bids, int count, int depth, double *top, int32_t *rows) {

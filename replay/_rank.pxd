@@ -5,7 +5,6 @@ cdef extern from "replay/_rank.h" nogil:
     enum:
         MAX_DEPTH "PACER_MAX_DEPTH"
         MAX_LANES "PACER_MAX_LANES"
-    void pacer_prefetch(const void* base, Py_ssize_t bytes) noexcept
     bint pacer_has_avx2()
     bint pacer_has_avx512()
     void rank_portable(const double* bids, int count, int depth, double* top, int32_t* rows) noexcept

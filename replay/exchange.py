@@ -59,9 +59,13 @@ def simulate_exchange(
     if flight is None:
         raise SettingsError("The simulated exchange runs on clock time, so the agent needs a flight.")
     if len(log.campaign_ids) != 1 or (log.market_price is None and log.floor is None):
-        raise SettingsError("The simulated exchange needs the log of one campaign, with a market_price or floor.")
+        raise SettingsError(
+            "The simulated exchange needs the log of one campaign, with a market_price or floor."
+        )
     if not (0 <= bill_delay < math.inf and 0 <= repeat_share <= 1 and seed >= 0):
-        raise SettingsError("The bill delay and the seed must be 0 or more, and the repeat share from 0 to 1.")
+        raise SettingsError(
+            "The bill delay and the seed must be 0 or more, and the repeat share from 0 to 1."
+        )
     arrivals = spread(log.auctions, flight, seed) if times is None else np.asarray(times, np.float64)
     if arrivals.shape != (log.auctions,) or not (np.diff(arrivals) >= 0).all():
         raise SettingsError(f"times must be {log.auctions:,} epoch seconds in order, one for each auction.")
@@ -94,7 +98,9 @@ def simulate_exchange(
         deliver(now)
         status = agent.status(now)
         hours.append((len(hours) + 1, stop - done, status.period_spent, status.planned, status.multiplier))
-        distance = max(distance, abs(status.period_spent - status.planned) / status.budget if status.budget else 0)
+        distance = max(
+            distance, abs(status.period_spent - status.planned) / status.budget if status.budget else 0
+        )
         if each_hour is not None:
             each_hour(len(hours), now)
         done, flight = stop, agent.config.flight

@@ -1,7 +1,12 @@
 """Small seeded markets for the tests."""
 
+from datetime import UTC, datetime, timedelta
+
 import numpy as np
 import polars as pl
+
+import replay
+from pacer import Flight
 
 
 def random_log(seed, auctions=200, campaigns=6, dense=False, ties=False, outside=False):
@@ -26,3 +31,20 @@ def random_budgets(seed, log, **settings):
 
 def agents_of(table, make):
     return {row.pop("campaign"): make(**row) for row in table.to_dicts()}
+
+
+START = datetime(2026, 1, 5, tzinfo=UTC)  # a Monday
+T0 = START.timestamp()
+
+
+def flight_of(hours, traffic=None):
+    return Flight(START, START + timedelta(hours=hours), traffic)
+
+
+def one_campaign(auctions=40_000, seed=0):
+    """Its prices sum to about one for each auction, and its values to about two."""
+    rng = np.random.default_rng(seed)
+    value, price = rng.lognormal([[0.5], [-0.2]], 0.6, (2, auctions))
+    return replay.read_log(
+        {"auction": np.arange(auctions), "campaign": ["c"] * auctions, "value": value, "market_price": price}
+    )

@@ -81,7 +81,8 @@ def test_the_budget_does_not_run_out_early(rule, target, step_size, least_value,
     while agent.remaining >= 1 and agent.status().auctions < horizon:
         agent.observe(agent.bid(values[agent.status().auctions]))
     assert (
-        horizon - agent.status().auctions <= agent.config.effective_max_multiplier / (step_size * target) + 1 / target
+        horizon - agent.status().auctions
+        <= agent.config.effective_max_multiplier / (step_size * target) + 1 / target
     )
 
 

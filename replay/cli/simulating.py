@@ -20,12 +20,20 @@ _A_MONDAY = datetime(2024, 1, 1, tzinfo=UTC)
 def simulate(
     log: Annotated[Path, Argument(help="One campaign's log, with market prices.")],
     budget: Annotated[float, Option(help="For the whole flight.")],
-    hours: Annotated[int, Option(min=1, max=87_600, help="The flight's length, from the start of a Monday.")] = 24,
-    traffic: Annotated[Path | None, Option(help="A table of 24 or 168 hourly weights, in its last column.")] = None,
+    hours: Annotated[
+        int, Option(min=1, max=87_600, help="The flight's length, from the start of a Monday.")
+    ] = 24,
+    traffic: Annotated[
+        Path | None, Option(help="A table of 24 or 168 hourly weights, in its last column.")
+    ] = None,
     bill_delay: Annotated[float, Option(help="Bills come up to this many seconds late.")] = 50.0,
     repeat_share: Annotated[float, Option(help="This share of bills comes twice.")] = 0.05,
-    hold_seconds: Annotated[float | None, Option(help="How long a bid holds its money. By default 60.")] = None,
-    hold_fraction: Annotated[float | None, Option(help="The share of each bid to hold. By default 1.")] = None,
+    hold_seconds: Annotated[
+        float | None, Option(help="How long a bid holds its money. By default 60.")
+    ] = None,
+    hold_fraction: Annotated[
+        float | None, Option(help="The share of each bid to hold. By default 1.")
+    ] = None,
     algorithm: opt.Algorithm = None,
     step_size: opt.StepSize = None,
     auction: Annotated[str, Option(help="second-price or first-price.")] = "second-price",
@@ -35,7 +43,9 @@ def simulate(
 ) -> None:
     """Spread a log over clock time, and bid on it with a live agent whose bills come late or twice."""
     if auction not in ("second-price", "first-price") or algorithm == "logged":
-        raise SettingsError("The simulated exchange runs second-price or first-price auctions, with a pacing rule.")
+        raise SettingsError(
+            "The simulated exchange runs second-price or first-price auctions, with a pacing rule."
+        )
     flight = Flight(_A_MONDAY, _A_MONDAY + timedelta(hours=hours), read_traffic(traffic) if traffic else None)
     settings = opt.given(
         hold_seconds=hold_seconds, hold_fraction=hold_fraction, algorithm=algorithm, step_size=step_size

@@ -53,7 +53,9 @@ class AuctionLog:
     def _columns(self) -> Columns:
         reserve = None if self.market_price is None and self.floor is None else self._reserve
         count = len(self.campaign_ids)
-        return Columns(self.starts, self.campaign, self.value, count, self.bid, self.click, reserve, self.time)
+        return Columns(
+            self.starts, self.campaign, self.value, count, self.bid, self.click, reserve, self.time
+        )
 
     def to_frame(self) -> pl.DataFrame:
         """The log in the native layout, with auctions numbered from 0."""

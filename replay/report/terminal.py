@@ -128,7 +128,13 @@ def print_replay(result: ReplayResult, console: Console, top: int) -> None:
 
 def print_exchange(result: ExchangeResult, console: Console) -> None:
     hours = [
-        [str(row["hour"]), f"{row['auctions']:,}", amount(row["spend"]), amount(row["planned"]), f"{row['multiplier']:.3f}"]
+        [
+            str(row["hour"]),
+            f"{row['auctions']:,}",
+            amount(row["spend"]),
+            amount(row["planned"]),
+            f"{row['multiplier']:.3f}",
+        ]
         for row in result.hours.to_dicts()
     ]
     console.print(plain_table(["hour", "auctions", "spend", "planned", "multiplier"], hours), "")
