@@ -11,7 +11,7 @@ from weakref import WeakValueDictionary
 
 from pacer.flight import timetable
 
-cdef dict RULES = {"sgd": SGD, "ogd": OGD, "omd": OMD, "oftrl": OFTRL, "adam": ADAM, "mu": MU}
+cdef dict RULES = {"sgd": SGD, "ogd": OGD, "omd": OMD, "oftrl": OFTRL, "adam": ADAM, "mu": MU, "pid": SGD, "throttle": SGD, "adaptive": SGD}
 cdef object SCHEDULES = WeakValueDictionary()
 
 

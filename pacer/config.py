@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, PlainValidat
 from pacer.flight import Flight, check_flight, flight_from, flight_to_dict
 from pacer.guarantees import Guarantees, check_guarantees, safe_max_multiplier
 
-Algorithm = Literal["sgd", "ogd", "omd", "oftrl", "adam", "mu"]
+Algorithm = Literal["sgd", "ogd", "omd", "oftrl", "adam", "mu", "pid", "throttle", "adaptive"]
 
 _Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 _NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
@@ -17,7 +17,17 @@ _Flight = Annotated[Flight, PlainValidator(flight_from), PlainSerializer(flight_
 
 # The default step is this gain over √T, and over ρ too for the rules whose step multiplies money.
 # docs/performance.md has the measurements behind the figures.
-_GAIN = {"sgd": 2.0, "ogd": 2.0, "omd": 2.0, "oftrl": 2.0, "adam": 10.0, "mu": 1.0}
+_GAIN = {
+    "sgd": 2.0,
+    "ogd": 2.0,
+    "omd": 2.0,
+    "oftrl": 2.0,
+    "adam": 10.0,
+    "mu": 1.0,
+    "pid": 1.0,
+    "throttle": 1.0,
+    "adaptive": 1.0,
+}
 _UNITLESS_STEP = ("adam", "mu")
 
 
@@ -37,6 +47,8 @@ class AgentConfig(BaseModel):
     algorithm: Algorithm = "sgd"
     step_size: _Positive | None = None
     """ε, used exactly as given."""
+    step_scale: _Positive = 1.0
+    """Multiplies the default step. Unlike `step_size`, one figure suits campaigns of any size and currency."""
     max_value: _Positive | None = None
     """v̄. A larger value is bid as if it were this. The paper's guarantees need it."""
     max_multiplier: _NonNegative | None = None
@@ -45,6 +57,18 @@ class AgentConfig(BaseModel):
     """A warm start, such as yesterday's last multiplier."""
     optimism: Annotated[float, Field(ge=0, le=0.5)] = 0.5
     """For `ogd`: ε′ = −optimism × ε. At 0 the rule is `sgd`."""
+    integral_gain: _NonNegative = 10.0
+    """For `pid`, relative to its proportional gain: how often in a horizon a standing error is counted again."""
+    derivative_gain: _NonNegative = 0.0
+    """For `pid`, relative to its proportional gain: how many √T auctions ahead it looks."""
+    seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
+    """For `throttle`'s coin. Give agents that meet in the same auctions different ones."""
+    min_return_on_spend: _Positive | None = None
+    """Keep value won ÷ spend at or above this."""
+    max_cost_per_action: _Positive | None = None
+    """The same limit, as a cost. It needs `value_per_action`."""
+    value_per_action: _Positive | None = None
+    """The value that you pass for an auction that is sure to bring one action."""
     hold_seconds: _Positive = 60.0
     """How long a bid holds its money while it waits for a notice."""
     hold_fraction: Annotated[float, Field(gt=0, le=1)] = 1.0
@@ -71,6 +95,10 @@ class AgentConfig(BaseModel):
                 raise ValueError(
                     f"A budget of {budget} is below 1e-100, too small to book. Use a smaller unit."
                 )
+        if (self.max_cost_per_action is None) != (self.value_per_action is None):
+            raise ValueError("max_cost_per_action and value_per_action go together.")
+        if self.algorithm == "adaptive" and (self.step_size is not None or self.step_scale != 1):
+            raise ValueError("adaptive sets its own step, so it takes no step_size or step_scale.")
         if self.max_multiplier is not None and self.initial_multiplier > self.max_multiplier:
             raise ValueError(
                 f"initial_multiplier={self.initial_multiplier} is above max_multiplier={self.max_multiplier}."
@@ -92,7 +120,7 @@ class AgentConfig(BaseModel):
             return self.step_size
         if self.horizon is None:
             return 0.0
-        step_size = _GAIN[self.algorithm] / math.sqrt(self.horizon)
+        step_size = self.step_scale * _GAIN[self.algorithm] / math.sqrt(self.horizon)
         if self.algorithm in _UNITLESS_STEP or not self.target_spend:
             return step_size
         step_size /= self.target_spend
@@ -107,6 +135,13 @@ class AgentConfig(BaseModel):
             return math.inf
         safe = safe_max_multiplier(self.algorithm, self.max_value / self.target_spend)
         return max(safe, self.initial_multiplier)
+
+    @property
+    def effective_return_on_spend(self) -> float | None:
+        """The stricter of `min_return_on_spend` and what `max_cost_per_action` comes to."""
+        if self.max_cost_per_action is None or self.value_per_action is None:
+            return self.min_return_on_spend
+        return max(self.value_per_action / self.max_cost_per_action, self.min_return_on_spend or 0)
 
     def guarantees(self) -> Guarantees:
         """Which of the paper's guarantees these settings meet, and why the others fail."""

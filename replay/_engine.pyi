@@ -20,6 +20,7 @@ class Engine:
         path: str,
         keeps_bids: Sequence[bool],
         unpaced: bool = False,
+        bidders: dict[int, Any] | None = None,
     ) -> None: ...
     def run(
         self, log: Columns, start: int, stop: int, top_bids: NDArray[np.float64], top_rows: NDArray[np.int32]

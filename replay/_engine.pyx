@@ -21,7 +21,11 @@ from replay._rank cimport (
     rank_portable,
 )
 
+from numbers import Real
+
 import numpy as np
+
+from pacer.errors import AmountError
 
 cdef extern from *:
     """
@@ -50,6 +54,7 @@ cdef struct Campaign:
     Pacer pacer
     bint keeps_bids
     double value
+    double last_spend
     int64_t auctions
     int64_t wins
     int64_t clicks
@@ -111,6 +116,7 @@ cdef inline Campaign* award(
     book(ledger, spend)
     winner.value += market.format.click_rates[slot] * market.value[row]
     winner.wins += 1
+    winner.last_spend = spend
     if market.click != NULL:
         winner.clicks += market.click[row]
     # Bids are cut to what remains, so a budget rarely reaches 0. It has run out when the rest is under 1%
@@ -337,6 +343,7 @@ cdef class Engine:
     """The campaigns of one replay. Its state carries over from one call of `run` to the next.
 
     A campaign marked in `unpaced` never learns, and one marked in `keeps_bids` also bids what the log says.
+    `bidders` has the Python objects, by campaign index, that bid for themselves.
     """
 
     cdef Market market
@@ -344,10 +351,11 @@ cdef class Engine:
     cdef void* lane_memory
     cdef LaneLoop lane_loop
     cdef bint any_keeps_bids
+    cdef dict bidders
     cdef readonly int64_t auctions
     cdef readonly int64_t vectorised_auctions
 
-    def __cinit__(self, list configs, auction, str path, keeps_bids, bint unpaced=False):
+    def __cinit__(self, list configs, auction, str path, keeps_bids, bint unpaced=False, dict bidders=None):
         cdef Campaign* campaign
         if path not in vector_paths():
             raise ValueError(f"This machine has no vector path {path!r}; it has {', '.join(vector_paths())}.")
@@ -359,13 +367,14 @@ cdef class Engine:
         if self.market.campaigns == NULL or self.lane_memory == NULL:
             raise MemoryError()
         self.market.lanes = <Lanes*>((<uintptr_t>self.lane_memory + 63) & ~<uintptr_t>63)
-        self.market.only_sgd = True
+        self.market.only_sgd, self.bidders = True, dict(bidders or {})
         for index, config in enumerate(tuple(configs)):
             campaign = &self.market.campaigns[<Py_ssize_t>index]
             configure(&campaign.pacer, config)
             campaign.ran_out = -1
             campaign.keeps_bids = bool(keeps_bids[index])
             self.any_keeps_bids |= campaign.keeps_bids
+            campaign.keeps_bids |= index in self.bidders
             if campaign.keeps_bids or unpaced:
                 campaign.pacer.rule = FIXED
                 campaign.pacer.learner.multiplier = 0.0
@@ -387,7 +396,7 @@ cdef class Engine:
         """Run auctions `start` to `stop`, writing each one's highest bids and their positions in it."""
         cdef Market* market = &self.market
         cdef int depth = market.format.slots + 1
-        cdef double[:, ::1] scratch = np.zeros((2, log.widest))
+        cdef double[:, ::1] scratch = np.zeros((3, log.widest))
         cdef Py_ssize_t auction = start, after
         if log.campaigns != self.count or not 0 <= start <= stop <= log.auctions:
             raise ValueError("The log or the range of auctions does not fit this engine.")
@@ -399,6 +408,9 @@ cdef class Engine:
         market.bids, market.spends = &scratch[0, 0], &scratch[1, 0]
         market.top_bids, market.top_rows = &top_bids[0, 0], &top_rows[0, 0]
         market.auctions_before = self.auctions - start
+        while self.bidders and auction < stop:
+            self.run_with_bidders(log, auction, &scratch[2, 0])
+            auction += 1
         with nogil:
             while auction < stop:
                 if starts_run(market, auction, stop):
@@ -412,6 +424,26 @@ cdef class Engine:
                     run_one(market, auction, depth)
                 auction += 1
         self.auctions += stop - start
+
+    cdef int run_with_bidders(self, Columns log, Py_ssize_t auction, double* bids) except -1:
+        """One auction, in which the Python bidders' bids take the place of logged ones."""
+        cdef Py_ssize_t first = log.starts[auction], row
+        asked = []
+        for row in range(first, log.starts[auction + 1]):
+            bids[row - first] = 0.0 if log.bid == NULL else log.bid[row]
+            if self.market.campaigns[log.campaign[row]].keeps_bids and log.campaign[row] in self.bidders:
+                bidder = self.bidders[log.campaign[row]]
+                bid = bidder.bid(log.value[row])
+                if not (isinstance(bid, Real) and 0 <= bid < INFINITY):
+                    raise AmountError(f"{bidder!r:.80} bid {bid!r:.40}. A bid is a finite number, 0 or more.")
+                bids[row - first] = bid
+                self.market.campaigns[log.campaign[row]].last_spend = 0.0
+                asked.append((bidder, log.campaign[row]))
+        self.market.logged_bid = bids - first
+        run_one(&self.market, auction, self.market.format.slots + 1)
+        for bidder, campaign in asked:
+            bidder.observe(self.market.campaigns[<Py_ssize_t>campaign].last_spend)
+        return 0
 
     def totals(self):
         """Each campaign's figures so far, as arrays by name. `ran_out` is an auction's number, or -1."""

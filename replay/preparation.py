@@ -1,6 +1,8 @@
 """Decides each campaign's budget and settings from the options, the campaigns table and the log."""
 
+import zlib
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, get_args
 
 import numpy as np
@@ -11,8 +13,8 @@ from pacer.config import Algorithm
 from replay.auction import Auction
 from replay.errors import SettingsError, quote, some_of, warn
 from replay.logs.campaigns import CampaignTable
-from replay.logs.model import AuctionLog, Floats
-from replay.simulation import Setup, simulate
+from replay.logs.model import Floats, Log
+from replay.simulation import Bidder, Setup, simulate
 
 LOGGED = "logged"
 ALGORITHMS = (*get_args(Algorithm), LOGGED)
@@ -34,7 +36,7 @@ def check_options(
 
 
 def prepare(
-    log: AuctionLog,
+    log: Log,
     auction: Auction,
     table: CampaignTable,
     budget: float | None,
@@ -59,15 +61,34 @@ def prepare(
             raise SettingsError(f"{table.name} has no budget for these campaigns: {some_of(missing)}.")
 
     configs, keeps_bids = [], []
-    for name, rows in zip(ids, log._columns.rows_by_campaign().tolist(), strict=True):
-        small = {"algorithm": LOGGED} if log.bid is not None and rows < min_auctions else {}
-        own = {"budget": budgets[name], "horizon": rows, **settings, **small, **table.settings.get(name, {})}
+    for name, rows in zip(ids, log.rows_by_campaign().tolist(), strict=True):
+        small = {"algorithm": LOGGED} if log.has_bids and rows < min_auctions else {}
+        own = {
+            "budget": budgets[name],
+            "horizon": max(rows, 1),
+            **settings,
+            **small,
+            **table.settings.get(name, {}),
+        }
         own.pop("value_per_click", None)
+        own["seed"] = zlib.crc32(f"{own.get('seed', 0):.0f} {name}".encode())  # or all would throttle in step
         configs.append(checked_config(own, name))
         keeps_bids.append(own.get("algorithm") == LOGGED)
-    if log.bid is None and any(keeps_bids):
+    if not log.has_bids and any(keeps_bids):
         raise SettingsError('The algorithm "logged" needs a log with a "bid" column.')
     return Setup(log, auction, configs, keeps_bids)
+
+
+def with_bidders(setup: Setup, bidders: Mapping[str, Bidder]) -> Setup:
+    index = {name: number for number, name in enumerate(setup.log.campaign_ids)}
+    for name, bidder in bidders.items():
+        if str(name) not in index:
+            raise SettingsError(f"There is a bidder for {quote(name)}, but the log has no such campaign.")
+        if not (callable(getattr(bidder, "bid", None)) and callable(getattr(bidder, "observe", None))):
+            raise SettingsError(
+                f"The bidder for {quote(name)} needs the methods bid(value) and observe(spend)."
+            )
+    return replace(setup, bidders={index[str(name)]: bidder for name, bidder in bidders.items()})
 
 
 def checked_config(settings: dict[str, Any], campaign: str = "") -> AgentConfig:
@@ -88,11 +109,15 @@ def checked_config(settings: dict[str, Any], campaign: str = "") -> AgentConfig:
         ) from None
 
 
-def _full_spend(log: AuctionLog, auction: Auction) -> Floats:
+def _full_spend(log: Log, auction: Auction) -> Floats:
     """Each campaign's logged spend or, where none is logged, its spend when every campaign bids its value."""
     if log.logged_spend is not None:
         return log.logged_spend
-    ample = 2 * np.bincount(log.campaign, log.value, len(log.campaign_ids))
+    # A power of two keeps the choice of tick from hanging on how the sum was batched.
+    worth = np.sum(
+        [np.bincount(batch.campaign, batch.value, len(log.campaign_ids)) for batch in log.batches()], axis=0
+    )
+    ample = np.ldexp(2.0, np.frexp(worth)[1])
     configs = [AgentConfig(budget=min(budget, 1e100), horizon=1) for budget in ample]
     spend: Floats = simulate(Setup(log, auction, configs, [False] * len(configs)), 1, unpaced=True).totals[
         "spend"

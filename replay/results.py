@@ -39,7 +39,7 @@ class ReplayResult:
     market: MarketResult
     seconds: Seconds
     trace: pl.DataFrame = field(repr=False)
-    """Each campaign's `auctions`, `spend` and `multiplier` once `auction` auctions had run."""
+    """Each campaign's `auctions`, `spend`, `planned` spend and `multiplier` once `auction` auctions had run."""
     _hindsight: Hindsight = field(repr=False)
 
     def regret(self, utility_weight: float) -> pl.DataFrame:

@@ -1,30 +1,32 @@
 """One replay, from a log to its results."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from time import perf_counter
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from replay.auction import Auction, AuctionKind
 from replay.errors import SettingsError
 from replay.logs import LogSource, read_with
 from replay.logs.campaigns import read_campaigns
-from replay.logs.model import AuctionLog
+from replay.logs.model import Log
 from replay.logs.native import ClickValues
 from replay.logs.sources import Source
-from replay.measures.regret import Hindsight, hindsight
-from replay.measures.welfare import liquid_welfare, optimal_welfare
-from replay.preparation import LOGGED, check_options, prepare
+from replay.measures.regret import Hindsight, StepStore
+from replay.measures.welfare import Bounds, liquid_welfare, optimal_welfare
+from replay.preparation import LOGGED, check_options, prepare, with_bidders
 from replay.results import MarketResult, ReplayResult, Seconds
-from replay.simulation import Outcome, Setup, simulate
+from replay.simulation import Bidder, Outcome, Setup, simulate
 
 Progress = Callable[[str, float], None]
 
 
 def run(
-    log: AuctionLog | LogSource,
+    log: Log | LogSource,
     campaigns: Source | None = None,
     *,
     budget: float | None = None,
@@ -33,6 +35,7 @@ def run(
     slots: Sequence[float] | None = None,
     value_per_click: float | None = None,
     format: str | None = None,
+    bidders: Mapping[str, Bidder] | None = None,
     min_auctions: int = 1000,
     welfare_gap: float = 0.005,
     trace_points: int = 200,
@@ -43,6 +46,7 @@ def run(
 
     Budgets come from one of `campaigns` (a table), `budget` and `budget_fraction`. Other keywords are
     `AgentConfig` settings for every campaign, such as `algorithm`; a cell of the table overrides them.
+    `bidders` puts objects of your own, with `bid(value)` and `observe(spend)`, in place of some agents.
     `progress` is called with the name of a stage and the share of it that is done.
     """
     report = progress or (lambda stage, done: None)
@@ -55,52 +59,88 @@ def run(
     table = read_campaigns(campaigns)
     check_options(table, budget, budget_fraction, settings)
     click_values = ClickValues(value_per_click, table.column("value_per_click"))
-    if not isinstance(log, AuctionLog):
+    if not isinstance(log, Log):
         report("Reading", 0.0)
         log = read_with(log, click_values, format)
     elif click_values or format:
         raise SettingsError(
             "This log is already read, values included. Give its source instead, or read it anew."
         )
-    read = perf_counter()
-
+    read = perf_counter() - started
     setup = prepare(log, rules, table, budget, budget_fraction, settings, min_auctions)
-    outcome = simulate(setup, trace_points, partial(report, "Replaying"))
-    replayed = perf_counter()
+    if bidders:
+        setup = with_bidders(setup, bidders)
+    result = evaluate(setup, welfare_gap=welfare_gap, trace_points=trace_points, progress=report)
+    return replace(result, seconds=replace(result.seconds, read=read))
 
-    report("Measuring regret", 0.0)
-    budgets, value = setup.budgets, outcome.totals["value"]
-    best = hindsight(log._columns, rules, outcome.top_bids, outcome.top_rows, budgets)
+
+def evaluate(
+    setup: Setup,
+    *,
+    welfare_gap: float = 0.005,
+    optimum: Bounds | None = None,
+    trace_points: int = 200,
+    progress: Progress = lambda stage, done: None,
+) -> ReplayResult:
+    """Replay and measure. Runs on the same auctions and budgets can share one `optimum`, which is slow to find."""
+    started, budgets = perf_counter(), setup.budgets
+    steps = StepStore(setup.auction, budgets)
+    outcome = simulate(setup, trace_points, partial(progress, "Replaying"), steps)
+    progress("Measuring regret", 0.0)
+    best, value = steps.solve(), outcome.totals["value"]
+    if optimum is None:
+        advance = partial(progress, "Bounding welfare")
+        optimum = optimal_welfare(setup.log, setup.auction, budgets, value, welfare_gap, advance)
     market = MarketResult(
-        auction=rules.kind,
-        slots=rules.slots,
-        auctions=log.auctions,
-        bids=log.rows,
+        auction=setup.auction.kind,
+        slots=setup.auction.slots,
+        auctions=setup.log.auctions,
+        bids=int(outcome.totals["auctions"].sum()),
         revenue=float(outcome.totals["spend"].sum()),
         liquid_welfare=liquid_welfare(value, budgets),
-        optimal_welfare=optimal_welfare(
-            log._columns, rules, budgets, value, welfare_gap, partial(report, "Bounding welfare")
-        ),
-        outside_prices=any(prices is not None and prices.any() for prices in (log.market_price, log.floor)),
+        optimal_welfare=optimum,
+        outside_prices=outcome.outside_prices,
     )
-    frame = _campaign_frame(setup, outcome, best)
-    seconds = Seconds(read - started, replayed - read, perf_counter() - replayed)
-    return ReplayResult(frame, market, seconds, outcome.trace, best)
+    campaigns, trace = _frames(setup, outcome, best)
+    seconds = Seconds(0.0, outcome.seconds, perf_counter() - started - outcome.seconds)
+    return ReplayResult(campaigns, market, seconds, trace, best)
 
 
-def _campaign_frame(setup: Setup, outcome: Outcome, best: Hindsight) -> pl.DataFrame:
-    totals = outcome.totals
-    rules = zip(setup.configs, setup.keeps_bids, strict=True)
-    return pl.DataFrame(
+def _frames(setup: Setup, outcome: Outcome, best: Hindsight) -> tuple[pl.DataFrame, pl.DataFrame]:
+    totals, budgets, ids = outcome.totals, setup.budgets, pl.Series(setup.log.campaign_ids, dtype=pl.String)
+    value, spend = totals["value"], totals["spend"]
+    horizons = np.array([config.horizon for config in setup.configs], np.float64)
+    planned = budgets[:, None] * np.minimum(outcome.trace["auctions"] / horizons[:, None], 1)
+    rules = [
+        LOGGED if keeps else config.algorithm
+        for config, keeps in zip(setup.configs, setup.keeps_bids, strict=True)
+    ]
+    for index in setup.bidders:
+        rules[index] = "custom"
+    limits = pl.Series([config.effective_return_on_spend for config in setup.configs], dtype=pl.Float64)
+    campaigns = pl.DataFrame(
         {
-            "campaign": pl.Series(setup.log.campaign_ids, dtype=pl.String),
-            "algorithm": [LOGGED if keeps_bids else config.algorithm for config, keeps_bids in rules],
-            "budget": setup.budgets,
+            "campaign": ids,
+            "algorithm": rules,
+            "budget": budgets,
             **{name: totals[name] for name in ("auctions", "wins", "clicks", "spend", "value", "multiplier")},
             "ran_out_at": pl.Series(totals["ran_out"] + 1).replace(0, None),
+            "plan_distance": np.abs(outcome.trace["spend"] - planned).max(axis=1)
+            / np.where(budgets, budgets, 1),
             "best_multiplier": best.multiplier,
             "best_value": best.best(0),
-            "value_regret": best.regret(0, totals["value"], totals["spend"]),
-            "utility_regret": best.regret(1, totals["value"], totals["spend"]),
+            "value_regret": best.regret(0, value, spend),
+            "utility_regret": best.regret(1, value, spend),
+            "return_on_spend": pl.Series(value) / pl.Series(spend).replace(0, None),
+            "min_return_on_spend": limits,
+            "spend_over_limit": (pl.Series(spend) - pl.Series(value) / limits).clip(lower_bound=0),
         }
     )
+    trace = pl.DataFrame(
+        {
+            "campaign": ids.gather(np.arange(len(ids)).repeat(len(outcome.stops))),
+            "auction": np.tile(outcome.stops, len(ids)),
+            **{name: cells.ravel() for name, cells in (outcome.trace | {"planned": planned}).items()},
+        }
+    )
+    return campaigns, trace

@@ -102,6 +102,7 @@ def test_the_trace_and_the_auction_where_the_budget_ran_out():
     result = replay.run(log, budget=30, trace_points=4)
     assert result.campaigns.select("wins", "clicks", "ran_out_at").row(0) == (30, 15, 30)
     assert result.trace.select("auction", "spend").rows() == [(25, 25), (50, 30), (75, 30), (100, 30)]
+    assert result.campaigns["plan_distance"][0] == pytest.approx((25 - 7.5) / 30)
     assert replay.run(log, budget=300).campaigns["ran_out_at"].to_list() == [None]
 
 

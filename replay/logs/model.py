@@ -1,8 +1,9 @@
 """The one form that every log takes once it is read."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import polars as pl
@@ -11,6 +12,23 @@ from numpy.typing import NDArray
 from replay._columns import Columns
 
 Floats = NDArray[np.float64]
+
+
+@runtime_checkable
+class Log(Protocol):
+    """What a replay needs of a log. It need not be in memory, and its results do not depend on the batches."""
+
+    @property
+    def campaign_ids(self) -> tuple[str, ...]: ...
+    @property
+    def auctions(self) -> int: ...
+    @property
+    def has_bids(self) -> bool: ...
+    @property
+    def logged_spend(self) -> Floats | None: ...
+    def rows_by_campaign(self) -> NDArray[np.int64]: ...
+    def batches(self) -> Iterator["AuctionLog"]:
+        """The same auctions on every call, in order. Each batch has at least one, and all of `campaign_ids`."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,6 +60,16 @@ class AuctionLog:
     @property
     def rows(self) -> int:
         return len(self.campaign)
+
+    @property
+    def has_bids(self) -> bool:
+        return self.bid is not None
+
+    def rows_by_campaign(self) -> NDArray[np.int64]:
+        return self._columns.rows_by_campaign()
+
+    def batches(self) -> Iterator["AuctionLog"]:
+        yield self
 
     @property
     def _reserve(self) -> Floats:

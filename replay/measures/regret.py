@@ -1,5 +1,7 @@
 """Each campaign's benchmark: the best multiplier, fixed for the whole log, whose spend fits its budget."""
 
+from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -9,7 +11,10 @@ from numpy.typing import NDArray
 from replay._columns import Columns
 from replay.auction import Auction
 from replay.logs.model import Floats
-from replay.measures._hindsight import solve, steps_by_campaign
+from replay.logs.shelf import Shelf, Shelved
+from replay.measures._hindsight import STEP, solve, steps_by_campaign
+
+_MEMORY_BYTES = 200_000_000
 
 
 @dataclass(frozen=True)
@@ -33,13 +38,41 @@ class Hindsight:
         return np.where(np.abs(regret) <= 1e-12 * value, 0.0, regret)
 
 
-def hindsight(
-    log: Columns, auction: Auction, top_bids: Floats, top_rows: NDArray[np.int32], budgets: Floats
-) -> Hindsight:
-    steps, starts = steps_by_campaign(log, auction, top_bids, top_rows, budgets)
-    spans = zip(pairwise(starts), budgets, strict=True)
-    multipliers, frontiers = zip(
-        *(solve(steps[a:b], budget, auction) for (a, b), budget in spans), strict=True
-    )
-    sizes = np.array([len(frontier) for frontier in frontiers], np.int64)
-    return Hindsight(np.array(multipliers), np.concatenate(frontiers), np.cumsum(sizes) - sizes)
+class StepStore:
+    """Collects every campaign's steps, batch by batch. Beyond `_MEMORY_BYTES` they wait in a temporary file."""
+
+    def __init__(self, auction: Auction, budgets: Floats) -> None:
+        self._auction, self._budgets = auction, budgets
+        self._batches: list[tuple[NDArray[np.void] | Shelved, NDArray[np.int64]]] = []
+        self._shelf, self._bytes = Shelf(), 0
+
+    def add(self, batch: Columns, top_bids: Floats, top_rows: NDArray[np.int32]) -> None:
+        steps, starts = steps_by_campaign(batch, self._auction, top_bids, top_rows, self._budgets)
+        self._bytes += steps.nbytes
+        spill = self._bytes > _MEMORY_BYTES and bool(self._batches)
+        self._batches.append((self._shelf.put(steps) if spill else steps, starts))
+
+    def solve(self) -> Hindsight:
+        with closing(self._shelf):
+            solved = [
+                solve(steps, self._budgets[index], self._auction) for index, steps in self._by_campaign()
+            ]
+        multipliers, frontiers = zip(*solved, strict=True)
+        sizes = np.array([len(frontier) for frontier in frontiers], np.int64)
+        return Hindsight(np.array(multipliers), np.concatenate(frontiers), np.cumsum(sizes) - sizes)
+
+    def _by_campaign(self) -> Iterator[tuple[int, NDArray[np.void]]]:
+        """Each campaign's steps in the log's order, fetched for as many campaigns at once as memory allows."""
+        totals = np.sum([starts for _, starts in self._batches], axis=0)
+        group_of = totals[:-1] * STEP.itemsize // _MEMORY_BYTES
+        for first, last in pairwise([*np.unique(group_of, return_index=True)[1].tolist(), len(group_of)]):
+            parts = [
+                (steps[starts[first] : starts[last]], (starts[first : last + 1] - starts[first]).tolist())
+                for steps, starts in self._batches
+            ]
+            for index in range(last - first):
+                own = [steps[starts[index] : starts[index + 1]] for steps, starts in parts]
+                yield (
+                    first + index,
+                    own[0] if len(own) == 1 else np.concatenate([a.view(np.int64) for a in own]).view(STEP),
+                )

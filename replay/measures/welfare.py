@@ -10,14 +10,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from replay._columns import Columns
 from replay.auction import Auction
 from replay.errors import warn
-from replay.logs.model import Floats
+from replay.logs.model import Floats, Log
 from replay.measures._welfare import allocate
 
 _BLENDS = np.array([0.0, *(0.5**halvings for halvings in range(9))])
-_ROW_VISITS = 2_000_000_000  # the search gives up after about this much work, within the limits below
+_AUCTION_VISITS = 300_000_000  # the search gives up after about this much work, within the limits below
 _LEAST_ROUNDS, _MOST_ROUNDS = 300, 50_000
 
 
@@ -32,7 +31,7 @@ def liquid_welfare(value: Floats, budgets: Floats) -> float:
 
 
 def optimal_welfare(
-    log: Columns, auction: Auction, budgets: Floats, won: Floats, gap: float, advance: Callable[[float], None]
+    log: Log, auction: Auction, budgets: Floats, won: Floats, gap: float, advance: Callable[[float], None]
 ) -> Bounds:
     """Bounds within `gap` of each other. `won` is each campaign's value under any feasible allocation."""
     funded = budgets > 0
@@ -41,13 +40,14 @@ def optimal_welfare(
     def try_weights(log_weights: Floats) -> Floats:
         nonlocal upper
         weights, value = np.exp(log_weights) * funded, np.zeros_like(budgets)
-        allocate(log, auction, weights, value)
+        for batch in log.batches():
+            allocate(batch._columns, auction, weights, value)
         upper = min(upper, float(((1 - weights) * budgets + weights * value).sum()))
         return value
 
     log_weights, debt, mean_log_weights, mean_value = np.zeros((4, len(budgets)))
     total_weight = 0.0
-    for round_ in range(1, min(max(_ROW_VISITS // log.rows, _LEAST_ROUNDS), _MOST_ROUNDS) + 1):
+    for round_ in range(1, min(max(_AUCTION_VISITS // log.auctions, _LEAST_ROUNDS), _MOST_ROUNDS) + 1):
         if upper - lower <= gap * lower:
             break
         advance(gap * lower / (upper - lower))

@@ -144,5 +144,6 @@ def print_exchange(result: ExchangeResult, console: Console) -> None:
         f"and overspent {amount(status.overspend)}.\n"
         f"Won {amount(result.value)}, {share(result.value, result.best_value)} of the best fixed multiplier's value.\n"
         f"Stayed within {result.plan_distance:.1%} of the budget of its plan at every hour.\n"
-        f"{status.wins:,} bills were booked, {status.late_bills:,} of them late; {status.repeated_bills:,} were repeats."
+        f"Booked {status.wins:,} bills, {status.late_bills:,} of them late, "
+        f"and ignored {status.repeated_bills:,} repeats."
     )
