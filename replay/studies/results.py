@@ -1,0 +1,142 @@
+"""What `tune`, `compare` and `study` return.
+
+In every frame, `auction` is the format, such as "second-price", and `algorithm` is the rule. A figure that cannot
+be had, such as the slope through one point, is null and never NaN.
+"""
+
+import os
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from pacer.tuned import write_settings
+from replay.results import ReplayResult
+
+SIGNIFICANCE = 0.05
+
+MEASURES = {
+    "spend": 0,
+    "value": 1,
+    "value_regret": -1,
+    "utility_regret": -1,
+    "liquid_welfare": 1,
+    "welfare_share": 1,
+    "plan_distance": -1,
+}
+"""What `compare` measures: 1 where more is better, -1 where less is, and 0 where neither is."""
+
+Settings = dict[str, dict[str, dict[str, Any]]]
+"""Agent settings by auction format, then by rule."""
+
+
+@dataclass(frozen=True)
+class Scope:
+    """What was run."""
+
+    auctions: int
+    """In the log as it was given."""
+    campaigns: int
+    seed: int
+    config: str | None
+    """The file of tuned settings, or None where the rules ran on their defaults."""
+    settings: Settings
+    """What each rule ran with, beyond its defaults. Its keys list the formats and rules in order."""
+    outside_prices: bool
+    """Market prices or floors apply. The optimum ignores them, so half of it is not promised."""
+    seconds: float
+
+
+class _Tables:
+    scope: Scope
+
+    def tables(self) -> dict[str, pl.DataFrame]:
+        """Every frame by name, the main one first."""
+        raise NotImplementedError
+
+    def to_dict(self) -> dict[str, Any]:
+        """The object that `--json` prints."""
+        return {"scope": asdict(self.scope)} | {name: rows.to_dicts() for name, rows in self.tables().items()}
+
+
+@dataclass(frozen=True, eq=False)
+class TuneResult(_Tables):
+    """A score is the value won ÷ the value of the best fixed multipliers, each summed over the paced campaigns."""
+
+    best: pl.DataFrame
+    """A row for each `auction` and `algorithm`: a column for each setting (null where it is not the rule's),
+    `tuning_score`, `held_out_score`, `default_score` (held out too), `edge` (the settings that lie at an end of
+    their grid, or null) and `chosen` (the format's best rule, by tuning score)."""
+    grid: pl.DataFrame = field(repr=False)
+    """A row for each candidate: `auction`, `algorithm`, the settings and `tuning_score`."""
+    scope: Scope
+    """Its `settings` are the tuned ones."""
+    held_out: float
+    """The share of the auctions that was kept for scoring."""
+
+    def tables(self) -> dict[str, pl.DataFrame]:
+        return {"best": self.best, "grid": self.grid}
+
+    def to_dict(self) -> dict[str, Any]:
+        return super().to_dict() | {"held_out": self.held_out}
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """Write the config that `--config` and `AgentConfig.from_file` load."""
+        chosen = dict(self.best.filter("chosen").select("auction", "algorithm").iter_rows())
+        write_settings(Path(path), self.scope.settings, chosen)
+
+
+@dataclass(frozen=True, eq=False)
+class CompareResult(_Tables):
+    """The `MEASURES` are sums over campaigns, with regret over the paced ones only. But `welfare_share` is liquid
+    welfare ÷ the optimum's upper bound, and `plan_distance` is the paced campaigns' mean, weighted by budget."""
+
+    summary: pl.DataFrame
+    """A row for each `auction`, `algorithm` and `measure`: `mean`, `standard_error`, and `top`, which says that no
+    rule is significantly better (null for spend)."""
+    differences: pl.DataFrame = field(repr=False)
+    """A row for each `auction`, `measure` and pair `algorithm`, `other`: the mean `difference` (algorithm − other),
+    its `standard_error`, the paired t-test's `p_value`, Holm's `adjusted_p_value` among the pairs of that format
+    and measure, and `significant`, which says that the adjusted one is below 0.05."""
+    runs: pl.DataFrame = field(repr=False)
+    """A row for each `auction`, `algorithm` and `repeat`: `auctions`, `budget`, `best_value`, each of `MEASURES`,
+    `optimum_lower` and `optimum_upper`."""
+    examples: dict[tuple[str, str], ReplayResult] = field(repr=False)
+    """The first repeat in full, by (auction, algorithm)."""
+    scope: Scope
+    repeats: int
+    share: float
+    """The chance that a subsample keeps an auction."""
+
+    def tables(self) -> dict[str, pl.DataFrame]:
+        return {"summary": self.summary, "differences": self.differences, "runs": self.runs}
+
+    def to_dict(self) -> dict[str, Any]:
+        return super().to_dict() | {"repeats": self.repeats, "share": self.share}
+
+
+@dataclass(frozen=True, eq=False)
+class StudyResult(_Tables):
+    fits: pl.DataFrame
+    """ln regret = `intercept` + `slope` × ln auctions. A row for each `auction`, `algorithm` and `objective`
+    ("value", and at second price "utility"), with the slope's `standard_error`, the `points` used, and how many
+    were `left_out` for a regret that is not positive."""
+    welfare: pl.DataFrame = field(repr=False)
+    """A row for each `auction` and `algorithm`, over 95% subsamples of the log: the mean `liquid_welfare`, its
+    `standard_error`, the means `optimum_lower` and `optimum_upper`, `welfare_share` (of the upper bound), its
+    `share_standard_error`, and `top`, which says that no rule's welfare is significantly higher."""
+    points: pl.DataFrame = field(repr=False)
+    """A row for each `auction`, `algorithm`, `passes` (the paper's K) and paced `campaign`: its `auctions`,
+    `budget`, `value_regret` and `utility_regret`."""
+    scope: Scope
+    repeats: int
+    """How many subsamples stand behind `welfare`."""
+    resumed: int = 0
+    """How many runs were taken from a checkpoint."""
+
+    def tables(self) -> dict[str, pl.DataFrame]:
+        return {"fits": self.fits, "welfare": self.welfare, "points": self.points}
+
+    def to_dict(self) -> dict[str, Any]:
+        return super().to_dict() | {"repeats": self.repeats, "resumed": self.resumed}
