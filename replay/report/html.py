@@ -2,22 +2,40 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from pacer._extras import require
 from replay.errors import SettingsError
 from replay.logs.writer import writing
+from replay.results import ReplayResult
+
+if TYPE_CHECKING:
+    from replay.studies.results import CompareResult, StudyResult
 
 
 def check_report(path: Path) -> None:
     if path.suffix.lower() not in (".html", ".htm"):
-        raise SettingsError(f"The report is a web page. End its name with .html, not {path}.")
+        raise SettingsError(f"Cannot write a report to {path}. End its name with .html.")
     require("replay", "matplotlib", "jinja2")
 
 
-def write_report(result: Any, path: str | os.PathLike[str]) -> None:
+def write_report(result: "ReplayResult | CompareResult | StudyResult", path: str | os.PathLike[str]) -> None:
     """Write the report of a replay, a comparison or a study."""
     path = Path(path)
     check_report(path)
+    # matplotlib is slow to import, and most runs never need it.
+    from replay.report.page import render
+    from replay.report.replay_page import replay_page
+    from replay.report.study_pages import compare_page, study_page
+    from replay.studies.results import CompareResult, StudyResult
+
+    if isinstance(result, ReplayResult):
+        page = replay_page(result)
+    elif isinstance(result, CompareResult):
+        page = compare_page(result)
+    elif isinstance(result, StudyResult):
+        page = study_page(result)
+    else:
+        raise TypeError(f"A report shows a replay, a comparison or a study, not a {type(result).__name__}.")
     with writing(path) as scratch:
-        scratch.write_text("<!doctype html><title>pacer</title>", encoding="utf-8")
+        scratch.write_text(render(page), encoding="utf-8")

@@ -1,0 +1,134 @@
+"""What a report is made of, and its HTML. Every string but a plot's SVG is escaped on its way into the page."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from importlib.metadata import version
+from importlib.resources import files
+from typing import ClassVar, NamedTuple
+
+from jinja2 import Environment, StrictUndefined
+from markupsafe import Markup
+
+from replay.errors import printable
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart, then some of Tol's.
+_COLORS = (
+    *("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9"),
+    *("#332288", "#882255", "#999933", "#44aa99", "#8c613c", "#aa4499"),
+)
+INK, GREY, PALE = "#1f2937", "#667085", "#c3cbd6"
+_LONGEST_NAME = 120
+
+
+def color(index: int) -> str:
+    return _COLORS[index % len(_COLORS)]
+
+
+class Stat(NamedTuple):
+    label: str
+    figure: str
+    detail: str
+
+
+class Key(NamedTuple):
+    """An entry of a legend."""
+
+    label: str
+    color: str
+    style: str
+
+
+@dataclass(frozen=True)
+class Plot:
+    kind: ClassVar[str] = "plot"
+    title: str
+    caption: str
+    svg: Markup
+    keys: Sequence[Key]
+
+
+class Bar(NamedTuple):
+    label: str
+    size: float
+    figure: str
+    color: str
+    error: float = 0.0
+
+
+@dataclass(frozen=True)
+class Bars:
+    """Drawn by the browser, which has the fonts for any name."""
+
+    kind: ClassVar[str] = "bars"
+    title: str
+    caption: str
+    bars: Sequence[Bar]
+    marks: Sequence[tuple[float, str]] = ()
+    """Dashed lines across the bars, with their labels."""
+
+    def place(self, number: float) -> float:
+        """In per cent of the track's width."""
+        ends = [bar.size + side * bar.error for bar in self.bars for side in (-1, 1)]
+        ends += [0.0, *(at for at, _ in self.marks)]
+        low, high = min(ends), max(ends)
+        return round((number - low) / (high - low) * 100, 2) if high > low else 0.0
+
+
+@dataclass(frozen=True)
+class Note:
+    """Stands where a chart would have nothing to show."""
+
+    kind: ClassVar[str] = "note"
+    title: str
+    caption: str
+
+
+class Best(str):
+    """A cell to set in bold."""
+
+
+@dataclass(frozen=True)
+class Table:
+    kind: ClassVar[str] = "table"
+    title: str
+    caption: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    labels: int = 1
+    """How many of the first columns are text."""
+
+
+Card = Plot | Bars | Note | Table
+
+
+class Section(NamedTuple):
+    title: str
+    cards: Sequence[Card]
+
+
+class Page(NamedTuple):
+    title: str
+    summary: str
+    stats: Sequence[Stat]
+    sections: Sequence[Section]
+
+
+def render(page: Page) -> str:
+    environment = Environment(
+        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True, finalize=_visible
+    )
+    environment.filters["name"] = _shortened
+    environment.tests["best"] = lambda cell: isinstance(cell, Best)
+    folder = files("replay.report")
+    template = environment.from_string((folder / "page.html.jinja").read_text(encoding="utf-8"))
+    style = Markup((folder / "page.css").read_text(encoding="utf-8"))
+    return template.render(page=page, style=style, version=version("budget-pacer"))
+
+
+def _visible(cell: object) -> object:
+    """Control characters would vanish, or turn the text around them backwards."""
+    return printable(cell) if isinstance(cell, str) and not isinstance(cell, Markup) else cell
+
+
+def _shortened(name: str) -> str:
+    return name if len(name) <= _LONGEST_NAME else f"{name[:_LONGEST_NAME]}…"
