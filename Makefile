@@ -6,7 +6,7 @@ NATIVE := $(shell find pacer replay -name '*.pyx' -o -name '*.pxd' -o -name '*.h
 .PHONY: demo test lint bench clean
 
 demo: $(VENV)/.replay
-	$(BIN)/pacer demo
+	$(BIN)/pacer demo --report demo.html
 
 test: $(VENV)/.dev
 	$(BIN)/pytest
@@ -21,7 +21,7 @@ bench: $(VENV)/.dev
 	$(BIN)/pytest benchmarks --benchmark-columns=min,median,rounds --benchmark-sort=name
 
 clean:
-	rm -rf $(VENV) build dist *.egg-info
+	rm -rf $(VENV) build dist demo.html *.egg-info
 	find pacer replay -name '*.so' -delete
 
 $(BIN)/python:

@@ -4,15 +4,25 @@ import shlex
 from dataclasses import replace
 from pathlib import Path
 from time import perf_counter
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from replay import ReplayResult, SettingsError, run, synthetic_market
 from replay.cli import options as opt
 from replay.cli.output import console, print_json, progress_bar
+from replay.cli.outputs import Export, Report, check_outputs, write_outputs
 from replay.logs.writer import write_table
 from replay.report.terminal import print_replay
+
+
+def _agent_option(help: str, metavar: str) -> Any:
+    return Option(help=help, metavar=metavar, rich_help_panel="Agents")
+
+
+_Config = Annotated[Path | None, _agent_option("Settings from `pacer tune`. Options override them.", "FILE")]
+_StepScale = Annotated[float | None, _agent_option("A factor on the default step.", "X")]
+_MinReturn = Annotated[float | None, _agent_option("Keep value ÷ spend at or above this.", "X")]
 
 
 def _show(result: ReplayResult, json: bool, top: int) -> None:
@@ -29,9 +39,12 @@ def replay(
     campaigns: opt.Campaigns = None,
     budget: opt.Budget = None,
     budget_fraction: opt.BudgetFraction = None,
+    config: _Config = None,
     algorithm: opt.Algorithm = None,
     step_size: opt.StepSize = None,
+    step_scale: _StepScale = None,
     max_multiplier: opt.MaxMultiplier = None,
+    min_return_on_spend: _MinReturn = None,
     min_auctions: opt.MinAuctions = 1000,
     auction: opt.AuctionKind = "second-price",
     slots: opt.Slots = None,
@@ -40,8 +53,11 @@ def replay(
     welfare_gap: opt.WelfareGap = 0.005,
     top: opt.Top = 20,
     json: opt.Json = False,
+    report: Report = None,
+    export: Export = None,
 ) -> None:
     """Run a log through pacing agents, and measure spend, regret and welfare."""
+    check_outputs(report, export, inputs=(log, campaigns, config))
     with progress_bar() as progress:
         result = run(
             log,
@@ -55,10 +71,17 @@ def replay(
             welfare_gap=welfare_gap,
             progress=progress,
             **opt.given(
-                auction=auction, algorithm=algorithm, step_size=step_size, max_multiplier=max_multiplier
+                auction=auction,
+                config=config,
+                algorithm=algorithm,
+                step_size=step_size,
+                step_scale=step_scale,
+                max_multiplier=max_multiplier,
+                min_return_on_spend=min_return_on_spend,
             ),
         )
     _show(result, json, top)
+    write_outputs(result, report, export)
 
 
 def demo(
@@ -71,8 +94,11 @@ def demo(
     slots: opt.Slots = None,
     top: opt.Top = 10,
     json: opt.Json = False,
+    report: Report = None,
+    export: Export = None,
 ) -> None:
     """Replay a synthetic market. It needs no files."""
+    check_outputs(report, export)
     with progress_bar() as progress:
         progress("Generating", 0.0)
         started = perf_counter()
@@ -80,7 +106,9 @@ def demo(
         generated = perf_counter() - started
         options = opt.given(auction=auction, slots=opt.parse_slots(slots), algorithm=algorithm)
         result = run(market.log, market.campaigns, progress=progress, **options)
-    _show(replace(result, seconds=replace(result.seconds, read=generated)), json, top)
+    result = replace(result, seconds=replace(result.seconds, read=generated))
+    _show(result, json, top)
+    write_outputs(result, report, export)
 
 
 def generate(
