@@ -81,6 +81,14 @@ def write_settings(
         raise ConfigFileError(f"Cannot write {path}: {error.strerror}.") from None
 
 
+def is_config(path: Path) -> bool:
+    try:
+        _read(path)
+    except ConfigFileError:
+        return False
+    return True
+
+
 def _read(path: Path) -> _File:
     try:
         with path.open("rb") as file:

@@ -11,15 +11,25 @@ from replay.logs.model import AuctionLog
 from replay.logs.synthetic import synthetic_market
 from replay.results import ReplayResult
 from replay.runner import run
+from replay.studies.comparison import compare
+from replay.studies.regret_rate import study
+from replay.studies.results import CompareResult, StudyResult, TuneResult
+from replay.studies.tuning import tune
 
 __all__ = [
     "AuctionLog",
+    "CompareResult",
     "LogError",
     "ReplayResult",
     "ReplayWarning",
     "SettingsError",
+    "StudyResult",
+    "TuneResult",
+    "compare",
     "read_log",
     "run",
     "simulate_exchange",
+    "study",
     "synthetic_market",
+    "tune",
 ]

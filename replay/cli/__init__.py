@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from pacer import PacerError
-from replay.cli import replaying, simulating
+from replay.cli import replaying, simulating, studying
 from replay.cli.output import complain
 from replay.errors import ReplayWarning
 
@@ -22,6 +22,9 @@ app.command()(replaying.replay)
 app.command()(replaying.demo)
 app.command()(replaying.generate)
 app.command()(simulating.simulate)
+app.command()(studying.tune)
+app.command()(studying.compare)
+app.command()(studying.study)
 
 
 def _print_version(asked: bool) -> None:

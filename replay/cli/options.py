@@ -3,17 +3,18 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 from replay.errors import SettingsError, quote
 from replay.preparation import ALGORITHMS
 
-_BUDGETS, _AGENTS, _AUCTION, _LOG, _MARKET = (
+_BUDGETS, _AGENTS, _AUCTION, _LOG, _MARKET, _RUNS = (
     "Budgets (give one)",
     "Agents",
     "Auction",
     "Log",
     "Synthetic market",
+    "Runs",
 )
 
 
@@ -46,6 +47,30 @@ Seed = Annotated[int, _option(_MARKET, "The same seed gives the same market.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object instead of tables.")]
 Top = Annotated[int, Option(min=0, help="How many campaigns to list, by spend. 0 lists all.")]
 WelfareGap = Annotated[float, Option(help="How far apart the bounds on optimal welfare may be.")]
+
+OptionalLog = Annotated[Path | None, Argument(help="A log, as for replay. By default the synthetic market.")]
+Algorithms = Annotated[
+    list[str] | None,
+    _option(_AGENTS, f"Any of {', '.join(ALGORITHMS)}, with commas. By default every rule.", "--algorithm"),
+]
+AuctionKinds = Annotated[
+    list[str] | None,
+    _option(
+        _AUCTION,
+        "Any of second-price, first-price and gsp, with commas. By default the first two.",
+        "--auction",
+    ),
+]
+Config = Annotated[Path | None, _option(_AGENTS, "Tuned settings: a file from pacer tune.")]
+Repeats = Annotated[int, _option(_RUNS, "How many 95% subsamples.")]
+SampleSeed = Annotated[int, _option(_RUNS, "The same seed draws the same auctions from the log.")]
+Workers = Annotated[int | None, _option(_RUNS, "How many runs at once. By default one for each core.")]
+Scheduler = Annotated[str | None, _option(_RUNS, "Run on this Dask cluster.", metavar="ADDRESS")]
+
+
+def parse_names(texts: list[str] | None) -> list[str] | None:
+    """An option that may be repeated, or hold several names with commas."""
+    return [name.strip() for text in texts for name in text.split(",")] if texts else None
 
 
 def parse_slots(text: str | None) -> list[float] | None:

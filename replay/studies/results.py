@@ -89,8 +89,8 @@ class TuneResult(_Tables):
 
 @dataclass(frozen=True, eq=False)
 class CompareResult(_Tables):
-    """The `MEASURES` are sums over campaigns, with regret over the paced ones only. But `welfare_share` is liquid
-    welfare ÷ the optimum's upper bound, and `plan_distance` is the paced campaigns' mean, weighted by budget."""
+    """The `MEASURES` are sums over the paced campaigns, and `plan_distance` is their mean, weighted by budget.
+    Liquid welfare is the whole market's, and `welfare_share` is that ÷ the optimum's upper bound."""
 
     summary: pl.DataFrame
     """A row for each `auction`, `algorithm` and `measure`: `mean`, `standard_error`, and `top`, which says that no
@@ -120,8 +120,8 @@ class CompareResult(_Tables):
 class StudyResult(_Tables):
     fits: pl.DataFrame
     """ln regret = `intercept` + `slope` × ln auctions. A row for each `auction`, `algorithm` and `objective`
-    ("value", and at second price "utility"), with the slope's `standard_error`, the `points` used, and how many
-    were `left_out` for a regret that is not positive."""
+    ("value", and at second price "utility"), with the slope's `standard_error`, the `points` used, how many
+    were `left_out` for a regret that is not positive, and `top`: the slope is not significantly above the lowest."""
     welfare: pl.DataFrame = field(repr=False)
     """A row for each `auction` and `algorithm`, over 95% subsamples of the log: the mean `liquid_welfare`, its
     `standard_error`, the means `optimum_lower` and `optimum_upper`, `welfare_share` (of the upper bound), its

@@ -1,0 +1,160 @@
+"""The results of tune, compare and study as text."""
+
+from typing import Any
+
+import polars as pl
+from rich.console import Console
+
+from replay.errors import printable
+from replay.report.terminal import amount, plain_table
+from replay.studies.results import CompareResult, Scope, StudyResult, TuneResult
+from replay.studies.tuning import GRID
+
+Row = dict[str, Any]
+
+_COMPARED = {
+    "spend": "spend",
+    "value_regret": "value regret",
+    "utility_regret": "utility regret",
+    "welfare_share": "welfare",
+    "plan_distance": "off plan",
+}
+_SHARES = ("welfare_share", "plan_distance")
+
+
+def print_tune(result: TuneResult, console: Console) -> None:
+    scope = result.scope
+    console.print(f"{_market(scope)}: {len(result.grid):,} candidates", style="bold")
+    for kind in scope.settings:
+        rows = [
+            [
+                row["algorithm"] + "*" * row["chosen"],
+                " ".join(f"{name}={row[name]:g}" for name in GRID if row[name] is not None)
+                or "nothing to tune",
+                *(f"{row[name]:.2%}" for name in ("tuning_score", "held_out_score", "default_score")),
+            ]
+            for row in result.best.filter(auction=kind).to_dicts()
+        ]
+        table = plain_table([kind, "settings", "tuning", "held out", "default"], rows)
+        table.columns[1].justify = "left"
+        console.print("", table)
+    console.print(
+        "\nScores are the value won, as a share of the best fixed multipliers'. * is the best rule in tuning.\n"
+        f'"held out" and "default" are on the {result.held_out:.0%} of the auctions that took no part in the choice.'
+    )
+    for row in result.best.drop_nulls("edge").to_dicts():
+        console.print(
+            f"At the grid's edge, so there may be better beyond: {row['edge']} of {row['algorithm']}, {row['auction']}."
+        )
+    console.print(f"Took {scope.seconds:.1f} s.", style="dim")
+
+
+def print_compare(result: CompareResult, console: Console) -> None:
+    scope = result.scope
+    console.print(f"{_market(scope)}: {result.repeats:,} subsamples of {result.share:.0%}", style="bold")
+    console.print(_origin(scope))
+    for kind, rules in scope.settings.items():
+        summary = result.summary.filter(auction=kind)
+        rows = [
+            [
+                rule,
+                *(
+                    _mean(summary.filter(algorithm=rule, measure=name).row(0, named=True))
+                    for name in _COMPARED
+                ),
+            ]
+            for rule in rules
+        ]
+        console.print("", plain_table([kind, *_COMPARED.values()], rows))
+        if len(rules) > 1:
+            console.print(_ties(result.differences.filter(auction=kind, measure="value_regret")))
+    console.print(
+        "\nMeans, with standard errors in brackets. Welfare is a share of the optimum's upper bound.\n"
+        '"off plan" is the furthest that spend strayed from its plan, as a share of the budget.\n'
+        "* No rule is significantly better: paired t-tests at 0.05, with Holm's correction in each column."
+    )
+    _close(scope, console)
+
+
+def print_study(result: StudyResult, console: Console) -> None:
+    scope = result.scope
+    passes = ", ".join(str(length) for length in result.points["passes"].unique().sort())
+    console.print(f"{_market(scope)}, lengthened K = {passes} times", style="bold")
+    console.print(_origin(scope))
+    rules = list(next(iter(scope.settings.values())))
+    slopes, left_out = {}, {}
+    for kind in scope.settings:
+        for (objective,), fits in (
+            result.fits.filter(auction=kind).partition_by("objective", as_dict=True).items()
+        ):
+            slopes[f"{kind} {objective} α"] = [_slope(fit) for fit in fits.to_dicts()]
+            left_out[f"{kind} {objective}"] = [
+                f"{fit['left_out']:,} of {fit['left_out'] + fit['points']:,}" for fit in fits.to_dicts()
+            ]
+        slopes[f"{kind} welfare"] = [
+            _star(row["top"]) + _percent(row["welfare_share"], row["share_standard_error"])
+            for row in result.welfare.filter(auction=kind).to_dicts()
+        ]
+    for corner, columns in (("rule", slopes), ("left out", left_out)):
+        rows = [list(row) for row in zip(rules, *columns.values(), strict=True)]
+        table = plain_table([corner, *columns], rows)
+        for column, label in zip(table.columns[1:], columns, strict=True):
+            column.header = label.replace(" ", "\n", 1)
+        console.print("", table)
+    console.print(
+        "\nα is the slope of log regret on log auctions. Regrets that are not positive are left out of the fit.\n"
+        f"Welfare is a share of the optimum's upper bound, over {result.repeats:,} subsamples.\n"
+        "Standard errors are in brackets. * marks the best in a column, up to significance at 0.05."
+    )
+    if result.resumed:
+        console.print(f"Resumed: {result.resumed:,} runs came from a checkpoint.")
+    _close(scope, console)
+
+
+def _market(scope: Scope) -> str:
+    return f"{scope.auctions:,} auctions, {scope.campaigns:,} campaign{'s' * (scope.campaigns != 1)}"
+
+
+def _origin(scope: Scope) -> str:
+    if scope.config is None:
+        return "Settings are the defaults. For tuned ones, run pacer tune and pass its file as --config."
+    return f"Settings are tuned, from {printable(scope.config)}."
+
+
+def _close(scope: Scope, console: Console) -> None:
+    if scope.outside_prices:
+        console.print(
+            "The optimum ignores this log's market prices and floors, so the paper's ½ is not promised."
+        )
+    console.print(f"Took {scope.seconds:.1f} s.", style="dim")
+
+
+def _star(top: bool | None) -> str:
+    """It goes in front, where it leaves the figures of a column in line."""
+    return "*" if top else ""
+
+
+def _percent(mean: float, error: float) -> str:
+    return f"{mean:.2%} ({100 * error:.2f})"
+
+
+def _mean(row: Row) -> str:
+    mean, error = row["mean"], row["standard_error"]
+    if row["measure"] in _SHARES:
+        return _star(row["top"]) + _percent(mean, error)
+    figures = f"{mean:,.0f} ({error:,.0f})" if error >= 10 else f"{amount(mean)} ({amount(error)})"
+    return _star(row["top"]) + figures
+
+
+def _slope(fit: Row) -> str:
+    if fit["slope"] is None:
+        return "-"
+    error = "-" if fit["standard_error"] is None else f"{fit['standard_error']:.3f}"
+    return f"{_star(fit['top'])}{fit['slope']:.3f} ({error})"
+
+
+def _ties(pairs: pl.DataFrame) -> str:
+    tied = [f"{rule}/{other}" for rule, other in pairs.filter(significant=False)["algorithm", "other"].rows()]
+    if len(tied) == len(pairs):
+        return "No pair differs significantly in value regret."
+    return f"Every pair differs significantly in value regret{', except ' + ', '.join(tied) if tied else ''}."

@@ -1,0 +1,174 @@
+"""Rules side by side, on repeated subsamples that they all share."""
+
+from collections.abc import Iterable, Mapping
+from concurrent.futures import Executor
+from itertools import combinations
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from replay.errors import SettingsError
+from replay.logs import LogSource
+from replay.logs.model import Log
+from replay.logs.sources import Source
+from replay.results import ReplayResult
+from replay.runner import Progress
+from replay.studies.executors import Task, Workers, run_tasks
+from replay.studies.market import (
+    FORMATS,
+    RULES,
+    File,
+    Market,
+    Names,
+    check_count,
+    choose,
+    load_settings,
+    open_market,
+)
+from replay.studies.results import MEASURES, SIGNIFICANCE, CompareResult, Settings
+from replay.studies.samples import Sample
+from replay.studies.statistics import holm, mean_and_error, paired_test
+
+SHARE = 0.95
+
+_STREAM = 1  # keeps these draws apart from those of tune and study
+_NAMES = {"auction": pl.String, "measure": pl.String, "algorithm": pl.String}
+_SUMMARY = _NAMES | {"mean": pl.Float64, "standard_error": pl.Float64, "top": pl.Boolean}
+_DIFFERENCES = {
+    **_NAMES,
+    "other": pl.String,
+    **dict.fromkeys(["difference", "standard_error", "p_value", "adjusted_p_value"], pl.Float64),
+    "significant": pl.Boolean,
+}
+
+Row = dict[str, Any]
+
+
+def compare(
+    log: Log | LogSource | None = None,
+    campaigns: Source | None = None,
+    *,
+    algorithm: Names = RULES,
+    auction: Names = FORMATS,
+    config: File | None = None,
+    repeats: int = 20,
+    seed: int = 0,
+    welfare_gap: float = 0.005,
+    trace_points: int = 200,
+    workers: int | None = None,
+    executor: Executor | None = None,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+    **options: Any,
+) -> CompareResult:
+    """Run each rule on the same `repeats` 95% subsamples, and test each pair's differences.
+
+    `config` is a file from `tune`. With no log, the market is the synthetic one. Other keywords are `replay.run`'s.
+    """
+    started, place = perf_counter(), Workers(workers, executor, scheduler)
+    check_repeats(repeats, seed, welfare_gap)
+    check_count("trace_points", trace_points, 1)
+    formats, rules = choose(auction, algorithm)
+    settings = load_settings(config, formats, rules)
+    market = open_market(log, campaigns, formats, rules, **options)
+    tasks = repeat_tasks(settings, repeats, seed, welfare_gap, trace_points, examples=True)
+    with place.start(market) as submit:
+        results = run_tasks(submit, tasks, "Comparing", progress).values()
+    runs = runs_frame(results)
+    summary, differences = summarise(runs)
+    examples = {key: example for result in results for key, example in result["examples"]}
+    scope = market.scope(seed, config, settings, started)
+    return CompareResult(summary, differences, runs, examples, scope, repeats, SHARE)
+
+
+def check_repeats(repeats: int, seed: int, welfare_gap: float) -> None:
+    check_count("repeats", repeats, 2)
+    check_count("seed", seed, 0)
+    if not 0 < welfare_gap < np.inf:
+        raise SettingsError(f"The welfare gap must be a finite number above 0, not {welfare_gap}.")
+
+
+def repeat_tasks(
+    settings: Settings, repeats: int, seed: int, welfare_gap: float, trace_points: int, examples: bool
+) -> dict[str, Task]:
+    """One task runs every rule on a subsample, so that they share the search for its optimal welfare."""
+    return {
+        f"{kind} repeat {repeat}": Task(
+            _repeat,
+            (kind, rules, int(seed), repeat, welfare_gap, trace_points, examples and not repeat),
+            len(rules),
+        )
+        for kind, rules in settings.items()
+        for repeat in range(repeats)
+    }
+
+
+def _repeat(
+    market: Market,
+    auction: str,
+    rules: Mapping[str, Mapping[str, Any]],
+    seed: int,
+    repeat: int,
+    welfare_gap: float,
+    trace_points: int,
+    keep_examples: bool,
+) -> dict[str, list[Any]]:
+    sample = Sample(market.log, (seed, _STREAM, repeat), (0.0, SHARE))
+    rows, examples, optimum = [], [], None
+    for rule, settings in rules.items():
+        setup = market.setup(auction, rule, settings, sample)
+        result = market.evaluate(setup, optimum=optimum, welfare_gap=welfare_gap, trace_points=trace_points)
+        optimum = result.market.optimal_welfare
+        rows.append({"auction": auction, "algorithm": rule, "repeat": repeat, **_measure(market, result)})
+        if keep_examples:
+            examples.append(((auction, rule), result))
+    # Any rule's allocation is feasible, so it too bounds the optimum from below.
+    lower = max(max(row["optimum_lower"], row["liquid_welfare"]) for row in rows)
+    return {"rows": [row | {"optimum_lower": lower} for row in rows], "examples": examples}
+
+
+def _measure(market: Market, result: ReplayResult) -> Row:
+    def paced(name: str) -> Any:
+        return result.campaigns[name].to_numpy()[market.paced]
+
+    welfare, optimum = result.market.liquid_welfare, result.market.optimal_welfare
+    sums = ("budget", "spend", "value", "best_value", "value_regret", "utility_regret")
+    totals = {name: float(paced(name).sum()) for name in sums}
+    return {
+        "auctions": result.market.auctions,
+        **totals,
+        "liquid_welfare": welfare,
+        "welfare_share": welfare / optimum.upper if optimum.upper else 1.0,
+        "plan_distance": float((paced("plan_distance") * paced("budget")).sum()) / (totals["budget"] or 1),
+        "optimum_lower": optimum.lower,
+        "optimum_upper": optimum.upper,
+    }
+
+
+def runs_frame(results: Iterable[Mapping[str, Any]]) -> pl.DataFrame:
+    return pl.DataFrame([row for result in results for row in result["rows"]])
+
+
+def summarise(runs: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """`CompareResult.summary` and `CompareResult.differences`."""
+    summary, differences = [], []
+    for (kind,), own in runs.partition_by("auction", as_dict=True).items():
+        by_rule = own.partition_by("algorithm", as_dict=True)
+        for measure, direction in MEASURES.items():
+            figures = {rule: rows[measure].to_numpy() for (rule,), rows in by_rule.items()}
+            pairs = list(combinations(figures, 2))
+            tests = [paired_test(figures[rule], figures[other]) for rule, other in pairs]
+            beaten = set()
+            for (rule, other), test, adjusted in zip(pairs, tests, holm([p for *_, p in tests]), strict=True):
+                differences.append((kind, measure, rule, other, *test, adjusted, adjusted < SIGNIFICANCE))
+                if adjusted < SIGNIFICANCE:
+                    beaten.add(other if test[0] * direction > 0 else rule)
+            summary += [
+                (kind, measure, rule, *mean_and_error(numbers), rule not in beaten if direction else None)
+                for rule, numbers in figures.items()
+            ]
+    return pl.DataFrame(summary, _SUMMARY, orient="row"), pl.DataFrame(
+        differences, _DIFFERENCES, orient="row"
+    )

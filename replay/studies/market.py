@@ -1,0 +1,182 @@
+"""A log with its budgets, ready to be replayed under any rule and on any sample."""
+
+import os
+import zlib
+from collections.abc import Iterable, Mapping, Sequence
+from copy import deepcopy
+from dataclasses import dataclass, field
+from numbers import Integral
+from threading import Event
+from time import perf_counter
+from typing import Any, get_args
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pacer.config import Algorithm
+from pacer.tuned import read_settings
+from replay.auction import Auction
+from replay.errors import SettingsError, quote
+from replay.logs import LogSource, read_with
+from replay.logs.campaigns import CampaignTable, read_campaigns
+from replay.logs.model import Log
+from replay.logs.native import ClickValues
+from replay.logs.sources import Source
+from replay.logs.synthetic import synthetic_market
+from replay.measures.welfare import Bounds
+from replay.preparation import LOGGED, check_options, checked_config, prepare, with_bidders
+from replay.results import ReplayResult
+from replay.runner import evaluate
+from replay.simulation import Bidder, Setup
+from replay.studies.results import Scope, Settings
+from replay.studies.samples import Sample
+
+Names = str | Sequence[str]
+File = str | os.PathLike[str]
+
+RULES: tuple[str, ...] = get_args(Algorithm)
+FORMATS = ("second-price", "first-price")
+NO_OPTIMUM = Bounds(0.0, 0.0)
+"""Spares a run the search for optimal welfare."""
+
+
+class StoppedError(Exception):
+    """Ends a run whose result is no longer wanted."""
+
+
+@dataclass(frozen=True, eq=False)
+class Market:
+    """All that a worker needs. It is sent once, and each task adds only a few names and numbers."""
+
+    log: Log
+    setups: dict[str, Setup]
+    """By auction format, since a budget fraction depends on it."""
+    paced: NDArray[np.bool_]
+    """The campaigns that run the rule under test. The rest are their rivals, and stay as they are."""
+    fixed: list[frozenset[str]]
+    """For each campaign, the settings that a keyword or its row of the table gave. No rule overrides them."""
+    stopped: Event | None = field(default=None, repr=False)
+
+    def setup(self, auction: str, algorithm: str, settings: Mapping[str, Any], sample: Sample) -> Setup:
+        """Budgets and horizons follow the rows that `sample` kept, so each campaign's target spend is unchanged."""
+        base = self.setups[auction]
+        ratios = sample.rows_by_campaign() / np.maximum(self.log.rows_by_campaign(), 1)
+        coin = zlib.crc32(repr(sample.seed).encode())
+        configs = []
+        for config, ratio, paced, fixed in zip(
+            base.configs, ratios.tolist(), self.paced, self.fixed, strict=True
+        ):
+            budget = (config.budget or 0.0) * ratio
+            own: dict[str, Any] = {
+                "budget": budget and min(max(budget, 1e-100), 1e100),
+                "horizon": max(round((config.horizon or 1) * ratio), 1),
+                "seed": config.seed ^ coin,
+            }
+            if paced and algorithm != LOGGED:
+                own |= {name: settings[name] for name in settings.keys() - fixed} | {"algorithm": algorithm}
+                if algorithm == "adaptive":
+                    own |= {"step_size": None, "step_scale": 1.0}
+                if "initial_multiplier" in own and config.max_multiplier is not None:
+                    own["initial_multiplier"] = min(own["initial_multiplier"], config.max_multiplier)
+            configs.append(config.model_copy(update=own))
+        keeps_bids = np.where(self.paced, algorithm == LOGGED, base.keeps_bids).tolist()
+        return Setup(sample, base.auction, configs, keeps_bids, deepcopy(base.bidders))
+
+    def evaluate(self, setup: Setup, **options: Any) -> ReplayResult:
+        return evaluate(setup, progress=self._check, **options)
+
+    def _check(self, stage: str, done: float) -> None:
+        if self.stopped is not None and self.stopped.is_set():
+            raise StoppedError
+
+    def scope(self, seed: int, config: File | None, settings: Settings, started: float) -> Scope:
+        outside_prices = any(batch._reserve.any() for batch in self.log.batches())
+        name, count = None if config is None else os.fspath(config), len(self.paced)
+        return Scope(self.log.auctions, count, seed, name, settings, outside_prices, perf_counter() - started)
+
+
+def open_market(
+    log: Log | LogSource | None,
+    campaigns: Source | None,
+    formats: Sequence[str],
+    rules: Sequence[str],
+    *,
+    budget: float | None = None,
+    budget_fraction: float | None = None,
+    slots: Sequence[float] | None = None,
+    value_per_click: float | None = None,
+    format: str | None = None,
+    bidders: Mapping[str, Bidder] | None = None,
+    min_auctions: int = 1000,
+    **settings: Any,
+) -> Market:
+    """The keywords are those of `replay.run`. With no log, the market is the synthetic one."""
+    auctions = [
+        Auction.parse(kind, None if kind != "gsp" and "gsp" in formats else slots) for kind in formats
+    ]
+    check_count("min_auctions", min_auctions, 0)
+    if log is None:
+        log, own_budgets = synthetic_market()
+        if campaigns is None and budget is None and budget_fraction is None:
+            campaigns = own_budgets
+    table = read_campaigns(campaigns)
+    check_options(table, budget, budget_fraction, settings)
+    log = _read(log, table, value_per_click, format)
+    if LOGGED in rules and not log.has_bids:
+        raise SettingsError('The algorithm "logged" needs a log with a "bid" column.')
+
+    setups = {}
+    for auction in auctions:
+        setup = prepare(log, auction, table, budget, budget_fraction, settings, min_auctions)
+        setups[auction.kind] = with_bidders(setup, bidders or {})
+    fixed = [frozenset([*settings, *table.settings.get(name, {})]) for name in log.campaign_ids]
+    paced = ~np.array(setup.keeps_bids) & np.array(["algorithm" not in names for names in fixed])
+    paced[list(setups[formats[0]].bidders)] = False
+    if not paced.any():
+        raise SettingsError(
+            "No campaign is left to try the rules on: each has its own algorithm, or keeps its logged bids for "
+            f"being in fewer than {min_auctions:,} auctions. Empty the algorithm column, or lower --min-auctions."
+        )
+    return Market(log, setups, paced, fixed)
+
+
+def _read(
+    log: Log | LogSource, table: CampaignTable, value_per_click: float | None, format: str | None
+) -> Log:
+    click_values = ClickValues(value_per_click, table.column("value_per_click"))
+    if not isinstance(log, Log):
+        return read_with(log, click_values, format)
+    if click_values or format:
+        raise SettingsError("This log already has its values, so it takes no format or value per click.")
+    return log
+
+
+def choose(auction: Names, algorithm: Names) -> tuple[list[str], list[str]]:
+    """The formats and the rules, each once and in the order given."""
+    formats, rules = (
+        list(dict.fromkeys([names] if isinstance(names, str) else names)) for names in (auction, algorithm)
+    )
+    if not formats or not rules:
+        raise SettingsError("Name at least one auction format and one algorithm.")
+    for kind in formats:
+        Auction.parse(kind)
+    for rule in rules:
+        checked_config({"budget": 1, "horizon": 1, "algorithm": rule})
+    return formats, rules
+
+
+def load_settings(config: File | None, formats: Iterable[str], rules: Sequence[str]) -> Settings:
+    def load(kind: str, rule: str) -> dict[str, Any]:
+        if config is None or rule == LOGGED:
+            return {}
+        settings = read_settings(config, kind, rule)
+        checked_config({"budget": 1, "horizon": 1, **settings})
+        del settings["algorithm"]
+        return settings
+
+    return {kind: {rule: load(kind, rule) for rule in rules} for kind in formats}
+
+
+def check_count(name: str, count: object, least: int) -> None:
+    if not isinstance(count, Integral) or int(count) < least:
+        raise SettingsError(f"{name} must be a whole number, at least {least}, not {quote(count)}.")
