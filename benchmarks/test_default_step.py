@@ -22,7 +22,7 @@ def share_won(result):
 
 
 @pytest.mark.parametrize("auction", ["second-price", "first-price"])
-@pytest.mark.parametrize(("rule", "gain"), [("sgd", 1), ("sgd", 2), ("sgd", 3), ("adam", 10), ("mu", 1)])
+@pytest.mark.parametrize(("rule", "gain"), [("sgd", 1), ("sgd", 2), ("sgd", 3), ("adam", 10), ("mu", 1), ("pid", 1), ("throttle", 1), ("adaptive", 1)])
 def test_gain(note, real_logs, rule, gain, auction, monkeypatch):
     monkeypatch.setitem(config._GAIN, rule, gain)
     options = {"algorithm": rule, "auction": auction}
@@ -30,4 +30,4 @@ def test_gain(note, real_logs, rule, gain, auction, monkeypatch):
         share_won(replay.run(log, budget_fraction=1 / n, **options)) for log in real_logs for n in (2, 8, 32)
     ]
     together = share_won(replay.run(*replay.synthetic_market(), **options))
-    note(f"real logs {np.mean(alone):.3f} (worst {min(alone):.3f}), synthetic market {together:.3f}")
+    note(f"real logs {np.mean(alone):.4f} (worst {min(alone):.4f}), synthetic market {together:.4f}")

@@ -9,7 +9,7 @@ from libc.stdlib cimport realloc
 from pacer._clock cimport Tempo, Timetable, learn_round, note_bill, progress_at, round_seconds, span_at, traffic_in
 from pacer._holds cimport Holds, Slot, forget, is_open, mark_billed, skip_closed, slot_of, was_billed
 from pacer._ledger cimport Ledger, from_ticks, refresh, to_ticks
-from pacer._rules cimport Learner, Rule, greater, learn, lesser, paced_bid
+from pacer._rules cimport THROTTLE, Learner, ReturnLimit, Rule, greater, learn, lesser, note_win, paced_bid, reshade, toss
 
 
 cdef enum Settled:  # in the order of pacer.status.Settlement
@@ -24,6 +24,7 @@ cdef struct Pacer:
     Rule rule
     Ledger ledger
     Learner learner
+    ReturnLimit limit
 
 
 cdef struct Counts:
@@ -60,8 +61,8 @@ cdef struct Account:
     Standing standing
     bint timed
     bint daily
-    bint own_step
     bint leased  # a store sets the multiplier and says when holds may expire
+    double step_scale  # 0 where the caller gave the step itself
     double hold_seconds
     double hold_fraction
     double memory_seconds
@@ -180,7 +181,7 @@ cdef inline void end_round(Account* account, double now) noexcept nogil:
         return
     if not (tempo.restart or account.leased):
         learn_round(
-            tempo, account.pacer.rule, &account.pacer.learner, account.own_step, table, period, now,
+            tempo, account.pacer.rule, &account.pacer.learner, account.step_scale, table, period, now,
             from_ticks(&account.pacer.ledger, unspent_ticks(account)) + standing.unlearned, standing.unlearned,
         )
     standing.unlearned = 0.0
@@ -224,6 +225,9 @@ cdef inline double offer(Account* account, double value, double asked, double no
             standing.unlearned = 0.0
         remaining = 0.0 if standing.paused else account.pacer.ledger.remaining
         standing.round_open = remaining > 0.0 and not account.leased
+    if account.pacer.rule == THROTTLE and (account.timed or account.leased):  # where a round is not an auction
+        toss(&account.pacer.learner)
+        reshade(THROTTLE, &account.pacer.learner)
     return paced_bid(&account.pacer.learner, value, remaining)
 
 
@@ -262,8 +266,8 @@ cdef inline void bill(Account* account, int64_t id, double spend, double delay) 
     refresh_account(account)
 
 
-cdef inline Settled settle(Account* account, int64_t id, double spend, double now) noexcept nogil:
-    """The id must be one that was given out, and `now` must come from `pass_time`."""
+cdef inline Settled settle(Account* account, int64_t id, double spend, double value, double now) noexcept nogil:
+    """The id must be one that was given out, and `now` must come from `pass_time`. A value of -1 is the bid's."""
     cdef Holds* holds = &account.holds
     cdef Settled settled = LATE
     cdef double delay = account.hold_seconds, price
@@ -276,6 +280,8 @@ cdef inline Settled settle(Account* account, int64_t id, double spend, double no
         mark_billed(holds, id)
     if is_open(holds, id):
         price, delay = slot_of(holds, id).price, now - slot_of(holds, id).time
+        if value < 0.0 and spend > 0.0:
+            value = slot_of(holds, id).value
         # In ticks, so that a price that went to CPM and back is not taken for a higher one.
         if spend > price and to_ticks(&account.pacer.ledger, spend) > to_ticks(&account.pacer.ledger, price):
             settled = OVER_BID
@@ -286,6 +292,8 @@ cdef inline Settled settle(Account* account, int64_t id, double spend, double no
     else:
         account.counts.late_bills += 1
     bill(account, id, spend, delay)
+    if value >= 0.0:  # a late bill whose value is no longer known leaves the limit as it is
+        note_win(&account.pacer.limit, account.pacer.rule, &account.pacer.learner, value, spend)
     return settled
 
 

@@ -1,17 +1,22 @@
 """Sets an account up from a config, and changes its terms in mid-flight."""
 
 cimport cython
+from libc.math cimport sqrt
 from libc.stdlib cimport free
 from libc.string cimport memset
 
+from pacer._clock cimport ROUNDS
 from pacer._ledger cimport open_ledger, scale_to_fit, tick_scale, ticks_within
-from pacer._rules cimport ADAM, MU, OFTRL, OGD, OMD, SGD, project
+from pacer._rules cimport ADAM, ADAPTIVE, MU, OFTRL, OGD, OMD, PID, SGD, THROTTLE, Gains, project, toss
 
 from weakref import WeakValueDictionary
 
 from pacer.flight import timetable
 
-cdef dict RULES = {"sgd": SGD, "ogd": OGD, "omd": OMD, "oftrl": OFTRL, "adam": ADAM, "mu": MU, "pid": SGD, "throttle": SGD, "adaptive": SGD}
+cdef dict RULES = {
+    "sgd": SGD, "ogd": OGD, "omd": OMD, "oftrl": OFTRL, "adam": ADAM, "mu": MU,
+    "pid": PID, "throttle": THROTTLE, "adaptive": ADAPTIVE,
+}
 cdef object SCHEDULES = WeakValueDictionary()
 
 
@@ -60,21 +65,39 @@ cdef Schedule schedule_of(object config):
     return SCHEDULES.get(key) or SCHEDULES.setdefault(key, Schedule(*key))
 
 
-cdef void set_steps(Learner* learner, const Terms* terms) noexcept nogil:
+cdef void set_steps(Pacer* pacer, const Terms* terms) noexcept nogil:
+    cdef Learner* learner = &pacer.learner
     learner.target_spend, learner.step_size = terms.target_spend, terms.step_size
     learner.max_multiplier = terms.max_multiplier
     learner.multiplier = project(learner, learner.multiplier)
+    reshade(pacer.rule, learner)
 
 
 cdef int configure(Pacer* pacer, object config) except -1:
     cdef Terms terms = terms_of(config)
+    cdef Learner* learner = &pacer.learner
+    cdef double rounds = terms.horizon or ROUNDS
     memset(pacer, 0, sizeof(Pacer))
     pacer.rule = RULES[config.algorithm]
     open_ledger(&pacer.ledger, terms.daily_budget or terms.budget)
-    pacer.learner.multiplier = pacer.learner.anchor = config.initial_multiplier
-    pacer.learner.max_value = INFINITY if config.max_value is None else config.max_value
-    pacer.learner.optimism = config.optimism
-    set_steps(&pacer.learner, &terms)
+    pacer.limit.ratio = config.effective_return_on_spend or 0.0
+    learner.least_shading = greater(pacer.limit.ratio, 1.0)
+    learner.multiplier = config.initial_multiplier
+    learner.max_value = INFINITY if config.max_value is None else config.max_value
+    if pacer.rule == OGD:
+        learner.tuning.optimism = config.optimism
+    elif pacer.rule == OMD or pacer.rule == OFTRL:
+        learner.memory.anchor = learner.multiplier
+    elif pacer.rule == PID:
+        learner.tuning.pid = Gains(config.integral_gain / rounds, config.derivative_gain, 1.0 / sqrt(rounds))
+    elif pacer.rule == THROTTLE:
+        learner.memory.coin = (config.seed * 2654435761 % 2**32) / 2**32
+        toss(learner)
+    elif pacer.rule == ADAPTIVE:
+        learner.memory.adaptive.left, learner.memory.adaptive.rounds_left = terms.budget, terms.horizon
+        # Its first steps are huge, and would throw a warm start away. So one counts as 1% of the way.
+        learner.memory.adaptive.rounds = 0.01 * rounds if learner.multiplier > 0.0 else 0.0
+    set_steps(pacer, &terms)
     return 0
 
 
@@ -83,7 +106,7 @@ cdef object open_account(Account* account, object config):
     cdef Schedule schedule = schedule_of(config)
     cdef Terms terms = terms_of(config)
     configure(&account.pacer, config)
-    account.own_step = config.step_size is not None
+    account.step_scale = config.step_scale if config.step_size is None else 0.0
     account.hold_seconds, account.hold_fraction = config.hold_seconds, config.hold_fraction
     account.memory_seconds = config.memory_seconds
     account.daily = config.daily_budget is not None
@@ -111,13 +134,16 @@ cdef object amend(Account* account, object config, double now):
     if schedule is not None:
         account.table = schedule.table
     set_budgets(account, &terms)
-    set_steps(&account.pacer.learner, &terms)
+    set_steps(&account.pacer, &terms)
     replan(account, now)
-    if account.counts.auctions < terms.horizon:
-        account.pacer.learner.target_spend = (
-            from_ticks(&account.pacer.ledger, max(unspent_ticks(account), 1))
-            / (terms.horizon - account.counts.auctions)
-        )
+    cdef Learner* learner = &account.pacer.learner
+    cdef double left = from_ticks(&account.pacer.ledger, max(unspent_ticks(account), 1))
+    cdef double auctions_left = terms.horizon - account.counts.auctions
+    if auctions_left > 0.0:
+        learner.target_spend = left / auctions_left
+    if account.pacer.rule == ADAPTIVE and not account.timed:
+        learner.memory.adaptive.left = left + account.standing.unlearned
+        learner.memory.adaptive.rounds_left = auctions_left + account.standing.round_open
     return schedule
 
 

@@ -5,7 +5,11 @@
 from libc.math cimport sqrt
 from libc.stdint cimport int64_t
 
-from pacer._rules cimport ADAM, MU, OFTRL, Learner, Rule, greater, lesser, step
+from pacer._rules cimport ADAM, ADAPTIVE, MU, OFTRL, PID, SGD, THROTTLE, Learner, Rule, greater, lesser, step
+
+
+cdef enum:
+    ROUNDS = 10000  # in a flight, or in each day of one with a daily budget
 
 
 cdef struct Timetable:
@@ -60,7 +64,7 @@ cdef inline double progress_at(const Timetable* table, double time) noexcept nog
 
 
 cdef inline double round_seconds(const Timetable* table, Py_ssize_t period) noexcept nogil:
-    return (table.period_starts[period + 1] - table.period_starts[period]) / 10000.0
+    return (table.period_starts[period + 1] - table.period_starts[period]) / <double>ROUNDS
 
 
 cdef inline void note_bill(Tempo* tempo, double spend, double delay) noexcept nogil:
@@ -90,7 +94,7 @@ cdef inline void learn_round(
     Tempo* tempo,
     Rule rule,
     Learner* learner,
-    bint own_step,
+    double step_scale,
     const Timetable* table,
     Py_ssize_t period,
     double now,
@@ -122,7 +126,13 @@ cdef inline void learn_round(
     if tempo.bill_square_sum > 0.0:
         delay = tempo.delay_sum / tempo.bills
         gain = lesser(pace / sqrt(lesser(tempo.all_bill_squares, 0.5 * pace * typical_bill(tempo))), gain)
-        gain = lesser(0.4 * (ends - begins) / delay, gain)
+    if rule == ADAPTIVE:  # the three terms of adaptive_step, with rounds measured in traffic
+        learner.memory.adaptive.rounds += ROUNDS * counted / whole
+        gain = ROUNDS / learner.memory.adaptive.rounds + 0.1 * pace / sqrt(tempo.all_bill_squares) + 0.5 * whole / ahead
+        gain = lesser(gain, 1000.0)
+    elif step_scale > 0.0:
+        gain *= step_scale
+    gain = lesser(0.4 * (ends - begins) / delay, gain)
     if spend > 0.0:
         tempo.bills *= 0.99
         tempo.bill_sum *= 0.99
@@ -131,16 +141,16 @@ cdef inline void learn_round(
     cdef double unit = pace / gain
     tempo.alarm = 0.2 * unit
     cdef double step_size
-    if not own_step:
+    if step_scale > 0.0:
         # Bills for old bids keep coming after μ has risen. Answering them all would halt the campaign.
         tempo.headroom = lesser(tempo.headroom + 0.7 * (now - tempo.round_time) / delay, 0.7)
         underspend = lesser(greater(underspend, -tempo.headroom * unit), 0.5 * unit)
         tempo.headroom = lesser(tempo.headroom + underspend / unit, 0.7)
         step_size = lesser(gain * counted / whole, 0.5) if rule == ADAM or rule == MU else 1.0 / unit
-        if rule != MU:
+        if rule != MU and rule != PID and rule != THROTTLE:  # those already work on log(1+μ)
             step_size *= 1.0 + learner.multiplier
         learner.step_size = step_size
     learner.target_spend = unit  # the scale of adam's guard
-    step(rule, learner, underspend, underspend)
+    step(SGD if rule == ADAPTIVE else rule, learner, underspend, underspend)
     if rule == OFTRL:  # the plan already carries old underspend, which the sum would count again
-        learner.anchor = greater(learner.anchor, 0.0)
+        learner.memory.anchor = greater(learner.memory.anchor, 0.0)

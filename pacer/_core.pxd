@@ -21,6 +21,7 @@ cdef class Hold:
 cdef class Agent:
     cdef bint awaiting  # a bid has not been observed yet
     cdef double open_bid
+    cdef double open_value
     cdef Quote* quote
     cdef Account account
     cdef object schedule

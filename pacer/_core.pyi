@@ -25,10 +25,17 @@ class Agent:
         daily_budget: float | None = None,
         algorithm: Algorithm = "sgd",
         step_size: float | None = None,
+        step_scale: float = 1.0,
         max_value: float | None = None,
         max_multiplier: float | None = None,
         initial_multiplier: float = 0.0,
         optimism: float = 0.5,
+        integral_gain: float = 10.0,
+        derivative_gain: float = 0.0,
+        seed: int = 0,
+        min_return_on_spend: float | None = None,
+        max_cost_per_action: float | None = None,
+        value_per_action: float | None = None,
         hold_seconds: float = 60.0,
         hold_fraction: float = 1.0,
         memory_seconds: float = 86_400.0,
@@ -38,9 +45,9 @@ class Agent:
     def from_config(config: AgentConfig) -> Agent: ...
     def bid(self, value: float, now: float | None = None) -> float: ...
     def bid_per_click(self, value_per_click: float, now: float | None = None) -> float: ...
-    def observe(self, spend: float, prediction: float | None = None) -> None: ...
+    def observe(self, spend: float, prediction: float | None = None, value: float | None = None) -> None: ...
     def reserve(self, value: float, now: float | None = None, *, floor: float = 0.0) -> Hold | None: ...
-    def settle(self, hold_id: int | str, spend: float, now: float | None = None) -> Settlement: ...
+    def settle(self, hold_id: int | str, spend: float, now: float | None = None, *, value: float | None = None) -> Settlement: ...
     def release(self, hold_id: int | str, now: float | None = None) -> bool: ...
     def set_budget(
         self, budget: float | None = None, *, daily_budget: float | None = None, now: float | None = None

@@ -9,7 +9,7 @@ from pacer._account cimport (
 )
 from pacer._holds cimport make_room
 from pacer._ledger cimport can_book, from_ticks
-from pacer._rules cimport OFTRL, OMD, Learner, learn, step
+from pacer._rules cimport OFTRL, OMD, Learner, learn, note_win, step
 from pacer._state cimport export_state, import_state, next_multiplier, spend_by_day, status_of
 
 from functools import lru_cache
@@ -108,7 +108,7 @@ cdef inline double place(Agent agent, str name, double value, object now) except
     if clocked:
         catch_up(agent)
         time = pass_time(account, asked)
-    agent.awaiting = True
+    agent.awaiting, agent.open_value = True, value
     agent.open_bid = offer(account, value, asked, time)
     account.counts.bids += agent.open_bid > 0.0
     return agent.open_bid
@@ -122,13 +122,19 @@ cdef double checked_prediction(Agent agent, double prediction) except? -1.0:
     return prediction
 
 
+cdef double checked_value(double value) except -1.0:
+    if not 0.0 <= value <= DBL_MAX:
+        raise bad_amount("value", value)
+    return value
+
+
 def restore_agent(snapshot):
     cdef Agent agent = Agent.__new__(Agent)
     with snapshots.unpacking("agent", snapshot) as (header, arrays):
         config = AgentConfig.model_validate(header["config"])
         agent.adopt(config, open_account(&agent.account, config))
         import_state(&agent.account, header["state"], arrays)
-        agent.awaiting, agent.open_bid = header["awaiting"], header["open_bid"]
+        agent.awaiting, agent.open_bid, agent.open_value = header["open_bid"]
     return agent
 
 
@@ -178,12 +184,14 @@ cdef class Agent:
         """
         return place(self, "value_per_click", value_per_click, now)
 
-    def observe(self, double spend, prediction=None):
+    def observe(self, double spend, prediction=None, value=None):
         """Book what the last bid cost, 0.0 for a loss, and learn from it.
 
         For `omd` and `oftrl`, `prediction` is your guess at the next round's target_spend − spend.
+        Under a limit on return, `value` is what was won, if that is not the value that was bid on.
         """
         cdef double predicted = 0.0 if prediction is None else checked_prediction(self, prediction)
+        cdef double won = -1.0 if value is None else checked_value(value)
         cdef Account* account = &self.account
         cdef Learner* learner = &account.pacer.learner
         if not can_book(&account.pacer.ledger, spend):
@@ -194,6 +202,9 @@ cdef class Agent:
             account.counts.over_bid_bills += spend > self.open_bid
             catch_up(self)
             bill(account, account.holds.next_id, spend, 0.0)
+        if spend > 0.0 or won >= 0.0:
+            catch_up(self)
+            note_win(&account.pacer.limit, account.pacer.rule, learner, self.open_value if won < 0.0 else won, spend)
         self.awaiting, self.open_bid = False, 0.0
         if account.standing.round_open:
             if prediction is None:
@@ -224,14 +235,18 @@ cdef class Agent:
         hold.id, hold.price = open_hold(&self.account, price, value, now), price
         return hold
 
-    def settle(self, hold_id, double spend, now=None):
-        """Book a hold's bill, once however often it is sent. Returns which `Settlement` it was."""
+    def settle(self, hold_id, double spend, now=None, *, value=None):
+        """Book a hold's bill, once however often it is sent. Returns which `Settlement` it was.
+
+        Under a limit on return, `value` is what was won, if that is not the value that was bid on.
+        """
+        cdef double won = -1.0 if value is None else checked_value(value)
         cdef double asked = read_clock(now)
         cdef int64_t id = issued(self, hold_id)
         if not can_book(&self.account.pacer.ledger, spend):
             raise bad_amount("spend", spend)
         catch_up(self)
-        return SETTLEMENTS[<int>settle(&self.account, id, spend, pass_time(&self.account, asked))]
+        return SETTLEMENTS[<int>settle(&self.account, id, spend, won, pass_time(&self.account, asked))]
 
     def release(self, hold_id, now=None):
         """Free the money of a bid that is known to have lost. False if the hold was no longer open."""
@@ -302,9 +317,9 @@ cdef class Agent:
         with CHANGING:
             config = self.config.model_dump(mode="json", exclude_defaults=True)
             catch_up(self)
-            awaiting, open_bid = self.awaiting, self.open_bid
+            open_bid = (self.awaiting, self.open_bid, self.open_value)
             state, arrays = export_state(&self.account)
-        header = {"config": config, "state": state, "awaiting": awaiting, "open_bid": open_bid}
+        header = {"config": config, "state": state, "open_bid": open_bid}
         return snapshots.pack("agent", header, arrays)
 
     @staticmethod

@@ -13,7 +13,7 @@ from libc.string cimport memcpy
 from pacer._account cimport Account, flight_end, in_flight, next_expiry, offer, pass_time, spendable
 from pacer._core cimport Agent, Quote, bad_amount, catch_up, read_clock
 from pacer._hints cimport prefetch
-from pacer._rules cimport lesser, paced_bid
+from pacer._rules cimport THROTTLE, lesser, paced_bid
 
 import numpy as np
 
@@ -50,7 +50,7 @@ cdef void publish(Agent agent, double asked, double now) noexcept:
         quote.good_until = INFINITY
     else:
         if in_flight(account, asked, now):
-            quote.shading = 1.0 + account.pacer.learner.multiplier
+            quote.shading = account.pacer.learner.shading
             quote.ceiling = paced_bid(&account.pacer.learner, DBL_MAX, spendable(account))
         quote.good_until = account.tempo.next_round
         if not account.leased:
@@ -234,6 +234,6 @@ cdef double ask(PyObject* seated, double value, double asked) noexcept:
     catch_up(<Agent>seated)
     cdef double now = pass_time(account, asked)
     cdef double price = offer(account, value, asked, now)
-    if account.timed:
+    if account.timed and account.pacer.rule != THROTTLE:  # which tosses its coin for every auction
         publish(<Agent>seated, asked, now)
     return price

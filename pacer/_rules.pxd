@@ -3,7 +3,7 @@
 # In the formulas μ is the multiplier, ε the step size, ρ the target spend, z the spend, g = ρ − z the
 # underspend, and P clips to [0, max_multiplier].
 
-from libc.math cimport sqrt
+from libc.math cimport INFINITY, sqrt
 
 
 cdef enum Rule:
@@ -14,24 +14,70 @@ cdef enum Rule:
     OFTRL
     ADAM
     MU
+    PID
+    THROTTLE
+    ADAPTIVE
 
 
-# All doubles, so that the replay can lay many learners out field by field for its vector paths.
-cdef struct Learner:
-    # What a rule may change.
-    double multiplier
+cdef struct Moments:
+    double mean           # moving average of g
+    double mean_square    # of g²
+    double mean_weight    # 1 − β₁ᵗ
+    double square_weight  # 1 − β₂ᵗ
+
+
+cdef struct Errors:
+    double debt  # Σ(z − ρ)
+    double rate  # moving average of z − ρ
+
+
+cdef struct Course:
+    double left
+    double rounds_left
+    double rounds
+    double square_sum  # Σg²
+
+
+cdef union Memory:
     double previous_underspend  # ogd
     double anchor               # omd: μ̂; oftrl: the warm start less εΣg
-    double mean                 # adam: moving average of g
-    double mean_square          # adam: moving average of g²
-    double mean_weight          # adam: 1 − β₁ᵗ
-    double square_weight        # adam: 1 − β₂ᵗ
+    Moments adam
+    Errors pid
+    double coin                 # throttle: in [0, 1)
+    Course adaptive
+
+
+cdef struct Gains:
+    double integral
+    double derivative
+    double smoothing
+
+
+cdef union Tuning:
+    double optimism  # ogd: −ε′/ε
+    Gains pid
+
+
+# All doubles, so that the replay can lay many learners out field by field for its vector paths. Compilers
+# unroll that copy for at most 16 fields. Snapshots store the fields in this order.
+cdef struct Learner:
+    # What learning may change.
+    double multiplier
+    double shading        # what a value is divided by; see `reshade`
+    double least_shading  # from the limit on return on spend; 1 without one
+    Memory memory
     # Settings, from max_value on.
     double max_value
     double target_spend
     double step_size
     double max_multiplier
-    double optimism             # ogd: −ε′/ε
+    Tuning tuning
+
+
+cdef struct ReturnLimit:
+    double ratio       # γ; 0 for no limit
+    double slack       # Σ(v − γz) over wins
+    double square_sum  # Σv² over wins
 
 
 cdef inline double lesser(double a, double b) noexcept nogil:
@@ -49,7 +95,7 @@ cdef inline double project(const Learner* learner, double multiplier) noexcept n
 
 cdef inline double paced_bid(const Learner* learner, double value, double remaining) noexcept nogil:
     """min(v/(1+μ), remaining), with v cut to max_value."""
-    return lesser(lesser(value, learner.max_value) / (1.0 + learner.multiplier), remaining)
+    return lesser(lesser(value, learner.max_value) / learner.shading, remaining)
 
 
 cdef inline void sgd_step(Learner* learner, double underspend) noexcept nogil:
@@ -61,33 +107,34 @@ cdef inline void ogd_step(Learner* learner, double underspend) noexcept nogil:
     """μ ← P(μ − εg − ε′g_prev), with ε′ in [−ε/2, 0]."""
     learner.multiplier = project(
         learner,
-        learner.multiplier - learner.step_size * (underspend - learner.optimism * learner.previous_underspend),
+        learner.multiplier - learner.step_size * (underspend - learner.tuning.optimism * learner.memory.previous_underspend),
     )
-    learner.previous_underspend = underspend
+    learner.memory.previous_underspend = underspend
 
 
 cdef inline void omd_step(Learner* learner, double underspend, double prediction) noexcept nogil:
     """μ̂ ← P(μ̂ − εg); μ ← P(μ̂ − εM), where M predicts the next g."""
-    learner.anchor = project(learner, learner.anchor - learner.step_size * underspend)
-    learner.multiplier = project(learner, learner.anchor - learner.step_size * prediction)
+    learner.memory.anchor = project(learner, learner.memory.anchor - learner.step_size * underspend)
+    learner.multiplier = project(learner, learner.memory.anchor - learner.step_size * prediction)
 
 
 cdef inline void oftrl_step(Learner* learner, double underspend, double prediction) noexcept nogil:
     """μ ← P(μ₁ − ε(M + Σg)). The sum is never clipped, so old underspend is not forgotten."""
-    learner.anchor = learner.anchor - learner.step_size * underspend
-    learner.multiplier = project(learner, learner.anchor - learner.step_size * prediction)
+    learner.memory.anchor = learner.memory.anchor - learner.step_size * underspend
+    learner.multiplier = project(learner, learner.memory.anchor - learner.step_size * prediction)
 
 
 cdef inline void adam_step(Learner* learner, double underspend) noexcept nogil:
     """Adam (β₁ = 0.9, β₂ = 0.999) on g, then P. Its guard is 1e-8·ρ, so that it suits any currency."""
-    learner.mean = 0.9 * learner.mean + 0.1 * underspend
-    learner.mean_square = 0.999 * learner.mean_square + 0.001 * (underspend * underspend)
+    cdef Moments* moments = &learner.memory.adam
+    moments.mean = 0.9 * moments.mean + 0.1 * underspend
+    moments.mean_square = 0.999 * moments.mean_square + 0.001 * (underspend * underspend)
     # Keeping 1 − βᵗ, not βᵗ, avoids slow subnormal arithmetic after a few thousand rounds.
-    learner.mean_weight = 0.9 * learner.mean_weight + 0.1
-    learner.square_weight = 0.999 * learner.square_weight + 0.001
-    cdef double spread = sqrt(learner.mean_square / learner.square_weight) + 1e-8 * learner.target_spend
+    moments.mean_weight = 0.9 * moments.mean_weight + 0.1
+    moments.square_weight = 0.999 * moments.square_weight + 0.001
+    cdef double spread = sqrt(moments.mean_square / moments.square_weight) + 1e-8 * learner.target_spend
     learner.multiplier = project(
-        learner, learner.multiplier - learner.step_size * learner.mean / (learner.mean_weight * spread)
+        learner, learner.multiplier - learner.step_size * moments.mean / (moments.mean_weight * spread)
     )
 
 
@@ -98,7 +145,63 @@ cdef inline void mu_step(Learner* learner, double underspend) noexcept nogil:
     learner.multiplier = project(learner, (shading * factor if underspend < 0.0 else shading / factor) - 1.0)
 
 
+cdef inline void grow(Learner* learner, double exponent) noexcept nogil:
+    """1+μ is multiplied by about e^x, then P. Unlike exp, 1 + x + x²/2 has the same bits on every path."""
+    cdef double x = lesser(greater(exponent, -1.0), 5.0)
+    learner.multiplier = project(learner, (1.0 + learner.multiplier) * (1.0 + x + 0.5 * x * x) - 1.0)
+
+
+cdef inline void pid_step(Learner* learner, double underspend) noexcept nogil:
+    """PID on the spend ahead of plan E, in velocity form: Δlog(1+μ) = ε(ΔE + k_i·E + k_d·Δrate/smoothing)."""
+    cdef Errors* errors = &learner.memory.pid
+    cdef double surprise = -underspend - errors.rate
+    errors.rate = errors.rate + learner.tuning.pid.smoothing * surprise
+    errors.debt = errors.debt - underspend
+    # At full bids an underspend cannot be mended, and must not wind the integral up.
+    errors.debt = errors.debt if learner.multiplier > 0.0 else greater(errors.debt, 0.0)
+    grow(
+        learner,
+        learner.step_size
+        * (learner.tuning.pid.integral * errors.debt + learner.tuning.pid.derivative * surprise - underspend),
+    )
+
+
+cdef inline void toss(Learner* learner) noexcept nogil:
+    """A 32-bit linear congruential generator, which is exact in a double."""
+    cdef double coin = 1664525.0 * learner.memory.coin + 1013904223.0 / 4294967296.0
+    learner.memory.coin = coin - <double><int>coin
+
+
+cdef inline void adaptive_step(Learner* learner, double spend) noexcept nogil:
+    """Δlog(1+μ) = −g(1/(ρt) + 0.1/√Σg² + 0.5/left), where ρ = left ÷ rounds left.
+
+    The first term finds the scale within a few wins and then fades, the second follows a market that drifts,
+    and the third lands the budget at the end.
+    """
+    cdef Course* course = &learner.memory.adaptive
+    cdef double left = greater(course.left, 1e-9 * learner.target_spend)
+    cdef double target = left / course.rounds_left if course.rounds_left >= 1.0 else learner.target_spend
+    cdef double underspend = target - spend
+    course.rounds = course.rounds + 1.0
+    course.square_sum = course.square_sum + underspend * underspend
+    grow(
+        learner,
+        -underspend * (1.0 / (target * course.rounds) + 0.1 / (sqrt(course.square_sum) + 1e-8 * target) + 0.5 / left),
+    )
+    course.left = course.left - spend
+    course.rounds_left = course.rounds_left - 1.0
+
+
+cdef inline void reshade(Rule rule, Learner* learner) noexcept nogil:
+    """The stricter of the two multipliers shades the bid. `throttle` bids in full, with probability 1/(1+μ)."""
+    if rule == THROTTLE:
+        learner.shading = learner.least_shading if learner.memory.coin * (1.0 + learner.multiplier) < 1.0 else INFINITY
+    else:
+        learner.shading = greater(1.0 + learner.multiplier, learner.least_shading)
+
+
 cdef inline void step(Rule rule, Learner* learner, double underspend, double prediction) noexcept nogil:
+    """Any rule but `adaptive`, which sets its own target."""
     if rule == SGD:
         sgd_step(learner, underspend)
     elif rule == OGD:
@@ -111,9 +214,30 @@ cdef inline void step(Rule rule, Learner* learner, double underspend, double pre
         adam_step(learner, underspend)
     elif rule == MU:
         mu_step(learner, underspend)
+    elif rule == PID:
+        pid_step(learner, underspend)
+    elif rule == THROTTLE:
+        grow(learner, -learner.step_size * underspend)
+        toss(learner)
+    reshade(rule, learner)
 
 
 cdef inline void learn(Rule rule, Learner* learner, double spend) noexcept nogil:
     """One round, predicting that the next underspend will equal this one."""
     cdef double underspend = learner.target_spend - spend
+    if rule == ADAPTIVE:
+        adaptive_step(learner, spend)
     step(rule, learner, underspend, underspend)
+
+
+cdef inline void note_win(ReturnLimit* limit, Rule rule, Learner* learner, double value, double spend) noexcept nogil:
+    """The second multiplier of Lucier, Pattathil, Slivkins and Zhang: 1+μ_R = γ − η·Σ(v − γz).
+
+    With no slack it bids v/γ, which cannot break the limit. Their η is 1/v̄; 1/√Σv² needs no v̄.
+    """
+    if limit.ratio > 1.0:  # a lower limit is kept by never bidding above the value
+        limit.slack += value - limit.ratio * spend
+        limit.square_sum += value * value
+        learner.least_shading = greater(limit.ratio - limit.slack / sqrt(limit.square_sum + 1e-300), 1.0)
+        learner.least_shading = lesser(learner.least_shading, 1e6 * limit.ratio)
+        reshade(rule, learner)

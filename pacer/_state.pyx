@@ -12,11 +12,12 @@ from pacer._account cimport Day, add_held, flight_end, held_for, recount_held, r
 from pacer._clock cimport progress_at, span_at, traffic_in
 from pacer._holds cimport Holds, Slot, billed_bytes_needed, resize_billed, resize_ring, slot_of
 from pacer._ledger cimport Ledger, from_ticks
-from pacer._rules cimport Learner, greater, learn, lesser
+from pacer._rules cimport THROTTLE, Learner, greater, learn, lesser
 
 from pacer.flight import local_date
 from pacer.status import Status
 
+cdef Py_ssize_t LEARNER_FIELDS = sizeof(Learner) // sizeof(double)
 cdef tuple ID_FIELDS = ("next_id", "oldest", "remembered", "marked_id", "marked_time")
 
 
@@ -105,6 +106,7 @@ cdef tuple export_state(const Account* live):
     cdef bytes arrays = PyBytes_FromStringAndSize(NULL, array_bytes(holds, account.past_day_count))
     cdef char* cursor = PyBytes_AS_STRING(arrays)
     cdef int64_t id
+    cdef Py_ssize_t index
     memset(cursor, 0, len(arrays))
     for id in range(holds.oldest, holds.next_id):
         memcpy(cursor, slot_of(holds, id), sizeof(Slot))
@@ -115,7 +117,8 @@ cdef tuple export_state(const Account* live):
     if holds.billed_bytes:
         memcpy(cursor, holds.billed, min(billed_bytes_needed(holds), holds.billed_bytes))
     state = {
-        "learner": account.pacer.learner,
+        "learner": [(<double*>&account.pacer.learner)[index] for index in range(LEARNER_FIELDS)],
+        "limit": account.pacer.limit,
         "ledger": account.pacer.ledger,
         "today": account.today,
         "counts": account.counts,
@@ -144,13 +147,16 @@ cdef bint sound(const Ledger* ledger) noexcept:
 
 cdef int import_state(Account* account, dict state, bytes arrays) except -1:
     """Fill a newly opened account. A checksum can be forged, so nothing that indexes memory is trusted."""
-    for part in state.values():
-        if isinstance(part, dict):
-            require(all([number == number for number in part.values()]), "numbers")
-    account.pacer.learner, account.pacer.ledger, account.today = state["learner"], state["ledger"], state["today"]
+    cdef Py_ssize_t index
+    require(len(state["learner"]) == LEARNER_FIELDS, "learner")
+    for index in range(LEARNER_FIELDS):
+        (<double*>&account.pacer.learner)[index] = state["learner"][index]
+    account.pacer.limit, account.pacer.ledger, account.today = state["limit"], state["ledger"], state["today"]
     account.counts, account.standing, account.tempo = state["counts"], state["standing"], state["tempo"]
     cdef Learner* learner = &account.pacer.learner
     require(0.0 <= learner.multiplier <= learner.max_multiplier <= 1e150 and learner.max_value > 0.0, "multiplier")
+    require(learner.shading >= 1.0 and learner.least_shading >= 1.0, "shading")
+    require(account.pacer.rule != THROTTLE or 0.0 <= learner.memory.coin < 1.0, "coin")
     require(sound(&account.pacer.ledger) and sound(&account.today), "money")
     require(account.today.ticks_per_unit == account.pacer.ledger.ticks_per_unit, "money")
     require(account.today.spent_ticks <= account.pacer.ledger.spent_ticks, "money")
@@ -160,7 +166,7 @@ cdef int import_state(Account* account, dict state, bytes arrays) except -1:
     ids.next_id, ids.oldest, ids.remembered, ids.marked_id, ids.marked_time = [
         state["holds"][name] for name in ID_FIELDS
     ]
-    cdef Py_ssize_t days = state["past_days"], index
+    cdef Py_ssize_t days = state["past_days"]
     require(0 <= ids.remembered <= ids.marked_id <= ids.oldest <= ids.next_id < 1 << 56, "hold ids")
     require(ids.remembered % 8 == 0 and 0 <= days <= len(arrays) == array_bytes(&ids, days), "length")
 

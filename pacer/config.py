@@ -1,7 +1,8 @@
 """An agent's settings, and the defaults that follow from its budget and horizon."""
 
 import math
-from typing import Annotated, Literal, Self
+import os
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, PlainValidator, model_validator
 
@@ -63,7 +64,7 @@ class AgentConfig(BaseModel):
     """For `pid`, relative to its proportional gain: how many √T auctions ahead it looks."""
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
     """For `throttle`'s coin. Give agents that meet in the same auctions different ones."""
-    min_return_on_spend: _Positive | None = None
+    min_return_on_spend: Annotated[float, Field(gt=0, le=1e100)] | None = None
     """Keep value won ÷ spend at or above this."""
     max_cost_per_action: _Positive | None = None
     """The same limit, as a cost. It needs `value_per_action`."""
@@ -104,6 +105,19 @@ class AgentConfig(BaseModel):
                 f"initial_multiplier={self.initial_multiplier} is above max_multiplier={self.max_multiplier}."
             )
         return self
+
+    @classmethod
+    def from_file(
+        cls,
+        path: str | os.PathLike[str],
+        auction: str = "second-price",
+        algorithm: str | None = None,
+        **settings: Any,
+    ) -> Self:
+        """The settings that `pacer tune` chose for this auction format, with a campaign's own, such as its budget."""
+        from pacer.tuned import read_settings
+
+        return cls(**read_settings(path, auction, algorithm) | settings)
 
     @property
     def target_spend(self) -> float:

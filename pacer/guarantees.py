@@ -50,6 +50,8 @@ def check_guarantees(config: "AgentConfig") -> Guarantees:
         return none(f"the paper proves nothing for {config.algorithm}")
     if config.flight is not None:
         return none("the paper counts auctions, and a flight paces by the clock")
+    if (config.effective_return_on_spend or 0) > 1:
+        return none("the paper has no limit on return")
     if config.max_value is None:
         return none("max_value is not set")
     if config.budget == 0:

@@ -9,12 +9,14 @@ cimport cython
 from cpython.mem cimport PyMem_Calloc, PyMem_Free
 from libc.math cimport INFINITY
 from libc.stdint cimport int32_t, int64_t, uintptr_t
-from libc.string cimport memcmp
+from libc.string cimport memcmp, memset
 
 from pacer._account cimport Pacer, configure
 from pacer._hints cimport prefetch
 from pacer._ledger cimport Ledger, book, from_ticks
-from pacer._rules cimport ADAM, FIXED, MU, OFTRL, OGD, OMD, SGD, Learner, Rule, greater, learn, paced_bid
+from pacer._rules cimport (
+    ADAM, ADAPTIVE, FIXED, MU, OFTRL, OGD, OMD, PID, SGD, THROTTLE, Learner, Rule, greater, learn, note_win, paced_bid,
+)
 from replay._columns cimport Columns, Format, check_ranking, read_format
 from replay._rank cimport (
     MAX_DEPTH, MAX_LANES, pacer_has_avx2, pacer_has_avx512, rank_avx2, rank_avx512,
@@ -109,12 +111,16 @@ cdef inline int charge(
 
 
 cdef inline Campaign* award(
-    Market* market, Py_ssize_t auction, int slot, Py_ssize_t row, double spend
+    Market* market, Py_ssize_t auction, int slot, Py_ssize_t row, double spend, Learner* learner
 ) noexcept nogil:
+    """`learner` is the winner's own, or NULL where no campaign has a limit on return."""
     cdef Campaign* winner = &market.campaigns[market.campaign[row]]
     cdef Ledger* ledger = &winner.pacer.ledger
     book(ledger, spend)
-    winner.value += market.format.click_rates[slot] * market.value[row]
+    cdef double value = market.format.click_rates[slot] * market.value[row]
+    winner.value += value
+    if learner != NULL:
+        note_win(&winner.pacer.limit, winner.pacer.rule, learner, value, spend)
     winner.wins += 1
     winner.last_spend = spend
     if market.click != NULL:
@@ -152,7 +158,8 @@ cdef inline void run_one(Market* market, Py_ssize_t auction, int depth) noexcept
         if campaign.pacer.ledger.remaining > 0.0:
             learn(campaign.pacer.rule, &campaign.pacer.learner, market.spends[position])
     for slot in range(winners):
-        award(market, auction, slot, first + rows[slot], spends[slot])
+        campaign = &market.campaigns[market.campaign[first + rows[slot]]]
+        award(market, auction, slot, first + rows[slot], spends[slot], &campaign.pacer.learner)
         market.spends[rows[slot]] = 0.0
 
 
@@ -265,6 +272,7 @@ cdef inline Py_ssize_t run_lanes(
     for lane in range(width, width + 8):
         lanes.bid[lane] = 0.0
 
+    memset(spends, 0, sizeof(spends))
     offers = offers_in(market, start, width, any_keeps_bids)
     bid_lanes(lanes, width, offers)
     while more:
@@ -288,6 +296,9 @@ cdef inline Py_ssize_t run_lanes(
             lose_lanes(lanes, width, rules, OFTRL)
             lose_lanes(lanes, width, rules, ADAM)
             lose_lanes(lanes, width, rules, MU)
+            lose_lanes(lanes, width, rules, PID)
+            lose_lanes(lanes, width, rules, THROTTLE)
+            lose_lanes(lanes, width, rules, ADAPTIVE)
         more = auction + 1 < stop and same_bidders(market, start, auction + 1)
         if more:
             offers = offers_in(market, auction + 1, width, any_keeps_bids and not only_sgd)
@@ -296,9 +307,11 @@ cdef inline Py_ssize_t run_lanes(
         for slot in range(depth - 1):
             if slot < winners:
                 lane = rows[slot]
-                campaign = award(market, auction, slot, market.starts[auction] + lane, spends[slot])
+                campaign = award(
+                    market, auction, slot, market.starts[auction] + lane, spends[slot], NULL if only_sgd else &winning[slot]
+                )
                 learn(SGD if only_sgd else campaign.pacer.rule, &winning[slot], spends[slot])
-                to_lane(lanes, lane, &winning[slot], 1 if only_sgd else STATE_FIELDS)
+                to_lane(lanes, lane, &winning[slot], 2 if only_sgd else STATE_FIELDS)
                 publish_budget(lanes, lane, &campaign.pacer)
                 lanes.bid[lane] = paced_bid(&winning[slot], offers[lane], campaign.pacer.ledger.remaining)
         auction += 1
@@ -377,9 +390,10 @@ cdef class Engine:
             campaign.keeps_bids |= index in self.bidders
             if campaign.keeps_bids or unpaced:
                 campaign.pacer.rule = FIXED
-                campaign.pacer.learner.multiplier = 0.0
+                campaign.pacer.learner.multiplier = campaign.pacer.limit.ratio = 0.0
+                campaign.pacer.learner.shading = campaign.pacer.learner.least_shading = 1.0
                 campaign.pacer.learner.max_value = INFINITY
-            self.market.only_sgd &= campaign.pacer.rule == SGD
+            self.market.only_sgd &= campaign.pacer.rule == SGD and campaign.pacer.limit.ratio <= 1.0
 
     def __dealloc__(self):
         PyMem_Free(self.market.campaigns)

@@ -71,7 +71,8 @@ def prepare(
             **table.settings.get(name, {}),
         }
         own.pop("value_per_click", None)
-        own["seed"] = zlib.crc32(f"{own.get('seed', 0):.0f} {name}".encode())  # or all would throttle in step
+        if "seed" not in table.settings.get(name, {}):  # or all would throttle in step
+            own["seed"] = zlib.crc32(f"{own.get('seed', 0)} {name}".encode())
         configs.append(checked_config(own, name))
         keeps_bids.append(own.get("algorithm") == LOGGED)
     if not log.has_bids and any(keeps_bids):

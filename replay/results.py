@@ -1,6 +1,8 @@
 """What a replay returns."""
 
+import os
 from dataclasses import asdict, dataclass, field
+from pathlib import Path
 from typing import Any
 
 import polars as pl
@@ -52,6 +54,18 @@ class ReplayResult:
             best=self._hindsight.best(utility_weight),
             regret=self._hindsight.regret(utility_weight, value, spend),
         )
+
+    def write_report(self, path: str | os.PathLike[str]) -> None:
+        """One HTML file that opens offline."""
+        from replay.report.html import write_report
+
+        write_report(self, Path(path))
+
+    def export(self, path: str | os.PathLike[str]) -> None:
+        """The campaigns as CSV or Parquet, by the path's suffix, with the trace and the market beside them."""
+        from replay.report.export import export_result
+
+        export_result(self, Path(path))
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `pacer replay --json` prints."""

@@ -1,5 +1,6 @@
 """One replay, from a log to its results."""
 
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from pacer.tuned import read_settings
 from replay.auction import Auction, AuctionKind
 from replay.errors import SettingsError
 from replay.logs import LogSource, read_with
@@ -35,6 +37,7 @@ def run(
     slots: Sequence[float] | None = None,
     value_per_click: float | None = None,
     format: str | None = None,
+    config: str | os.PathLike[str] | None = None,
     bidders: Mapping[str, Bidder] | None = None,
     min_auctions: int = 1000,
     welfare_gap: float = 0.005,
@@ -46,6 +49,7 @@ def run(
 
     Budgets come from one of `campaigns` (a table), `budget` and `budget_fraction`. Other keywords are
     `AgentConfig` settings for every campaign, such as `algorithm`; a cell of the table overrides them.
+    `config` is a file from `pacer tune`, whose settings apply where no keyword does.
     `bidders` puts objects of your own, with `bid(value)` and `observe(spend)`, in place of some agents.
     `progress` is called with the name of a stage and the share of it that is done.
     """
@@ -56,6 +60,8 @@ def run(
         raise SettingsError(f"The welfare gap must be a finite number above 0, not {welfare_gap}.")
     if trace_points < 1 or min_auctions < 0:
         raise SettingsError("trace_points must be at least 1, and min_auctions at least 0.")
+    if config is not None:
+        settings = read_settings(config, auction, settings.get("algorithm")) | settings
     table = read_campaigns(campaigns)
     check_options(table, budget, budget_fraction, settings)
     click_values = ClickValues(value_per_click, table.column("value_per_click"))

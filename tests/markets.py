@@ -26,7 +26,11 @@ def random_budgets(seed, log, **settings):
     table = log.group_by("campaign", maintain_order=True).agg(horizon=pl.len())
     per_auction = np.random.default_rng(seed).choice([0.01, 0.04, 0.1, 0.6], len(table))
     budgets = (table["horizon"] * pl.Series(per_auction) + 1).round(2)
-    return table.with_columns(budget=budgets, **{name: pl.lit(setting) for name, setting in settings.items()})
+    return table.with_columns(
+        seed=pl.int_range(pl.len()),
+        budget=budgets,
+        **{name: pl.lit(setting) for name, setting in settings.items()},
+    )
 
 
 def agents_of(table, make):

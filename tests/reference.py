@@ -4,21 +4,35 @@ import math
 from dataclasses import dataclass, field
 from fractions import Fraction
 
-RULES = ["sgd", "ogd", "omd", "oftrl", "adam", "mu"]
+PAPER_RULES = ["sgd", "ogd", "omd", "oftrl", "adam", "mu"]
+RULES = [*PAPER_RULES, "pid", "throttle", "adaptive"]
 FORMATS = [("second-price", None), ("first-price", None), ("gsp", (1.0, 0.6, 0.3))]
 
 
 class PlainAgent:
     def __init__(
-        self, budget, horizon, algorithm, step_size, max_multiplier=math.inf, initial_multiplier=0.0
+        self,
+        budget,
+        horizon,
+        algorithm,
+        step_size=None,
+        max_multiplier=math.inf,
+        initial_multiplier=0.0,
+        derivative_gain=0.0,
+        seed=0,
     ):
+        self.derivative = derivative_gain
         self.left = Fraction(str(budget))
         self.rho, self.rule, self.eps, self.cap = budget / horizon, algorithm, step_size, max_multiplier
         self.multiplier = self.mu_hat = self.start = initial_multiplier
         self.previous = self.total = self.m = self.v = 0.0
-        self.t = 0
+        self.t, self.horizon = 0, horizon
+        self.unspent, self.debt = budget, 0.0
+        self.coin = (1664525 * seed * 2654435761 + 1013904223) % 2**32
 
     def bid(self, value):
+        if self.rule == "throttle":
+            return min(value, float(self.left)) if self.coin / 2**32 < 1 / (1 + self.multiplier) else 0.0
         return min(value / (1 + self.multiplier), float(self.left))
 
     def observe(self, spend, prediction=None):
@@ -52,6 +66,26 @@ class PlainAgent:
                 return mu - eps * self.m / (1 - 0.9**self.t) / spread
             case "mu":
                 return (1 + mu) * (1 + eps) ** (1 if spend > self.rho else -1) - 1
+            case "pid":
+                self.debt = self.debt - g if mu > 0 else max(self.debt - g, 0)
+                surprise = -g - self.m
+                self.m += surprise / math.sqrt(self.horizon)
+                return grown(mu, eps * (-g + 10 * self.debt / self.horizon + self.derivative * surprise))
+            case "throttle":
+                self.coin = (1664525 * self.coin + 1013904223) % 2**32
+                return grown(mu, -eps * g)
+            case "adaptive":
+                rho = self.unspent / (self.horizon - self.t + 1) if self.t <= self.horizon else self.rho
+                g, rounds = rho - spend, self.t + (self.horizon / 100 if self.start else 0)
+                self.v += g * g
+                gain = 1 / (rho * rounds) + 0.1 / (math.sqrt(self.v) + 1e-8 * rho) + 0.5 / self.unspent
+                self.unspent -= spend
+                return grown(mu, -g * gain)
+
+
+def grown(mu, exponent):
+    x = min(max(exponent, -1), 5)
+    return (1 + mu) * (1 + x + x * x / 2) - 1
 
 
 def clear(bids, reserve, kind, slots):
@@ -105,7 +139,8 @@ def play(log, agents, kind, slots):
         before = [agent.multiplier for agent in bidders]
         bids = [agent.bid(row["value"]) for agent, row in zip(bidders, rows, strict=True)]
         for i, (share, spend) in enumerate(clear(bids, reserve, kind, slots)):
-            bidders[i].observe(spend)
+            won = {"value": share * rows[i]["value"]} if share and hasattr(bidders[i], "config") else {}
+            bidders[i].observe(spend, **won)
             round_ = Round(number, i, bids, reserve, before[i], rows[i]["value"], share, spend)
             histories[rows[i]["campaign"]].rounds.append(round_)
     return histories

@@ -30,7 +30,14 @@ def value_won(agent, values, prices):
 @pytest.mark.parametrize("rule", RULES)
 @pytest.mark.parametrize("start", [0.0, 1.5])
 def test_each_round_matches_the_plain_formulas(rule, start):
-    settings = {"algorithm": rule, "step_size": 0.2, "max_multiplier": 2.0, "initial_multiplier": start}
+    settings = {
+        "algorithm": rule,
+        "max_multiplier": 2.0,
+        "initial_multiplier": start,
+        "derivative_gain": 0.5,
+        "seed": 7,
+    }
+    settings |= {} if rule == "adaptive" else {"step_size": 0.2}
     agent, plain = Agent(30.0, 500, **settings), PlainAgent(30.0, 500, **settings)
     for value, price, guess in np.random.default_rng(1).uniform(0, 1, (600, 3)):
         bid = agent.bid(value)

@@ -18,7 +18,9 @@ from tests.reference import FORMATS, RULES, PlainAgent, play
 @pytest.mark.parametrize("dense", [False, True])
 def test_every_rule_in_every_auction_matches_the_plain_reference(rule, kind, slots, dense):
     log = random_log(1, campaigns=9, dense=dense, outside=True)
-    table = random_budgets(1, log, algorithm=rule, step_size=0.1, max_multiplier=6.0)
+    table = random_budgets(
+        1, log, algorithm=rule, step_size=None if rule == "adaptive" else 0.1, max_multiplier=6.0
+    )
     agents = agents_of(table, PlainAgent)
     histories = play(log, agents, kind, slots)
     for row in replay.run(log, table, auction=kind, slots=slots, trace_points=3).campaigns.to_dicts():
@@ -37,6 +39,7 @@ def test_live_and_replayed_agents_give_the_same_bits_on_every_path(kind, slots, 
     ]
     log = pl.concat(part.with_columns(pl.col("auction") + 100 * i) for i, part in enumerate(parts))
     table = random_budgets(2, log).with_columns(algorithm=pl.Series((RULES * 12)[:campaigns]))
+    table = table.with_columns(min_return_on_spend=pl.Series(([None, 1.6] * 35)[:campaigns]))
     agents = agents_of(table, Agent)
     histories = play(log, agents, kind, slots)
     live = [(name, agent.spent, agent.multiplier, histories[name].wins) for name, agent in agents.items()]

@@ -14,6 +14,8 @@ TERMS = [
     {"budget": 3.0, "flight": flight_of(48), "max_value": 0.5, "hold_seconds": 500},
     {"daily_budget": 9.0, "flight": flight_of(48, [1, 0, 3] * 8), "algorithm": "omd"},
     {"budget": 9.0, "flight": Flight(START + timedelta(hours=5), START + timedelta(hours=30))},
+    {"budget": 9.0, "flight": flight_of(48), "algorithm": "throttle"},
+    {"budget": 30.0, "flight": flight_of(48), "algorithm": "adaptive", "min_return_on_spend": 2.5},
     {"budget": 20.0, "horizon": 6000, "algorithm": "adam"},
 ]
 

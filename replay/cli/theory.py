@@ -1,0 +1,54 @@
+"""`pacer drift` and `pacer two-bidders`."""
+
+from typing import Annotated
+
+from typer import Option
+
+from replay.cli import options as opt
+from replay.cli.output import console, print_json
+from replay.report.terminal import amount, plain_table, share
+from replay.studies import drift as drifting
+from replay.studies import two_bidders as example
+
+
+def drift(
+    auctions: opt.Auctions = 100_000,
+    auction: Annotated[str, Option(help="second-price or first-price.")] = "second-price",
+    runs: Annotated[int, Option(help="How many draws to average.")] = 20,
+    seed: opt.Seed = 0,
+    json: opt.Json = False,
+) -> None:
+    """Pacing regret against the perfect pacing sequence, in steady, drifting and switching markets."""
+    rows = drifting.pacing_regret(auctions=auctions, auction=auction, runs=runs, seed=seed).to_dicts()
+    if json:
+        return print_json({"pacing_regret": rows})
+    cells = [
+        [
+            f"{row['market']}, {row['algorithm']}",
+            f"{row['path_length']:.2f}",
+            *(
+                f"{amount(row[name])} ± {amount(row[name + '_error'])}"
+                for name in ("value_regret", "utility_regret")
+            ),
+            share(row["value_regret"], row["perfect_value"]),
+        ]
+        for row in rows
+    ]
+    header = ["market, rule", "path length", "value regret", "utility regret", "value lost"]
+    return console().print(plain_table(header, cells))
+
+
+def two_bidders(
+    auctions: opt.Auctions = 100_000,
+    budget_ratio: Annotated[float, Option(help="The rich campaign's budget over the poor one's.")] = 100.0,
+    json: opt.Json = False,
+) -> None:
+    """The paper's example where zero regret comes with poor welfare, and what pacing does there."""
+    frame = example.two_bidders(auctions, budget_ratio)
+    if json:
+        return print_json({"two_bidders": frame.to_dicts()})
+    cells = [[name, *map(amount, amounts), f"{part:.1%}"] for name, *amounts, part in frame.rows()]
+    header = ["rule", "poor one's regret", "rich one's regret", "liquid welfare", "of the optimum"]
+    return console().print(
+        plain_table(header, cells), "\nIn `logged`, the poor one always bids 2 and the rich one 0."
+    )
