@@ -115,6 +115,9 @@ def _candidates(rule: str, warm_start: bool, given: Mapping[str, Any]) -> list[C
     if "initial_multiplier" in given or (warm_start and names):
         names.append("initial_multiplier")
     axes = [(float(given[name]),) if name in given else GRID[name] for name in names]
+    cap = given.get("max_multiplier")
+    if "initial_multiplier" in names and cap is not None:
+        axes[-1] = tuple(start for start in axes[-1] if start <= cap)
 
     def distance(candidate: Candidate) -> float:
         return math.fsum(
