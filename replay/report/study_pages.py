@@ -50,8 +50,9 @@ def study_page(result: StudyResult) -> Page:
             cards += [_growth(objective, rows, points, colors), _slopes(objective, rows, colors)]
         if len(welfare):
             cards.append(_welfare(welfare, colors, result.scope))
-        for best in fits.filter(objective="value").drop_nulls("slope").sort("slope").head(1).to_dicts():
-            detail = f"slope {_plus_minus(best['slope'], best['standard_error'], ratio)}"
+        rates = fits.filter(objective="value").drop_nulls("slope")
+        for best in rates.sort("slope", maintain_order=True).head(1).to_dicts():
+            detail = f"slope {_plus_minus(best['slope'], best['standard_error'], ratio)}{_ties(rates, best)}"
             stats.append(Stat(f"Flattest value regret, {auction}", best["algorithm"], detail))
         sections.append(Section(_format_name(auction), cards))
     passes = ", ".join(map(str, result.points["passes"].unique().sort()))
@@ -96,9 +97,12 @@ def _leaders(auction: str, summary: pl.DataFrame) -> Iterator[Stat]:
     ):
         rows = summary.filter(measure=measure).drop_nulls("mean")
         for best in rows.sort("mean", descending=most, maintain_order=True).head(1).to_dicts():
-            level = [rule for rule in rows.filter("top")["algorithm"] if rule != best["algorithm"]]
-            detail = money(best["mean"]) + f"; not significantly ahead of {', '.join(level)}" * bool(level)
-            yield Stat(f"{label}, {auction}", best["algorithm"], detail)
+            yield Stat(f"{label}, {auction}", best["algorithm"], money(best["mean"]) + _ties(rows, best))
+
+
+def _ties(rows: pl.DataFrame, best: dict[str, Any]) -> str:
+    level = [rule for rule in rows.filter("top")["algorithm"] if rule != best["algorithm"]]
+    return f"; not significantly ahead of {', '.join(level)}" if level else ""
 
 
 def _summary_table(summary: pl.DataFrame) -> Table:
