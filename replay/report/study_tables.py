@@ -135,7 +135,7 @@ def _star(top: bool | None) -> str:
 
 
 def _percent(mean: float, error: float) -> str:
-    return f"{mean:.2%} ({100 * error:.2f})"
+    return f"{mean:.2%} ({100 * error:.3f})"
 
 
 def _mean(row: Row) -> str:
