@@ -22,7 +22,19 @@ def share_won(result):
 
 
 @pytest.mark.parametrize("auction", ["second-price", "first-price"])
-@pytest.mark.parametrize(("rule", "gain"), [("sgd", 1), ("sgd", 2), ("sgd", 3), ("adam", 10), ("mu", 1), ("pid", 1), ("throttle", 1), ("adaptive", 1)])
+@pytest.mark.parametrize(
+    ("rule", "gain"),
+    [
+        ("sgd", 1),
+        ("sgd", 2),
+        ("sgd", 3),
+        ("adam", 10),
+        ("mu", 1),
+        ("pid", 1),
+        ("throttle", 1),
+        ("adaptive", 1),
+    ],
+)
 def test_gain(note, real_logs, rule, gain, auction, monkeypatch):
     monkeypatch.setitem(config._GAIN, rule, gain)
     options = {"algorithm": rule, "auction": auction}

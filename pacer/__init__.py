@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 from pacer._core import Agent, Hold
 from pacer.config import AgentConfig
-from pacer.errors import AmountError, PacerError, SnapshotError, UnknownHoldError, UsageError
+from pacer.errors import AmountError, PacerError, SnapshotError, StoreError, UnknownHoldError, UsageError
 from pacer.flight import Flight
 from pacer.status import Settlement, Status
 
 if TYPE_CHECKING:
     from pacer.fleet import Fleet
+    from pacer.shared import SharedAgent, SharedFleet
 
 __all__ = [
     "Agent",
@@ -21,14 +22,17 @@ __all__ = [
     "Hold",
     "PacerError",
     "Settlement",
+    "SharedAgent",
+    "SharedFleet",
     "SnapshotError",
     "Status",
+    "StoreError",
     "UnknownHoldError",
     "UsageError",
 ]
 
 # Loaded on first use, so that a program with one agent does not wait for numpy.
-_LAZY = {"Fleet": "pacer.fleet"}
+_LAZY = {"Fleet": "pacer.fleet", "SharedAgent": "pacer.shared", "SharedFleet": "pacer.shared"}
 
 if not TYPE_CHECKING:
 

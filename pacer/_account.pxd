@@ -45,6 +45,7 @@ cdef struct Day:
 
 cdef struct Standing:
     bint paused
+    bint tick_pinned     # others count in the same ticks
     bint round_open      # on a horizon: the last auction has not been learned from yet
     bint hour_open       # on a flight: this hour expects traffic
     double unlearned     # spend billed since the last step
@@ -187,7 +188,8 @@ cdef inline void end_round(Account* account, double now) noexcept nogil:
     standing.unlearned = 0.0
     standing.hour_open = traffic_in(table, knot) > 0.0
     tempo.restart = False
-    tempo.funded = tempo.unfunded = 0
+    if not account.leased:  # a lessee reports running totals
+        tempo.funded = tempo.unfunded = 0
     tempo.round_time, tempo.round_progress = now, progress_at(table, now)
     tempo.next_round = lesser(now + round_seconds(table, period), table.times[knot + 1])
 
@@ -225,6 +227,8 @@ cdef inline double offer(Account* account, double value, double asked, double no
             standing.unlearned = 0.0
         remaining = 0.0 if standing.paused else account.pacer.ledger.remaining
         standing.round_open = remaining > 0.0 and not account.leased
+        if account.leased:
+            count_auctions(account, 1, remaining > 0.0)
     if account.pacer.rule == THROTTLE and (account.timed or account.leased):  # where a round is not an auction
         toss(&account.pacer.learner)
         reshade(THROTTLE, &account.pacer.learner)

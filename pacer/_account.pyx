@@ -150,9 +150,9 @@ cdef object amend(Account* account, object config, double now):
 cdef void set_budgets(Account* account, const Terms* terms) noexcept nogil:
     cdef Ledger* ledger = &account.pacer.ledger
     cdef double largest = greater(terms.budget, terms.daily_budget * (1 if terms.capped else account.table.periods))
-    if ledger.spent_ticks == 0 and account.counts.bids == 0 and not account.leased:
+    if ledger.spent_ticks == 0 and account.counts.bids == 0 and not account.standing.tick_pinned:
         ledger.ticks_per_unit = tick_scale(terms.daily_budget or terms.budget)
-    while ledger.ticks_per_unit > scale_to_fit(ledger.ticks_per_unit, largest):
+    while ledger.ticks_per_unit > scale_to_fit(ledger.ticks_per_unit, largest) and not account.standing.tick_pinned:
         coarsen(account)
     account.today.ticks_per_unit = ledger.ticks_per_unit
     if not account.leased:

@@ -32,11 +32,13 @@ cdef class Agent:
 
     cdef int adopt(self, object config, object schedule) except -1
     cdef int change(self, dict changes, int paused, object now) except -1
+    cdef int offered(self, double value, bint told_time) except -1
     cdef Hold hold_at(self, double price, double value, double now)
 
 
 cdef double read_clock(object now) except? -1.0
 cdef object bad_amount(str name, double amount)
+cdef double checked_value(double value) except -1.0
 cdef int64_t read_id(object hold_id) except -1
 
 

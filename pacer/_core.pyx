@@ -111,6 +111,8 @@ cdef inline double place(Agent agent, str name, double value, object now) except
     agent.awaiting, agent.open_value = True, value
     agent.open_bid = offer(account, value, asked, time)
     account.counts.bids += agent.open_bid > 0.0
+    if account.leased:
+        agent.offered(value, now is not None)
     return agent.open_bid
 
 
@@ -226,7 +228,14 @@ cdef class Agent:
         catch_up(self)
         cdef double time = pass_time(&self.account, asked)
         cdef double price = offer(&self.account, value, asked, time)
-        return self.hold_at(price, value, time) if price > 0.0 and price >= floor else None
+        cdef Hold hold = self.hold_at(price, value, time) if price > 0.0 and price >= floor else None
+        if self.account.leased:
+            self.offered(value, now is not None)
+        return hold
+
+    cdef int offered(self, double value, bint told_time) except -1:
+        """A leased account's agent hears of each auction here, once its state is whole, since it may run Python."""
+        return 0
 
     cdef Hold hold_at(self, double price, double value, double now):
         cdef Hold hold = Hold.__new__(Hold)

@@ -70,6 +70,7 @@ cdef class Roster:
     cdef list agents  # by seat; None where it is vacant
     cdef list vacant
     cdef double latest
+    cdef bint leasing  # some agent is shared
 
     def __cinit__(self):
         self.agents, self.vacant, self.latest = [], [], -INFINITY
@@ -105,6 +106,7 @@ cdef class Roster:
             self.add_seat(0)
         cdef Py_ssize_t seat = self.vacant.pop()
         self.agents[seat] = agent
+        self.leasing |= agent.account.leased
         agent.quote = &self.quotes[seat]
         return <int64_t>agent.quote.generation << 32 | seat
 
@@ -151,6 +153,8 @@ cdef class Roster:
                 raise UsageError(f"There are {len(handles)} handles but {len(values)} values.")
             self.check(<int64_t*>views[0].buf, <double*>views[1].buf, views[0].len // 8)
             self.price(<int64_t*>views[0].buf, <double*>views[1].buf, <double*>views[2].buf, views[0].len // 8, asked)
+            if self.leasing:
+                self.tell_lessees(<int64_t*>views[0].buf, <double*>views[1].buf, <double*>views[2].buf, len(prices), now)
         finally:
             while viewed:
                 viewed -= 1
@@ -206,6 +210,20 @@ cdef class Roster:
                     prices[index] = ask(PyList_GET_ITEM(<object>agents, <uint32_t>handles[index]), values[index], asked)
             start += BLOCK
 
+    cdef int tell_lessees(
+        self, const int64_t* handles, const double* values, const double* prices, Py_ssize_t count, object now
+    ) except -1:
+        """A shared agent with no lease to bid from must hear that there is demand."""
+        cdef Py_ssize_t index
+        cdef Agent agent
+        for index in range(count):
+            if prices[index] == 0.0:
+                agent = self._agent_at(handles[index])
+                if agent is not None and agent.account.leased:
+                    catch_up(agent)
+                    agent.offered(values[index], now is not None)
+        return 0
+
     def reserve(self, int64_t handle, double value, now=None, *, double floor=0.0):
         """Hold the money for a candidate that `prices` has priced. Its auction is not counted a second time.
 
@@ -224,7 +242,10 @@ cdef class Roster:
         if agent.account.timed and not in_flight(&agent.account, asked, time):
             return None
         cdef double price = paced_bid(&agent.account.pacer.learner, value, spendable(&agent.account))
-        return agent.hold_at(price, value, time) if price > 0.0 and price >= floor else None
+        hold = agent.hold_at(price, value, time) if price > 0.0 and price >= floor else None
+        if agent.account.leased:
+            agent.offered(value, now is not None)
+        return hold
 
 
 cdef double ask(PyObject* seated, double value, double asked) noexcept:

@@ -69,6 +69,7 @@ cdef object status_of(const Account* live, object flight, double horizon, double
         account.standing.plan_spent + greater(budget - account.standing.plan_spent, 0.0) * greater(done, 0.0),
         from_ticks(ledger, ledger.spent_ticks),
         from_ticks(ledger, ledger.held_ticks),
+        0.0,
         spendable(&account),
         from_ticks(ledger, max(ledger.spent_ticks - ledger.budget_ticks, days_over)),
         next_multiplier(&account),

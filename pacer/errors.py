@@ -1,4 +1,4 @@
-"""What pacer raises. A call that raises one of these has changed nothing."""
+"""What pacer raises. Except for a `StoreError`, a call that raises one of these has changed nothing."""
 
 
 class PacerError(Exception):
@@ -23,3 +23,7 @@ class UnknownHoldError(PacerError, ValueError):
 
 class SnapshotError(PacerError, ValueError):
     """A snapshot that is damaged, or that a newer release wrote."""
+
+
+class StoreError(PacerError, OSError):
+    """A shared budget's store cannot be reached or read. Bills already settled are kept, and sent later."""

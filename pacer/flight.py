@@ -146,3 +146,9 @@ def _hours(flight: Flight) -> Iterator[tuple[datetime, float]]:
 
 def local_date(flight: Flight, moment: float) -> date:
     return datetime.fromtimestamp(moment, flight.start.tzinfo).date()
+
+
+def period_count(flight: Flight) -> int:
+    """How many local dates the flight touches."""
+    last = local_date(flight, math.nextafter(flight.end.timestamp(), -math.inf) - 1e-6)
+    return max((last - flight.start.date()).days, 0) + 1

@@ -5,8 +5,9 @@ import os
 import time
 from collections import defaultdict
 from collections.abc import Callable, Mapping
+from itertools import islice
 from threading import Event, Lock, Thread
-from typing import Self
+from typing import Any, Self
 
 from prometheus_client import (
     CONTENT_TYPE_LATEST,
@@ -30,6 +31,8 @@ _GAUGES = {
     "planned": "What period_spent would be on plan.",
     "spent": "All spend.",
     "held": "Money held for bids in flight.",
+    "leased": "What workers have of a shared budget, held or free.",
+    "store_down": "1 while a shared budget's store is down or has lost writes.",
     "remaining": "Money free to bid with.",
     "overspend": "How far bills have gone past the budget.",
     "multiplier": "The pacing multiplier; the mean, where campaigns are not labelled.",
@@ -42,6 +45,7 @@ _COUNTERS = {
     "repeated_bills": "Bills ignored as repeats.",
     "over_bid_bills": "Bills above the bid.",
 }
+_CAMPAIGN_WIDE = ("budget", "period_spent", "planned", "spent", "remaining", "overspend")
 _WARN_OF = ("late_bills", "over_bid_bills", "overspend")
 
 
@@ -67,13 +71,17 @@ class Monitor:
         self._agents, self._per_campaign, self._registry, self._clock = agents, per_campaign, registry, clock
         self._interval_seconds, self._warning_seconds = interval_seconds, warning_seconds
         labels = ["campaign"] if per_campaign else []
+        # Workers on one shared budget each see all of it, so adding their figures would count it many times.
+        shared = any(hasattr(holder, "sync") for holder in (agents, *islice(agents.values(), 1)))
+        modes: dict[str, Any] = {"multiplier": "livemostrecent", "store_down": "livemax"}
+        modes |= dict.fromkeys(_CAMPAIGN_WIDE if shared else (), "livemostrecent")
         self._gauges = {
             name: Gauge(
                 f"pacer_{name}",
                 text,
                 labels,
                 registry=registry,
-                multiprocess_mode="livemostrecent" if name == "multiplier" else "livesum",
+                multiprocess_mode=modes.get(name, "livesum"),
             )
             for name, text in _GAUGES.items()
         }
@@ -142,12 +150,19 @@ class Monitor:
                 for campaign in before:
                     self._drop(campaign)
             else:
-                self._export(totals | {"multiplier": totals["multiplier"] / max(len(self._seen), 1)})
+                self._export(
+                    totals
+                    | {
+                        "multiplier": totals["multiplier"] / max(len(self._seen), 1),
+                        "store_down": min(totals["store_down"], 1),
+                    }
+                )
             self._warn(now)
 
     def _compare(self, campaign: str, earlier: Status | None, status: Status) -> dict[str, float]:
         """The gauges' levels and the counters' increases. It logs changes of state, and notes what to warn of."""
-        figures = {name: getattr(status, name) for name in _GAUGES}
+        figures = {name: getattr(status, name, 0) for name in _GAUGES}
+        figures["store_down"] = status.state in ("offline", "halted")
         for name in _COUNTERS:
             figures[name] = max(getattr(status, name) - getattr(earlier, name, 0), 0)
         for name in _WARN_OF:

@@ -17,12 +17,15 @@ class Settlement(Enum):
     OVER_BID = "over_bid"
     FORGOTTEN = "forgotten"
     """So late that the agent no longer knows whether it is a repeat. It is counted as late."""
+    PENDING = "pending"
+    """For another worker's hold, and waiting in this process to go to the store."""
 
 
 class Status(NamedTuple):
     """An agent's figures at one moment."""
 
-    state: Literal["waiting", "running", "paused", "exhausted", "ended"]
+    state: Literal["waiting", "running", "paused", "exhausted", "ended", "offline", "halted"]
+    """The last two are a shared agent's: its store is down, or has lost writes."""
     day: date | None
     """With a daily budget, the local date that `budget`, `period_spent` and `planned` are about."""
     budget: float
@@ -32,6 +35,8 @@ class Status(NamedTuple):
     """What `period_spent` would be if spend had followed the plan."""
     spent: float
     held: float
+    leased: float
+    """What a shared agent has of the budget, held or free; 0 for any other."""
     remaining: float
     overspend: float
     """How far bills have gone past the budget, or past each day's."""

@@ -12,9 +12,11 @@ from replay.logs.synthetic import synthetic_market
 from replay.results import ReplayResult
 from replay.runner import run
 from replay.studies.comparison import compare
+from replay.studies.drift import pacing_regret
 from replay.studies.regret_rate import study
 from replay.studies.results import CompareResult, StudyResult, TuneResult
 from replay.studies.tuning import tune
+from replay.studies.two_bidders import two_bidders
 
 __all__ = [
     "AuctionLog",
@@ -26,10 +28,12 @@ __all__ = [
     "StudyResult",
     "TuneResult",
     "compare",
+    "pacing_regret",
     "read_log",
     "run",
     "simulate_exchange",
     "study",
     "synthetic_market",
     "tune",
+    "two_bidders",
 ]

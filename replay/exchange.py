@@ -10,7 +10,7 @@ import polars as pl
 from numpy.typing import ArrayLike
 
 from pacer import Agent, Flight, Status
-from pacer.flight import timetable
+from pacer.flight import period_count, timetable
 from replay.errors import SettingsError
 from replay.logs.model import AuctionLog, Floats
 from replay.runner import run
@@ -116,5 +116,5 @@ def _whole_budget(agent: Agent) -> float:
     config = agent.config
     budgets = [] if config.budget is None else [config.budget]
     if config.daily_budget is not None and config.flight is not None:
-        budgets.append(config.daily_budget * (len(timetable(config.flight, daily=True).period_starts) - 1))
+        budgets.append(config.daily_budget * period_count(config.flight))
     return min(budgets)

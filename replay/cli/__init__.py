@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from pacer import PacerError
-from replay.cli import replaying, simulating, studying
+from replay.cli import replaying, simulating, stores, studying, theory
 from replay.cli.output import complain
 from replay.errors import ReplayWarning
 
@@ -25,6 +25,11 @@ app.command()(simulating.simulate)
 app.command()(studying.tune)
 app.command()(studying.compare)
 app.command()(studying.study)
+app.command()(theory.drift)
+app.command()(theory.two_bidders)
+app.command()(stores.status)
+app.command()(stores.budget)
+app.command()(stores.reclaim)
 
 
 def _print_version(asked: bool) -> None:

@@ -31,7 +31,7 @@ class Shelf:
                 self._file.flush()
         except OSError as error:
             raise LogError(
-                f"Cannot set part of this log aside in {gettempdir()}: {error.strerror}. Set TMPDIR to a roomier folder."
+                f"Cannot set part of this log aside in {gettempdir()}: {error.strerror}. Set TMPDIR to move it."
             ) from error
         return Shelved(self, offset, len(array), array.dtype)
 

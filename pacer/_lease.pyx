@@ -1,0 +1,335 @@
+"""The compiled parts of a shared budget: a worker's agent, which bids from a lease, and the books' planner."""
+
+from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize
+from libc.math cimport INFINITY, sqrt
+from libc.stdint cimport int64_t
+
+from pacer._account cimport (
+    Account, Day, amend as amend_account, bill, close_account, expire, flight_end, in_flight, open_account, pass_time,
+    refresh_account, release, settle, spendable,
+)
+from pacer._clock cimport span_at
+from pacer._core cimport Agent, bad_amount, catch_up, checked_value, read_clock, read_id
+from pacer._holds cimport Holds
+from pacer._ledger cimport Ledger, can_book, from_ticks, scale_to_fit, to_ticks
+from pacer._rules cimport greater, learn, lesser, reshade
+
+from pacer.config import AgentConfig
+from pacer.errors import AmountError, UnknownHoldError, UsageError
+from pacer.flight import period_count
+from pacer.leases.messages import ID_BITS, Activity, Position
+from pacer.status import Settlement
+
+cdef int WORKER_SHIFT = ID_BITS
+cdef tuple SETTLEMENTS = tuple(Settlement)
+
+
+cdef class Lessee(Agent):
+    """An account whose budget is its lease. Its subclass, `SharedAgent`, does whatever needs the store."""
+
+    cdef int64_t worker  # 0 while it has no number, and once it has left
+    cdef list billed     # ids settled since the last report
+    cdef object wake
+    cdef bint woken
+    cdef bint stopped
+    cdef bint told_time  # the last call gave `now`, so reports go by that and not by the system clock
+    cdef bint lease_was_met
+    cdef double largest_bid
+    cdef double low_water
+    cdef double report_time
+    cdef int64_t report_auctions
+    cdef int64_t reported_auctions
+
+    cdef int offered(self, double value, bint told_time) except -1:
+        """After each auction: wake the reporting thread if the lease is low or the multiplier is getting old."""
+        cdef Account* account = &self.account
+        cdef double wanted = lesser(value, account.pacer.learner.max_value) / account.pacer.learner.shading
+        cdef double remaining = spendable(account)
+        self.largest_bid, self.told_time = greater(wanted, self.largest_bid), told_time
+        if not self.woken and (
+            remaining < self.low_water
+            or (wanted > remaining and self.lease_was_met)
+            or account.standing.clock >= self.report_time
+            or account.counts.auctions >= self.report_auctions
+        ):
+            self.woken = True
+            self.wake()
+        return 0
+
+    def settle(self, hold_id, double spend, now=None, *, value=None, durable=None):
+        """Book the bill for any worker's hold, once. With `durable=True`, return only when the store has it.
+
+        By default only a bill for another worker's hold waits for the store; `durable=False` never waits.
+        """
+        cdef double asked = read_clock(now), won = -1.0 if value is None else checked_value(value)
+        cdef int64_t id = read_id(hold_id)
+        if not can_book(&self.account.pacer.ledger, spend):
+            raise bad_amount("spend", spend)
+        catch_up(self)
+        if not self.owns(id):
+            return self._settle_elsewhere(id, to_ticks(&self.account.pacer.ledger, spend), durable)
+        self.billed.append(id)
+        settled = SETTLEMENTS[<int>settle(&self.account, id, spend, won, pass_time(&self.account, asked))]
+        if durable:
+            self.sync()
+        return settled
+
+    def release(self, hold_id, now=None):
+        """Free a lost bid's money. Another worker's hold is freed after the next reports, and gives False."""
+        cdef double asked = read_clock(now)
+        cdef int64_t id = read_id(hold_id)
+        catch_up(self)
+        if not self.owns(id):
+            self._release_elsewhere(id)
+            return False
+        pass_time(&self.account, asked)
+        return release(&self.account, id)
+
+    cdef bint owns(self, int64_t id) except -1:
+        if id >> WORKER_SHIFT == 0 or (id >> WORKER_SHIFT == self.worker and id >= self.account.holds.next_id):
+            raise UnknownHoldError(f"No worker of this campaign gave out the hold {id}.")
+        return id >> WORKER_SHIFT == self.worker
+
+    cdef int change(self, dict changes, int paused, object now) except -1:
+        read_clock(now)
+        return self._change(changes, None if paused < 0 else bool(paused), now)
+
+    def _reset(self, Agent planner not None, wake):
+        """Start with the planner's terms, and no money, holds or number."""
+        config = planner.config
+        catch_up(self)
+        close_account(&self.account)
+        self.adopt(config, open_account(&self.account, config))
+        self.account.leased = True
+        pin(&self.account, planner.account.pacer.ledger.ticks_per_unit)
+        self.account.pacer.ledger.budget_ticks = self.account.today.budget_ticks = 0
+        self.follow(planner)
+        self.awaiting, self.open_bid = False, 0.0
+        self.worker, self.billed, self.wake = 0, [], wake
+        self.woken, self.report_auctions, self.reported_auctions, self.largest_bid = False, 0, 0, 0.0
+
+    cdef void follow(self, Agent planner) noexcept:
+        self.account.standing.paused = planner.account.standing.paused
+        self.account.pacer.learner.multiplier = planner.account.pacer.learner.multiplier
+        reshade(self.account.pacer.rule, &self.account.pacer.learner)
+        refresh_account(&self.account)
+
+    def _number(self, int64_t worker):
+        cdef Holds* holds = &self.account.holds
+        if self.account.counts.bids or not 0 < worker < <int64_t>1 << (63 - WORKER_SHIFT):
+            raise ValueError("A worker takes one number, before its first bid.")
+        self.worker = worker
+        holds.next_id = holds.oldest = holds.remembered = holds.marked_id = worker << WORKER_SHIFT
+        self.account.standing.day_first_id = holds.next_id
+        # Workers must not toss the same coins.
+        if self.config.algorithm == "throttle":
+            self.account.pacer.learner.memory.coin = (worker * 2654435761 % 4294967296) / 4294967296.0
+
+    def _stop_bidding(self):
+        self.stopped = self.account.standing.paused = True
+        self.limit_to(0)
+
+    def _disown(self):
+        """From now on, a bill for one of its own holds is not taken in silence."""
+        self.worker = 0
+
+    cdef void limit_to(self, int64_t free) noexcept:
+        cdef Ledger* ledger = &self.account.pacer.ledger
+        cdef Ledger* today = &self.account.today
+        cdef int64_t open_bid = to_ticks(ledger, self.open_bid)
+        catch_up(self)
+        ledger.budget_ticks = min(ledger.budget_ticks, ledger.spent_ticks + ledger.held_ticks + open_bid + free)
+        today.budget_ticks = min(today.budget_ticks, today.spent_ticks + today.held_ticks + open_bid + free)
+        refresh_account(&self.account)
+
+    def _has_news(self):
+        catch_up(self)
+        return bool(
+            self.billed or self.account.pacer.ledger.held_ticks or self.account.counts.auctions > self.reported_auctions
+        )
+
+    def _time(self):
+        if self.told_time:
+            return self.account.standing.clock if self.account.standing.clock > -INFINITY else None
+        # Before any auction it is not known whether the caller keeps a clock of its own.
+        return read_clock(None) if self.account.counts.auctions or self.account.daily else None
+
+    def _demand(self):
+        """All that is spent or held, and the largest bid wanted since the last call."""
+        largest_bid, self.largest_bid = self.largest_bid, 0.0
+        return self.account.pacer.ledger.spent_ticks + self.account.pacer.ledger.held_ticks, largest_bid
+
+    def _unreported(self, int64_t acknowledged):
+        return from_ticks(&self.account.pacer.ledger, self.account.pacer.ledger.spent_ticks - acknowledged)
+
+    def _position(self, int64_t free, now):
+        """Give up free money beyond `free`, then say where things stand."""
+        cdef list billed = []
+        cdef Py_ssize_t index
+        turn_day(self, now)
+        self.limit_to(free)
+        # From here to the copies no Python runs, so the totals and the ids are of one instant.
+        cdef Account account = self.account
+        cdef int64_t open_bid = to_ticks(&account.pacer.ledger, self.open_bid)
+        cdef bytes memory = PyBytes_FromStringAndSize(<char*>account.past_days, account.past_day_count * sizeof(Day))
+        billed, self.billed = self.billed, billed
+        self.reported_auctions = account.counts.auctions
+
+        cdef Day* past = <Day*>PyBytes_AS_STRING(memory)
+        days = {
+            past[index].period: (past[index].first_id, past[index].spent_ticks) for index in range(account.past_day_count)
+        }
+        days[account.standing.period] = (account.standing.day_first_id, account.today.spent_ticks)
+        return Position(
+            account.pacer.ledger.spent_ticks,
+            account.pacer.ledger.held_ticks + open_bid,
+            account.pacer.ledger.budget_ticks,
+            account.standing.period,
+            account.today.held_ticks + open_bid,
+            account.today.budget_ticks,
+            days,
+            account.holds.remembered,
+            Activity(
+                account.counts.auctions, account.tempo.funded, account.tempo.unfunded, account.tempo.bills,
+                account.tempo.bill_sum, account.tempo.bill_square_sum, account.tempo.delay_sum,
+            ),
+            billed,
+        )
+
+    def _count_forwarded(self, outcome):
+        """The owner counts a forwarded bill when it hears of it. These are the ones that it never will."""
+        self.account.counts.repeated_bills += outcome is Settlement.REPEATED
+        self.account.counts.late_bills += outcome in (Settlement.LATE, Settlement.FORGOTTEN)
+
+    def _accept(self, Agent planner not None, report, reply, expire_by):
+        """Take on the books' terms, bills and lease. Returns what is then spent or held, and the spend they know."""
+        cdef Account* account = &self.account
+        cdef Ledger* ledger = &account.pacer.ledger
+        cdef int64_t id, ticks, before, known = report.position.spent
+        position, free, config = report.position, 0 if self.stopped else reply.free, planner.config
+        if config != self.config:
+            self.adopt(config, amend_account(account, config, account.standing.clock))
+        for id, ticks in reply.bills:
+            catch_up(self)
+            self.billed.append(id)
+            before = ledger.spent_ticks
+            if id < account.holds.next_id:
+                settle(account, id, from_ticks(ledger, ticks), -1.0, account.standing.clock)
+            else:  # a made-up id, which the books had no way to doubt
+                bill(account, id, from_ticks(ledger, ticks), 0.0)
+            known += ledger.spent_ticks - before
+        for id in reply.losses:
+            if id < account.holds.next_id:
+                release(account, id)
+        if expire_by is not None:
+            expire(account, expire_by)
+
+        cdef int64_t limit = position.spent + position.held + free, day = position.day
+        cdef int64_t day_limit = position.days[day][1] + position.day_held + free
+        cdef double horizon = config.horizon or INFINITY, sync_seconds = report.sync_seconds
+        cdef bint met = free >= report.wanted, halted = reply.halted
+        catch_up(self)
+        ledger.budget_ticks = limit
+        if day == account.standing.period:
+            account.today.budget_ticks = day_limit
+        self.follow(planner)
+        account.standing.paused |= halted or self.stopped  # or it would bid with what its expired holds free
+        self.woken, self.lease_was_met = False, met and not self.stopped
+        self.low_water = spendable(account) / 2 if met else 0.0
+        self.report_time = account.standing.clock + 2 * sync_seconds
+        self.report_auctions = account.counts.auctions + <int64_t>lesser(sqrt(horizon) / 4 + 1, 1e15)
+        cdef int64_t used = ledger.spent_ticks + ledger.held_ticks
+        if limit < position.limit and not self.stopped:  # the rest goes back only with the next report
+            self.wake()
+        return used, known
+
+
+cdef void pin(Account* account, double ticks_per_unit) noexcept:
+    account.standing.tick_pinned = True
+    account.pacer.ledger.ticks_per_unit = account.today.ticks_per_unit = ticks_per_unit
+
+
+cdef double largest_budget(object config) except -1.0:
+    if config.daily_budget is None:
+        return config.budget
+    if config.budget is None:
+        return config.daily_budget * period_count(config.flight)
+    return max(config.budget, config.daily_budget)
+
+
+def new_planner(config):
+    """Workers report in ticks, so the tick can never change. It leaves room for a budget 1,000 times larger."""
+    cdef Agent planner = Agent.from_config(config)
+    pin(&planner.account, scale_to_fit(planner.account.pacer.ledger.ticks_per_unit, 1000 * largest_budget(config)))
+    planner.adopt(config, amend_account(&planner.account, config, -INFINITY))
+    return planner
+
+
+def amend(Agent planner not None, dict changes not None, paused, now):
+    if "daily_budget" in changes and not planner.account.daily:
+        raise UsageError("This campaign has no daily budget to change.")
+    if largest_budget(AgentConfig(**dict(planner.config) | changes)) * ticks_per_unit(planner) > 1e18:
+        raise AmountError("A shared budget cannot grow this far beyond its first. Make a new campaign for it.")
+    return bool(planner.change(changes, -1 if paused is None else bool(paused), now))
+
+
+def ticks_per_unit(Agent agent not None):
+    return agent.account.pacer.ledger.ticks_per_unit
+
+
+def unspent(Agent planner not None):
+    """Ticks left of the budget, and of today's or None."""
+    cdef Account* account = &planner.account
+    total = account.pacer.ledger.budget_ticks - account.pacer.ledger.spent_ticks
+    return total, account.today.budget_ticks - account.today.spent_ticks if account.daily else None
+
+
+def turn_day(Agent agent not None, now):
+    """Renew a daily budget if `now` is in a later day. Returns the day."""
+    cdef Account* account = &agent.account
+    cdef double time = -INFINITY if now is None else now
+    if account.daily and time < flight_end(account):
+        if span_at(account.table.period_starts, account.table.periods, time) > account.standing.period:
+            catch_up(agent)
+            in_flight(account, time, pass_time(account, time))
+    return account.standing.period
+
+
+def book(Agent planner not None, int64_t period, int64_t ticks):
+    cdef Account* account = &planner.account
+    cdef Py_ssize_t index = account.past_day_count - 1
+    if not 0 <= ticks < 8e18 - account.pacer.ledger.spent_ticks:
+        raise AmountError("This spend is too far beyond the budget to be booked. Check its unit.")
+    account.pacer.ledger.spent_ticks += ticks
+    if period >= account.standing.period or index < 0:
+        account.today.spent_ticks += ticks
+        account.standing.unlearned += from_ticks(&account.today, ticks)
+    else:
+        while index > 0 and account.past_days[index].period > period:
+            index -= 1
+        account.past_days[index].spent_ticks += ticks
+    refresh_account(account)
+
+
+def learn_from(Agent planner not None, news, double sync_seconds, now):
+    """Step the shared multiplier, as one agent would have that saw a worker's auctions since its last report."""
+    cdef Account* account = &planner.account
+    cdef int64_t auctions = news.auctions, funded = news.funded, _
+    cdef double spend = account.standing.unlearned
+    account.counts.auctions += auctions
+    if account.timed:
+        account.tempo.funded += funded
+        account.tempo.unfunded += news.unfunded
+        account.tempo.bills += news.bills
+        account.tempo.bill_sum += news.bill_sum
+        account.tempo.bill_square_sum += news.bill_square_sum
+        account.tempo.all_bill_squares += news.bill_square_sum
+        account.tempo.delay_sum += news.delay_sum + news.bills * sync_seconds
+        if spend > account.tempo.alarm:
+            account.tempo.next_round = -INFINITY
+        if auctions and now is not None:
+            in_flight(account, now, pass_time(account, now))
+    elif funded and account.pacer.ledger.remaining > 0.0:
+        for _ in range(funded):
+            learn(account.pacer.rule, &account.pacer.learner, spend / funded)
+        account.standing.unlearned = 0.0

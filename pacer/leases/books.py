@@ -1,0 +1,193 @@
+"""A campaign's books in the store.
+
+    header           JSON: the format's version, and the sum of all leases
+    planner          the snapshot of an agent that never bids: the terms, all spend, and the multiplier
+    worker:N         JSON: one worker's lease, its running totals, and its inbox
+    billed:N:CHUNK   one bit for each of 4,096 holds of that worker
+
+Invariant: the header's leases are the sums of the workers', and a lease is raised only while spend plus leases
+stays within the budget. A worker's lease covers all that it could spend without the books hearing of it.
+"""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+from pacer import _lease
+from pacer._core import Agent
+from pacer.errors import SnapshotError, StoreError
+from pacer.leases.messages import ID_BITS
+from pacer.leases.records import Record
+
+VERSION = 1
+FIELDS = ("header", "planner")
+WORKER_PREFIX = "worker:"
+
+_WORKER_NUMBERS = 2 ** (63 - ID_BITS) - 1
+_CHUNK_BITS = 12
+
+
+@dataclass
+class Header:
+    epoch: str
+    """Random, so that books made anew are never taken for the old ones. So is the first worker's number."""
+    first_worker: int
+    workers_made: int = 0
+    leased: int = 0
+    leaseholders: int = 0
+    day: int = 0
+    day_leased: int = 0
+    halted: bool = False
+    departed: list[tuple[float, int]] = field(default_factory=list)
+    """When to free the last holds of a worker that has left, or to forget it; soonest first."""
+    version: int = VERSION
+
+
+@dataclass
+class Worker:
+    name: str
+    seen: float
+    sequence: int = 0
+    forwarded: int = 0
+    lease: int = 0
+    day: int = 0
+    day_lease: int = 0
+    days: list[list[int]] = field(default_factory=list)
+    """Rows of period, first hold id, and spend booked."""
+    activity: list[float] = field(default_factory=list)
+    inbox: list[tuple[int, int]] = field(default_factory=list)
+    """Bills booked through other workers, until this one's totals include them."""
+    losses: list[int] = field(default_factory=list)
+    remembered: int = 0
+    chunks: list[int] = field(default_factory=list)
+    left: bool = False
+    finished: bool = False
+    """It has left, and none of its holds is still open."""
+
+    def day_of(self, hold_id: int) -> list[int]:
+        if not self.days:
+            self.days.append([self.day, 0, 0])
+        return next((row for row in reversed(self.days) if row[1] <= hold_id), self.days[0])
+
+
+def billed_field(hold_id: int) -> str:
+    return f"billed:{hold_id >> ID_BITS}:{hold_id % 2**ID_BITS >> _CHUNK_BITS}"
+
+
+class Books:
+    def __init__(self, record: Record, planner: Agent | None = None) -> None:
+        """If the campaign is not in the store, it is made with `planner`."""
+        self._record = record
+        self._workers: dict[int, Worker | None] = {}
+        self._chunks: dict[str, bytearray] = {}
+        with self._reading():
+            stored = record.get_json("header")
+            if stored is not None and stored["version"] > VERSION:
+                raise StoreError(
+                    f"Campaign {record.campaign!r} is stored in format version {stored['version']}, "
+                    f"and this release reads up to {VERSION}."
+                )
+            if stored is not None:
+                self.header, self.planner = Header(**stored), Agent.restore(record.get("planner") or b"")
+            elif planner is not None:
+                self.header = Header(os.urandom(8).hex(), int.from_bytes(os.urandom(4)) % _WORKER_NUMBERS)
+                self.planner = planner
+            else:
+                raise StoreError(
+                    f"The store has no campaign {record.campaign!r}. Give its budget to make it."
+                )
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except (SnapshotError, ValueError, TypeError, KeyError) as error:
+            raise StoreError(
+                f"The store's record of {self._record.campaign!r} cannot be read: {error}"
+            ) from error
+
+    def worker(self, number: int) -> Worker | None:
+        if number not in self._workers:
+            with self._reading():
+                stored = self._record.get_json(f"{WORKER_PREFIX}{number}")
+                self._workers[number] = stored and Worker(**stored)
+        return self._workers[number]
+
+    def add_worker(self, name: str, seen: float, number: int | None = None) -> tuple[int, Worker]:
+        if number is None:
+            number = 1 + (self.header.first_worker + self.header.workers_made) % _WORKER_NUMBERS
+            self.header.workers_made += 1
+        worker = self._workers[number] = Worker(name, seen)
+        return number, worker
+
+    def ever_had(self, number: int) -> bool:
+        return (
+            number > 0
+            and (number - 1 - self.header.first_worker) % _WORKER_NUMBERS < self.header.workers_made
+        )
+
+    def set_lease(self, worker: Worker, lease: int, day: int, day_lease: int) -> None:
+        header, lease, day_lease = self.header, max(lease, 0), max(day_lease, 0)
+        header.leased += lease - worker.lease
+        header.leaseholders += (lease > 0) - (worker.lease > 0)
+        header.day_leased += day_lease * (day == header.day) - worker.day_lease * (worker.day == header.day)
+        worker.lease, worker.day, worker.day_lease = lease, day, day_lease
+
+    def pass_time(self, now: float | None) -> None:
+        day = _lease.turn_day(self.planner, now)
+        if day > self.header.day:
+            self.header.day, self.header.day_leased = day, 0
+
+    def mark_billed(self, worker: Worker, hold_id: int) -> bool:
+        """False if it was marked already."""
+        name, bit = billed_field(hold_id), hold_id % 2**_CHUNK_BITS
+        if name not in self._chunks:
+            self._chunks[name] = bytearray(self._record.get(name) or 2**_CHUNK_BITS // 8)
+            if hold_id >> _CHUNK_BITS not in worker.chunks:
+                worker.chunks.append(hold_id >> _CHUNK_BITS)
+        chunk, mask = self._chunks[name], 1 << bit % 8
+        fresh = not chunk[bit // 8] & mask
+        chunk[bit // 8] |= mask
+        return fresh
+
+    def forget_below(self, worker: Worker, hold_id: int) -> None:
+        worker.remembered = max(worker.remembered, hold_id)
+        for chunk in [chunk for chunk in worker.chunks if chunk < worker.remembered >> _CHUNK_BITS]:
+            worker.chunks.remove(chunk)
+            self._record.put(billed_field(chunk << _CHUNK_BITS), None)
+
+    def depart(self, number: int, worker: Worker, now: float) -> None:
+        worker.left, worker.finished, worker.inbox, worker.losses = True, not worker.lease, [], []
+        config = self.planner.config
+        due = now + (config.memory_seconds if worker.finished else config.hold_seconds)
+        others = [(when, other) for when, other in self.header.departed if other != number]
+        self.header.departed = sorted([*others, (due, number)])
+
+    def sweep(self, now: float) -> None:
+        """A worker that left keeps a lease for its open holds until they expire, and its bits for a while more."""
+        while self.header.departed and self.header.departed[0][0] < now:
+            _, number = self.header.departed.pop(0)
+            if (worker := self.worker(number)) is None or not worker.left:
+                continue
+            if not worker.finished:
+                self.set_lease(worker, 0, worker.day, 0)
+                self.depart(number, worker, now)
+            else:
+                self.forget_below(worker, 2**63)
+                self._workers[number] = None
+                self._record.put(f"{WORKER_PREFIX}{number}", None)
+
+    def save(self) -> bytes:
+        """Returns the planner's snapshot."""
+        snapshot = self.planner.snapshot()
+        self._record.put("planner", snapshot)
+        contents: dict[str, Any] = {
+            f"{WORKER_PREFIX}{number}": row for number, row in self._workers.items() if row
+        }
+        for name, content in (contents | {"header": self.header}).items():
+            self._record.put_json(name, vars(content))
+        for name, chunk in self._chunks.items():
+            self._record.put(name, bytes(chunk))
+        return snapshot

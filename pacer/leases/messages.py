@@ -1,0 +1,81 @@
+"""What a worker and the books tell each other. Money is in ticks, and every figure is a running total."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from pacer.status import Settlement
+
+ID_BITS = 40
+"""A hold's id is its worker's number, and below that this many bits of count."""
+
+
+class Activity(NamedTuple):
+    """What the shared multiplier learns from."""
+
+    auctions: int = 0
+    funded: int = 0
+    unfunded: int = 0
+    bills: float = 0.0
+    bill_sum: float = 0.0
+    bill_square_sum: float = 0.0
+    delay_sum: float = 0.0
+
+
+class Position(NamedTuple):
+    """A worker's ledger at one instant. The limits bound what it can spend until it hears otherwise."""
+
+    spent: int
+    held: int
+    limit: int
+    day: int
+    day_held: int
+    day_limit: int
+    days: dict[int, tuple[int, int]]
+    """For each budget period, the id of its first hold, and its spend."""
+    remembered: int
+    activity: Activity
+    billed: list[int]
+    """The ids of the bills that `spent` includes and that the books may not know."""
+
+
+class Witness(NamedTuple):
+    """The last that a worker heard. Books that do not bear it out have lost writes."""
+
+    epoch: str
+    sequence: int
+    days: dict[int, tuple[int, int]]
+    planner: bytes
+
+
+@dataclass(frozen=True)
+class Report:
+    worker: int
+    name: str
+    sequence: int
+    now: float | None
+    """The time by the worker's bids; None if it has not been told any."""
+    wall_time: float
+    sync_seconds: float
+    ticks_per_unit: float
+    position: Position
+    wanted: int
+    """How much free money it would like to have."""
+    witness: Witness
+    forwarded_before: int = 0
+    forwarded: list[tuple[int, int | None]] = field(default_factory=list)
+    """Notices for other workers' holds: an id, and the bill or None for a loss."""
+    leaving: bool = False
+
+
+@dataclass(frozen=True)
+class Reply:
+    epoch: str
+    planner: bytes
+    halted: bool
+    free: int
+    """What the worker may now add to the position that it reported."""
+    bills: list[tuple[int, int]]
+    """For its holds, and booked through other workers."""
+    losses: list[int]
+    outcomes: list[Settlement | None]
+    """For each forwarded notice; None for an id that nobody gave out."""

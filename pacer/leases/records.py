@@ -1,0 +1,101 @@
+"""A campaign's stored fields, and all-or-nothing changes to them."""
+
+import json
+import os
+import random
+import time
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from pacer.errors import PacerError, StoreError
+from pacer.stores.protocol import REVISION, Store, Write
+
+_ATTEMPTS = 40
+_jitter = random.SystemRandom()  # forked workers would share any other generator's sequence
+
+
+class _OvertakenError(Exception):
+    """Another worker wrote between two reads."""
+
+
+class Record:
+    """Reads fields as they are asked for, and keeps changes aside until they are written together."""
+
+    def __init__(self, store: Store, campaign: str, asked: Sequence[str], found: Mapping[str, bytes]) -> None:
+        self._store, self.campaign = store, campaign
+        self._known: dict[str, bytes | None] = {field: found.get(field) for field in asked}
+        self._changes: dict[str, bytes | None] = {}
+
+    def get(self, field: str) -> bytes | None:
+        if field not in self._known:
+            found = self._store.read({self.campaign: [REVISION, field]})[self.campaign]
+            if found.get(REVISION) != self._known[REVISION]:
+                raise _OvertakenError
+            self._known[field] = found.get(field)
+        return self._known[field]
+
+    def put(self, field: str, content: bytes | None) -> None:
+        """None deletes the field."""
+        if field not in self._known or self._known[field] != content:
+            self._known[field] = self._changes[field] = content
+
+    def get_json(self, field: str) -> Any:
+        content = self.get(field)
+        return None if content is None else json.loads(content)
+
+    def put_json(self, field: str, content: Any) -> None:
+        self.put(field, json.dumps(content, separators=(",", ":")).encode())
+
+    def to_write(self) -> Write | None:
+        if not self._changes:
+            return None
+        puts = {field: content for field, content in self._changes.items() if content is not None}
+        deletes = [field for field in self._changes if field not in puts]
+        return Write(self.campaign, self._known[REVISION], puts | {REVISION: os.urandom(12)}, deletes)
+
+
+class Operation(NamedTuple):
+    run: Callable[[Record], Any]
+    """It is run again on fresh fields whenever another worker wrote first."""
+    fields: Sequence[str]
+    """Those that it is likely to read."""
+
+
+def transact_all(store: Store, operations: Mapping[str, Operation]) -> dict[str, Any]:
+    """Each campaign's result, or the `PacerError` that stopped it. One campaign's fault does not stop the rest."""
+    results: dict[str, Any] = {}
+    for attempt in range(_ATTEMPTS):
+        asked = {name: [REVISION, *todo.fields] for name, todo in operations.items() if name not in results}
+        if not asked:
+            break
+        time.sleep(_jitter.uniform(0, 0.001 * attempt))
+        writes, pending = [], []
+        for campaign, found in store.read(asked).items():
+            record = Record(store, campaign, asked[campaign], found)
+            try:
+                result = operations[campaign].run(record)
+            except _OvertakenError:
+                continue
+            except PacerError as error:
+                results[campaign] = error
+                continue
+            if (write := record.to_write()) is None:
+                results[campaign] = result
+            else:
+                writes.append(write)
+                pending.append(result)
+        for write, result, made in zip(writes, pending, store.write(writes) if writes else [], strict=True):
+            if made:
+                results[write.campaign] = result
+    for campaign in operations.keys() - results.keys():
+        results[campaign] = StoreError(
+            f"Too many workers are writing to {campaign!r} at once. Raise sync_seconds."
+        )
+    return results
+
+
+def transact(store: Store, campaign: str, operation: Operation) -> Any:
+    result = transact_all(store, {campaign: operation})[campaign]
+    if isinstance(result, PacerError):
+        raise result
+    return result

@@ -1,0 +1,151 @@
+"""What the books do with a worker's report. Any report may be lost, repeated or overtaken by a later one."""
+
+from functools import partial
+
+from pacer import _lease
+from pacer._core import Agent
+from pacer.errors import StoreError
+from pacer.leases.books import FIELDS, WORKER_PREFIX, Books, Worker, billed_field
+from pacer.leases.messages import ID_BITS, Activity, Reply, Report
+from pacer.leases.records import Operation, Record
+from pacer.status import Settlement
+
+_MOST_LOSSES = 10_000  # beyond this a loss is dropped, and its hold expires instead
+
+
+def reporting(report: Report) -> Operation:
+    ids = [*report.position.billed, *(hold_id for hold_id, _ in report.forwarded)]
+    workers = {
+        f"{WORKER_PREFIX}{number}" for number in [report.worker, *(hold_id >> ID_BITS for hold_id in ids)]
+    }
+    return Operation(partial(_apply, report), [*FIELDS, *workers, *set(map(billed_field, ids))])
+
+
+def _apply(report: Report, record: Record) -> Reply | StoreError | None:
+    books = Books(record, None if record.get("header") else Agent.restore(report.witness.planner))
+    worker = books.worker(report.worker)
+    if (worker and worker.name != report.name) or report.ticks_per_unit != _lease.ticks_per_unit(
+        books.planner
+    ):
+        books.header.halted = True
+        books.save()
+        return StoreError("The store lost this worker's record, and cannot take it back. Restart the worker.")
+    if (
+        worker is None
+        or books.header.epoch != report.witness.epoch
+        or worker.sequence < report.witness.sequence
+    ):
+        worker = _recover(books, report)
+    if report.sequence <= worker.sequence:
+        return None
+    worker.sequence, worker.seen = report.sequence, report.wall_time
+    worker.left = worker.finished = False
+    books.pass_time(report.now)
+    _book_totals(books, worker, report)
+    outcomes = [
+        _forward(books, *notice) if index >= worker.forwarded else Settlement.REPEATED
+        for index, notice in enumerate(report.forwarded, report.forwarded_before)
+    ]
+    worker.forwarded = max(worker.forwarded, report.forwarded_before + len(report.forwarded))
+    activity, before = report.position.activity, Activity(*worker.activity)  # type: ignore[arg-type]
+    news = Activity(*(max(total - old, 0) for total, old in zip(activity, before, strict=True)))  # type: ignore[arg-type]
+    _lease.learn_from(books.planner, news, report.sync_seconds, report.now)
+    worker.activity = list(activity)
+
+    if report.now is not None:
+        books.sweep(report.now)
+    free = _grant(books, worker, report)
+    bills, losses, worker.losses = worker.inbox, worker.losses, []
+    if report.leaving:
+        books.depart(report.worker, worker, report.wall_time if report.now is None else report.now)
+    return Reply(books.header.epoch, books.save(), books.header.halted, free, bills, losses, outcomes)
+
+
+def _recover(books: Books, report: Report) -> Worker:
+    """The store has lost writes that it acknowledged, perhaps other workers' too. So nothing more is leased
+    until someone says what was really spent; meanwhile the books show the most that any worker remembers."""
+    witnessed = Agent.restore(report.witness.planner)
+    worker = books.worker(report.worker)
+    if worker is None and books.header.epoch == report.witness.epoch and books.ever_had(report.worker):
+        worker = books.add_worker(report.name, report.wall_time, report.worker)[1]  # reclaimed long ago
+    else:
+        books.header.halted = True
+        worker = worker or books.add_worker(report.name, report.wall_time, report.worker)[1]
+        if witnessed.spent > books.planner.spent:
+            books.planner = witnessed
+            books.pass_time(None)
+    booked = {period: spent for period, _, spent in worker.days}
+    worker.days = [
+        [day, first, max(spent, booked.get(day, 0))] for day, (first, spent) in report.witness.days.items()
+    ]
+    return worker
+
+
+def _book_totals(books: Books, worker: Worker, report: Report) -> None:
+    position = report.position
+    for hold_id in position.billed:
+        if hold_id >= worker.remembered:
+            books.mark_billed(worker, hold_id)
+    included = set(position.billed)
+    worker.inbox = [bill for bill in worker.inbox if bill[0] not in included]
+    booked = {period: spent for period, _, spent in worker.days}
+    worker.days = [[period, first_id, spent] for period, (first_id, spent) in position.days.items()]
+    for hold_id, ticks in worker.inbox:
+        worker.day_of(hold_id)[2] += ticks
+    for row in worker.days:
+        period, _, spent = row
+        if spent > booked.get(period, 0):
+            _lease.book(books.planner, period, spent - booked.get(period, 0))
+        row[2] = max(spent, booked.get(period, 0))
+    if not any(
+        hold_id < position.remembered for hold_id in [*position.billed, *(bill[0] for bill in worker.inbox)]
+    ):
+        books.forget_below(worker, position.remembered)
+
+
+def _forward(books: Books, hold_id: int, ticks: int | None) -> Settlement | None:
+    owner = books.worker(hold_id >> ID_BITS)
+    if owner is None and not books.ever_had(hold_id >> ID_BITS) and not books.header.halted:
+        return None
+    if ticks is None:
+        if owner is not None and not owner.left and len(owner.losses) < _MOST_LOSSES:
+            owner.losses.append(hold_id)
+        return Settlement.PENDING
+    if owner is None or hold_id < owner.remembered:
+        _lease.book(books.planner, books.header.day, ticks)
+        return Settlement.FORGOTTEN
+    if not books.mark_billed(owner, hold_id):
+        return Settlement.REPEATED
+    day = owner.day_of(hold_id)
+    day[2] += ticks
+    _lease.book(books.planner, day[0], ticks)
+    books.set_lease(owner, owner.lease - ticks, owner.day, owner.day_lease - ticks * (day[0] == owner.day))
+    if not owner.left:
+        owner.inbox.append((hold_id, ticks))
+    return Settlement.LATE if owner.finished else Settlement.BOOKED
+
+
+def _grant(books: Books, worker: Worker, report: Report) -> int:
+    """An even share, at most, of what nobody else has a claim on. So leases shrink as the budget runs out."""
+    position, header = report.position, books.header
+    books.set_lease(worker, 0, position.day, 0)
+    unspent, day_unspent = _lease.unspent(books.planner)
+    room = unspent - header.leased - position.held
+    if day_unspent is not None:
+        room = (
+            min(room, day_unspent - header.day_leased - position.day_held)
+            if position.day == header.day
+            else 0
+        )
+    free = 0 if header.halted else max(min(report.wanted, room // (header.leaseholders + 1)), 0)
+
+    # The reply may never arrive, so the limits that the worker reported stand if they are the higher.
+    pending = sum(ticks for _, ticks in worker.inbox)
+    day_pending = sum(ticks for hold_id, ticks in worker.inbox if worker.day_of(hold_id)[0] == position.day)
+    lease = max(position.limit - position.spent, position.held + free) - pending
+    day_lease = (
+        max(position.day_limit - position.days[position.day][1], position.day_held + free) - day_pending
+    )
+    # A worker whose clock is ahead has turned the books' day already, so position.day is never a later one.
+    books.set_lease(worker, lease, position.day, day_lease)
+    return free

@@ -1,0 +1,252 @@
+"""Carries reports to the store from a thread, so that no bid waits for it."""
+
+import atexit
+import math
+import os
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import partial
+from queue import Empty, SimpleQueue
+from threading import Event, Lock, RLock, Thread
+
+from pacer._events import emit
+from pacer._lease import Lessee
+from pacer.config import AgentConfig
+from pacer.errors import PacerError, StoreError, UsageError
+from pacer.leases.admin import Welcome, joining
+from pacer.leases.records import transact, transact_all
+from pacer.leases.reporting import reporting
+from pacer.leases.session import Session, worker_name
+from pacer.stores import open_store
+from pacer.stores.protocol import Store
+
+_BATCH = 200
+_LEAST_GAP_SECONDS = 0.005
+_IDLE_SYNCS, _RESTING_SYNCS = 30, 900
+_open: list["Syncer"] = []
+
+
+@dataclass
+class _Member:
+    session: Session
+    may_rest: bool
+    quiet_syncs: int
+    """Intervals since it last had news. In a fleet, an idle campaign reports rarely, and at last rests."""
+
+
+class Syncer:
+    def __init__(self, url: str, sync_seconds: float, timeout_seconds: float, background: bool) -> None:
+        if not (0 < sync_seconds < math.inf and 0 < timeout_seconds < math.inf):
+            raise ValueError("sync_seconds and timeout_seconds must be finite numbers above 0.")
+        self._store = open_store(url, timeout_seconds)
+        self._sync_seconds, self._timeout_seconds, self._background = (
+            sync_seconds,
+            timeout_seconds,
+            background,
+        )
+        self._members: dict[str, _Member] = {}
+        self._closed = False
+        self._start_afresh()
+        _open.append(self)
+
+    def _start_afresh(self) -> None:
+        self._lock, self._starting, self._stopping = RLock(), Lock(), Event()
+        self._woken: SimpleQueue[str | None] = SimpleQueue()
+        self._thread: Thread | None = None
+        self._failure: str | None = None
+
+    @contextmanager
+    def store(self) -> Iterator[Store]:
+        if self._closed:
+            raise UsageError("This shared agent is closed.")
+        if not self._lock.acquire(timeout=2 * self._timeout_seconds):
+            raise StoreError("The store is not answering.")
+        try:
+            yield self._store
+        finally:
+            self._lock.release()
+
+    def add(self, agent: Lessee, campaign: str, config: AgentConfig | None, may_rest: bool) -> None:
+        with self.store() as store:
+            if campaign in self._members:
+                raise UsageError(f"The fleet already has a campaign {campaign!r}.")
+            welcome = transact(store, campaign, joining(config, None if may_rest else worker_name()))
+            session = Session(agent, welcome, self._sync_seconds, partial(self.wake, campaign))
+            self._members[campaign] = _Member(session, may_rest, _RESTING_SYNCS * may_rest + 1)
+        if config is not None and config != (stored := session.planner.config):
+            differing = [name for name, setting in config if setting != getattr(stored, name)]
+            emit("warning", "stored_settings_kept", campaign=campaign, differing=differing)
+        if not may_rest:
+            self.sync([campaign])
+        self.start()
+
+    def session(self, campaign: str) -> Session:
+        if campaign not in self._members:
+            raise UsageError("This shared agent is closed. Pass the notice to a worker that is still open.")
+        return self._members[campaign].session
+
+    def wake(self, campaign: str) -> None:
+        if self._background:
+            self._woken.put(campaign)
+            self.start()
+
+    def start(self) -> None:
+        if self._background and self._thread is None and self._starting.acquire(blocking=False):
+            self._thread = Thread(target=self._run, name="pacer-sync", daemon=True)
+            self._thread.start()
+
+    def _run(self) -> None:
+        next_round = time.monotonic() + self._sync_seconds
+        while not self._stopping.wait(self._sync_seconds if self._failure else _LEAST_GAP_SECONDS):
+            woken = set()
+            with suppress(Empty):
+                woken.add(self._woken.get(timeout=max(next_round - time.monotonic(), 0)))
+                while True:
+                    woken.add(self._woken.get_nowait())
+            if time.monotonic() >= next_round:
+                next_round = time.monotonic() + self._sync_seconds
+                woken.update(self._due())
+            try:
+                if not self._stopping.is_set():
+                    self.sync([campaign for campaign in woken if campaign is not None])
+            except PacerError:
+                pass  # `sync` has said so, and the next round tries again
+            except Exception:
+                emit("exception", "sync_failed")
+
+    def _due(self) -> Iterator[str]:
+        for campaign, member in self._members.copy().items():
+            busy = not member.may_rest or member.session.has_news or member.session.offline
+            member.quiet_syncs = 0 if busy else member.quiet_syncs + 1
+            if member.quiet_syncs % _IDLE_SYNCS == 0 and member.quiet_syncs <= _RESTING_SYNCS:
+                yield campaign
+
+    def sync(self, campaigns: Sequence[str] | None = None, leaving: bool = False) -> None:
+        """Report and take the replies. If any campaign fails, the rest still go, and its error is raised."""
+        names = list(self._members if campaigns is None else campaigns)
+        failure: PacerError | None = None
+        for start in range(0, len(names), _BATCH):
+            with self.store() as store:
+                batch = {
+                    name: self._members[name]
+                    for name in names[start : start + _BATCH]
+                    if name in self._members
+                }
+                try:
+                    errors = self._exchange(store, batch, leaving)
+                except StoreError as error:
+                    for name in self._members.keys() & names[start:]:
+                        self._members[name].session.offline = True
+                    failure = error
+                    break
+                for name, failure in errors.items():  # noqa: B007
+                    batch[name].session.offline = True
+        if failure is not None and self._failure is None:
+            emit("warning", "store_down", reason=str(failure))
+        elif failure is None and self._failure is not None and names:
+            emit("info", "store_recovered")
+        if names:
+            self._failure = None if failure is None else str(failure)
+        if failure is not None:
+            raise failure
+
+    def _exchange(self, store: Store, batch: dict[str, _Member], leaving: bool) -> dict[str, PacerError]:
+        for member in batch.values():
+            if member.session.has_news:
+                member.quiet_syncs = 0
+        unnumbered = [name for name, member in batch.items() if not member.session.worker]
+        # One that has never had an auction or a notice has nothing to say, and needs no lease.
+        newcomers = [
+            name
+            for name in unnumbered
+            if batch[name].session.has_news or not (batch[name].may_rest or leaving)
+        ]
+        results = transact_all(store, {name: joining(None, worker_name()) for name in newcomers})
+        for name, welcome in results.items():
+            if isinstance(welcome, Welcome):
+                batch[name].session.take_number(welcome)
+        reports = {
+            name: member.session.report(member.quiet_syncs >= _RESTING_SYNCS, leaving)
+            for name, member in batch.items()
+            if member.session.worker
+        }
+        replies = transact_all(store, {name: reporting(report) for name, report in reports.items()})
+        for name, reply in replies.items():
+            if not isinstance(reply, PacerError):
+                batch[name].session.accept(reports[name], reply)
+        return {name: error for name, error in (results | replies).items() if isinstance(error, PacerError)}
+
+    def remove(self, campaigns: Sequence[str]) -> None:
+        """Report for the last time. If the store is down, the campaigns stay, with no money, to try again."""
+        with self.store():
+            for campaign in campaigns:
+                self._members[campaign].session.agent._stop_bidding()
+            while waiting := [name for name in campaigns if self._members[name].session.has_notices]:
+                self.sync(waiting)
+            self.sync(campaigns, leaving=True)
+            for campaign in campaigns:
+                self._members.pop(campaign).session.agent._disown()
+
+    def close(self) -> None:
+        if not self._closed:
+            self.remove(list(self._members))
+            self.abandon()
+
+    def abandon(self) -> None:
+        self._stopping.set()
+        self._woken.put(None)
+        with self._lock:
+            self._closed = True
+            self._store.close()
+        with suppress(ValueError):
+            _open.remove(self)
+
+    def _before_fork(self) -> None:
+        # SQLite must not carry an open connection into a child, and a socket must not be shared with one.
+        self._lock.acquire()
+        self._store.close()
+
+    def _in_child(self) -> None:
+        """The lease and the holds are the parent's. The child becomes a worker of its own at its first call."""
+        self._start_afresh()
+        for campaign, member in self._members.items():
+            old = member.session
+            member.session = Session(
+                old.agent, old.welcome_for_child(), self._sync_seconds, partial(self.wake, campaign)
+            )
+
+
+_forking: list[Syncer] = []
+_fork_lock = Lock()
+
+
+def _before_fork() -> None:
+    _fork_lock.acquire()
+    _forking[:] = _open
+    for syncer in _forking:
+        syncer._before_fork()
+
+
+def _in_parent() -> None:
+    for syncer in _forking:
+        syncer._lock.release()
+    _fork_lock.release()
+
+
+def _in_child() -> None:
+    for syncer in _forking:
+        syncer._in_child()
+    _fork_lock.release()
+
+
+@atexit.register
+def _close_all() -> None:
+    for syncer in _open.copy():
+        with suppress(PacerError):  # `sync` has logged it
+            syncer.close()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_before_fork, after_in_parent=_in_parent, after_in_child=_in_child)

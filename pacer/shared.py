@@ -1,0 +1,182 @@
+"""One budget across many processes and hosts."""
+
+from typing import Any, NoReturn, Self
+
+from pacer import _lease
+from pacer._core import Agent
+from pacer.config import AgentConfig
+from pacer.errors import StoreError, UnknownHoldError, UsageError
+from pacer.fleet import Fleet
+from pacer.leases import admin
+from pacer.leases.session import Session
+from pacer.leases.syncer import Syncer
+from pacer.status import Settlement, Status
+
+_NO_SNAPSHOT = "A shared budget lives in its store, so it has no snapshot. Open it again by its URL."
+
+
+class SharedAgent(_lease.Lessee):
+    """A worker's agent for a campaign whose budget is kept in the store at `url`. It has the calls of `Agent`.
+
+    The other keywords are `AgentConfig` settings, used to make the campaign if the store does not have it.
+    A thread reports to the store every `sync_seconds`; with `background=False`, call `sync` yourself.
+    """
+
+    _session: Session  # set by the session itself, which a fork replaces
+
+    def __init__(
+        self,
+        url: str,
+        campaign: str,
+        *,
+        sync_seconds: float = 1.0,
+        timeout_seconds: float = 2.0,
+        background: bool = True,
+        **settings: Any,
+    ) -> None:
+        config = _config(campaign, settings)
+        syncer = Syncer(url, sync_seconds, timeout_seconds, background)
+        try:
+            self._join(syncer, campaign, config, in_fleet=False)
+        except BaseException:
+            syncer.abandon()
+            raise
+
+    def _join(self, syncer: Syncer, campaign: str, config: AgentConfig | None, in_fleet: bool) -> None:
+        if hasattr(self, "_syncer"):
+            raise UsageError("This agent is already set up. Make a new SharedAgent instead.")
+        self._syncer, self._campaign, self._in_fleet = syncer, campaign, in_fleet
+        syncer.add(self, campaign, config, may_rest=in_fleet)
+
+    def sync(self) -> None:
+        """Report to the store now, and wait. Once it returns, every bill settled so far is durable."""
+        self._syncer.sync([self._campaign])
+        while self._session.has_notices:
+            self._syncer.sync([self._campaign])
+
+    def close(self) -> None:
+        """Stop bidding, report, and give the lease back. If the store is down it raises, and may be called again."""
+        if self._in_fleet:
+            raise UsageError("This agent belongs to a fleet. Remove it from the fleet, or close the fleet.")
+        self._syncer.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    # The compiled half calls the next three for whatever needs the store.
+
+    def _settle_elsewhere(self, hold_id: int, ticks: int, durable: bool | None) -> Settlement:
+        session = self._syncer.session(self._campaign)
+        notice = session.forward(hold_id, ticks)
+        # Until the store has it, this bill is known only here, while its owner may let the hold expire.
+        if durable or (durable is None and not session.offline):
+            try:
+                with self._syncer.store():
+                    while notice.outcome is Settlement.PENDING:  # another thread's report may have taken it
+                        self._syncer.sync([self._campaign])
+            except StoreError:
+                if durable:
+                    raise
+        if notice.outcome is None:
+            raise UnknownHoldError(f"No worker of this campaign gave out the hold {hold_id}.")
+        if notice.outcome is Settlement.PENDING:
+            self._syncer.wake(self._campaign)
+        return notice.outcome
+
+    def _release_elsewhere(self, hold_id: int) -> None:
+        self._syncer.session(self._campaign).forward(hold_id, None)
+        self._syncer.start()
+
+    def _change(self, changes: dict[str, Any], paused: bool | None, now: float | None) -> bool:
+        with self._syncer.store() as store:
+            changed = admin.amend(store, self._campaign, changes, paused, now)
+            self._syncer.sync([self._campaign])
+        return changed
+
+    def status(self, now: float | None = None) -> Status:
+        """The campaign's money as of the last report, with this worker's spend since; and this worker's counts."""
+        own, session = super().status(now), self._session
+        whole = session.planner.status(now)
+        unreported = self._unreported(session.acknowledged_spend)
+        return whole._replace(
+            state="halted" if session.halted else "offline" if session.offline else whole.state,
+            spent=whole.spent + unreported,
+            period_spent=whole.period_spent + unreported,
+            remaining=max(whole.remaining - unreported - own.held, 0.0),
+            leased=own.held + own.remaining,
+            **{
+                name: getattr(own, name)
+                for name in ("held", *Status._fields[Status._fields.index("auctions") :])
+            },
+        )
+
+    @property
+    def spent(self) -> float:
+        """The campaign's spend as of the last report, with this worker's since."""
+        return self._session.planner.spent + self._unreported(self._session.acknowledged_spend)
+
+    @property
+    def remaining(self) -> float:
+        """The campaign's budget, or today's, less that spend and this worker's holds."""
+        return max(
+            self._session.planner.remaining - self._unreported(self._session.acknowledged_spend) - self.held,
+            0.0,
+        )
+
+    def daily_spend(self) -> dict[Any, float]:
+        """As of the last report."""
+        return self._session.planner.daily_spend()
+
+    def snapshot(self) -> NoReturn:
+        raise UsageError(_NO_SNAPSHOT)
+
+
+def _config(campaign: str, settings: dict[str, Any]) -> AgentConfig | None:
+    if not isinstance(campaign, str) or not campaign or not campaign.isprintable():
+        raise UsageError(f"A shared campaign's name must be printable text, but is {campaign!r}.")
+    return AgentConfig(campaign=campaign, **settings) if settings else None
+
+
+class SharedFleet(Fleet):
+    """A `Fleet` of shared agents, with one thread and one connection. A campaign takes no lease, and costs the
+    store nothing, until its first auction here, which gets no bid."""
+
+    def __init__(
+        self, url: str, *, sync_seconds: float = 1.0, timeout_seconds: float = 2.0, background: bool = True
+    ) -> None:
+        super().__init__()
+        self._syncer = Syncer(url, sync_seconds, timeout_seconds, background)
+
+    def add(self, campaign: str, agent: Agent | None = None, /, **settings: Any) -> int:
+        """Join a campaign, making it from `settings` if the store does not have it. This waits for the store."""
+        if agent is not None:
+            raise UsageError("A shared fleet makes its own agents. Give the settings instead.")
+        shared = SharedAgent.__new__(SharedAgent)
+        shared._join(self._syncer, campaign, _config(campaign, settings), in_fleet=True)
+        return super().add(campaign, shared)
+
+    def remove(self, campaign: str) -> Agent:
+        """Leave a campaign, which stays in the store. Its later bills must go to a worker that still has it."""
+        if campaign not in self:
+            raise KeyError(campaign)
+        self._syncer.remove([campaign])
+        return super().remove(campaign)
+
+    def sync(self) -> None:
+        """Report for every campaign now, and wait."""
+        self._syncer.sync()
+
+    def close(self) -> None:
+        self._syncer.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def snapshot(self) -> NoReturn:
+        raise UsageError(_NO_SNAPSHOT)

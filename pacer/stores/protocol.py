@@ -1,0 +1,35 @@
+"""All that a store must do: keep named fields for each campaign, and change them if nobody else has.
+
+No store does arithmetic. Every rule about money is in `pacer.leases`, once, in whole ticks.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Protocol
+
+REVISION = "revision"
+"""A field that gets a new random value in every write."""
+
+
+class Write(NamedTuple):
+    campaign: str
+    revision: bytes | None
+    """As it was read; None for a campaign that was not there."""
+    puts: Mapping[str, bytes]
+    deletes: Sequence[str]
+
+
+class Store(Protocol):
+    """Every call may raise `StoreError`. A write that raises may or may not have been made."""
+
+    def read(self, wanted: Mapping[str, Sequence[str]]) -> dict[str, dict[str, bytes]]:
+        """For each campaign, those of the named fields that exist, as of one instant."""
+
+    def write(self, writes: Sequence[Write]) -> list[bool]:
+        """Make each write whole and durable if its campaign's revision is as it was read. Says which were."""
+
+    def campaigns(self) -> list[str]: ...
+
+    def fields(self, campaign: str, prefix: str) -> list[str]: ...
+
+    def close(self) -> None:
+        """Drop the connection. The next call makes a new one."""

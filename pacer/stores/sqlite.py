@@ -1,0 +1,114 @@
+"""A store in one file, for the processes of one host."""
+
+import sqlite3
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from pacer.errors import StoreError
+from pacer.stores.protocol import REVISION, Write
+
+_SCHEMA = """
+CREATE TABLE IF NOT EXISTS pacer_fields (
+    campaign TEXT NOT NULL, field TEXT NOT NULL, content BLOB NOT NULL, PRIMARY KEY (campaign, field)
+)"""
+_SELECT = "SELECT content FROM pacer_fields WHERE campaign = ? AND field = ?"
+
+
+def connect(url: str, timeout_seconds: float, create: bool) -> "SqliteStore":
+    name = url.removeprefix("sqlite:///")
+    if name in (url, "", ":memory:"):
+        raise StoreError("A SQLite URL names a file: sqlite:///relative.db or sqlite:////absolute/path.db.")
+    path = Path(name).absolute()
+    if not create and not path.exists():
+        raise StoreError(f"There is no store at {path}.")
+    return SqliteStore(path, timeout_seconds)
+
+
+class SqliteStore:
+    def __init__(self, path: Path, timeout_seconds: float) -> None:
+        self._path, self._timeout_seconds = path, timeout_seconds
+        self._connection: sqlite3.Connection | None = None
+        self._file_id: int | None = None
+
+    def _connect(self) -> sqlite3.Connection:
+        # A connection would go on using a file that has been deleted or replaced, unseen by new workers.
+        if self._connection is not None and self._file_id != (
+            self._path.exists() and self._path.stat().st_ino
+        ):
+            self.close()
+        if self._connection is None:
+            self._connection = sqlite3.connect(
+                self._path, self._timeout_seconds, isolation_level=None, check_same_thread=False
+            )
+            self._set_up(self._connection)
+            self._file_id = self._path.stat().st_ino
+        return self._connection
+
+    def _set_up(self, connection: sqlite3.Connection) -> None:
+        deadline = time.monotonic() + self._timeout_seconds
+        while True:  # changing the journal does not wait for a busy file, as other statements do
+            try:
+                connection.execute("PRAGMA journal_mode = WAL")
+                break
+            except sqlite3.OperationalError as error:
+                if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
+                    raise
+                time.sleep(0.01)
+        connection.execute("PRAGMA synchronous = FULL")
+        connection.execute(_SCHEMA)
+
+    @contextmanager
+    def _transaction(self, kind: str = "DEFERRED") -> Iterator[sqlite3.Connection]:
+        try:
+            with self._connect() as connection:
+                connection.execute(f"BEGIN {kind}")
+                yield connection
+        except (sqlite3.Error, OSError) as error:
+            self.close()
+            raise StoreError(f"The store at {self._path} failed: {error}.") from error
+
+    def read(self, wanted: Mapping[str, Sequence[str]]) -> dict[str, dict[str, bytes]]:
+        with self._transaction() as connection:
+            return {
+                campaign: {
+                    field: row[0]
+                    for field in fields
+                    for row in connection.execute(_SELECT, (campaign, field))
+                }
+                for campaign, fields in wanted.items()
+            }
+
+    def write(self, writes: Sequence[Write]) -> list[bool]:
+        made = []
+        with self._transaction("IMMEDIATE") as connection:
+            for campaign, revision, puts, deletes in writes:
+                made.append(
+                    (connection.execute(_SELECT, (campaign, REVISION)).fetchone() or [None])[0] == revision
+                )
+                if made[-1]:
+                    connection.executemany(
+                        "INSERT INTO pacer_fields VALUES (?, ?, ?) "
+                        "ON CONFLICT (campaign, field) DO UPDATE SET content = excluded.content",
+                        [(campaign, *put) for put in puts.items()],
+                    )
+                    connection.executemany(
+                        "DELETE FROM pacer_fields WHERE campaign = ? AND field = ?",
+                        [(campaign, field) for field in deletes],
+                    )
+        return made
+
+    def campaigns(self) -> list[str]:
+        with self._transaction() as connection:
+            return [row[0] for row in connection.execute("SELECT DISTINCT campaign FROM pacer_fields")]
+
+    def fields(self, campaign: str, prefix: str) -> list[str]:
+        query = "SELECT field FROM pacer_fields WHERE campaign = ? AND field >= ? AND field < ?"
+        with self._transaction() as connection:
+            return [row[0] for row in connection.execute(query, (campaign, prefix, prefix + "~"))]
+
+    def close(self) -> None:
+        if self._connection is not None:
+            self._connection.close()
+            self._connection = None
