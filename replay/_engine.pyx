@@ -13,11 +13,12 @@ from libc.string cimport memcmp, memset
 
 from pacer._account cimport Pacer, configure
 from pacer._hints cimport prefetch
-from pacer._ledger cimport Ledger, book, from_ticks
+from pacer._ledger cimport Ledger, book, refresh
 from pacer._rules cimport (
-    ADAM, ADAPTIVE, FIXED, MU, OFTRL, OGD, OMD, PID, SGD, THROTTLE, Learner, Rule, greater, learn, note_win, paced_bid,
+    ADAM, ADAPTIVE, FIXED, MU, OFTRL, OGD, OMD, PID, SGD, THROTTLE, Learner, Rule, learn, note_win, paced_bid,
 )
 from replay._columns cimport Columns, Format, check_ranking, read_format
+from replay._outcomes cimport Tally, charge, fix_bids, note_running_out, totals_of
 from replay._rank cimport (
     MAX_DEPTH, MAX_LANES, pacer_has_avx2, pacer_has_avx512, rank_avx2, rank_avx512,
     rank_portable,
@@ -54,13 +55,11 @@ cdef enum Path:
 
 cdef struct Campaign:
     Pacer pacer
+    Tally tally
     bint keeps_bids
-    double value
     double last_spend
-    int64_t auctions
-    int64_t wins
-    int64_t clicks
-    int64_t ran_out
+    double earlier_ticks  # spent before the last renewal
+    double horizon
 
 cdef struct Lanes:
     double learner[LEARNER_FIELDS][LANE_STRIDE]
@@ -95,21 +94,6 @@ def vector_paths():
     return ["portable"] + ["avx2"] * pacer_has_avx2() + ["avx512"] * pacer_has_avx512()
 
 
-cdef inline int charge(
-    Market* market, Py_ssize_t auction, int depth, const double* top, double* spends
-) noexcept nogil:
-    """Write what each slot's winner pays, and return how many won."""
-    cdef double reserve = market.reserve[auction] if market.reserve != NULL else 0.0
-    cdef double price
-    cdef int slot
-    for slot in range(depth - 1):
-        if top[slot] <= 0.0 or top[slot] < reserve:
-            return slot
-        price = top[slot] if market.format.pay_bid else greater(top[slot + 1], reserve)
-        spends[slot] = market.format.click_rates[slot] * price
-    return depth - 1
-
-
 cdef inline Campaign* award(
     Market* market, Py_ssize_t auction, int slot, Py_ssize_t row, double spend, Learner* learner
 ) noexcept nogil:
@@ -118,18 +102,14 @@ cdef inline Campaign* award(
     cdef Ledger* ledger = &winner.pacer.ledger
     book(ledger, spend)
     cdef double value = market.format.click_rates[slot] * market.value[row]
-    winner.value += value
+    winner.tally.value += value
     if learner != NULL:
         note_win(&winner.pacer.limit, winner.pacer.rule, learner, value, spend)
-    winner.wins += 1
+    winner.tally.wins += 1
     winner.last_spend = spend
     if market.click != NULL:
-        winner.clicks += market.click[row]
-    # Bids are cut to what remains, so a budget rarely reaches 0. It has run out when the rest is under 1%
-    # of it and would not pay for an average win.
-    cdef int64_t left_ticks = ledger.budget_ticks - ledger.spent_ticks
-    if winner.ran_out < 0 and <double>left_ticks * max(winner.wins, 99) < <double>ledger.spent_ticks:
-        winner.ran_out = market.auctions_before + auction
+        winner.tally.clicks += market.click[row]
+    note_running_out(&winner.tally, ledger.budget_ticks, ledger.spent_ticks, market.auctions_before + auction)
     return winner
 
 
@@ -142,7 +122,7 @@ cdef inline void run_one(Market* market, Py_ssize_t auction, int depth) noexcept
     cdef int position, slot
     for position in range(width):
         campaign = &market.campaigns[market.campaign[first + position]]
-        campaign.auctions += 1
+        campaign.tally.auctions += 1
         market.bids[position] = paced_bid(
             &campaign.pacer.learner,
             (market.logged_bid if campaign.keeps_bids else market.value)[first + position],
@@ -150,7 +130,7 @@ cdef inline void run_one(Market* market, Py_ssize_t auction, int depth) noexcept
         )
     rank_portable(market.bids, width, depth, top, rows)
     cdef double spends[MAX_DEPTH]
-    cdef int winners = charge(market, auction, depth, top, spends)
+    cdef int winners = charge(&market.format, market.reserve, auction, depth, top, spends)
     for slot in range(winners):
         market.spends[rows[slot]] = spends[slot]
     for position in range(width):
@@ -285,7 +265,7 @@ cdef inline Py_ssize_t run_lanes(
         for slot in range(depth):
             market.top_bids[auction * depth + slot] = top[slot]
             market.top_rows[auction * depth + slot] = rows[slot]
-        winners = charge(market, auction, depth, top, spends)
+        winners = charge(&market.format, market.reserve, auction, depth, top, spends)
         for slot in range(depth - 1):
             from_lane(lanes, rows[slot], &winning[slot])
 
@@ -319,7 +299,7 @@ cdef inline Py_ssize_t run_lanes(
     for lane in range(width):
         campaign = &market.campaigns[bidders[lane]]
         from_lane(lanes, lane, &campaign.pacer.learner)
-        campaign.auctions += auction - start
+        campaign.tally.auctions += auction - start
     return auction
 
 
@@ -384,15 +364,12 @@ cdef class Engine:
         for index, config in enumerate(tuple(configs)):
             campaign = &self.market.campaigns[<Py_ssize_t>index]
             configure(&campaign.pacer, config)
-            campaign.ran_out = -1
+            campaign.horizon = config.horizon or 0
             campaign.keeps_bids = bool(keeps_bids[index])
             self.any_keeps_bids |= campaign.keeps_bids
             campaign.keeps_bids |= index in self.bidders
             if campaign.keeps_bids or unpaced:
-                campaign.pacer.rule = FIXED
-                campaign.pacer.learner.multiplier = campaign.pacer.limit.ratio = 0.0
-                campaign.pacer.learner.shading = campaign.pacer.learner.least_shading = 1.0
-                campaign.pacer.learner.max_value = INFINITY
+                fix_bids(&campaign.pacer)
             self.market.only_sgd &= campaign.pacer.rule == SGD and campaign.pacer.limit.ratio <= 1.0
 
     def __dealloc__(self):
@@ -459,21 +436,27 @@ cdef class Engine:
             bidder.observe(self.market.campaigns[<Py_ssize_t>campaign].last_spend)
         return 0
 
-    def totals(self):
-        """Each campaign's figures so far, as arrays by name. `ran_out` is an auction's number, or -1."""
-        amounts, counts = np.empty((3, self.count)), np.empty((4, self.count), np.int64)
-        cdef double[:, ::1] amount = amounts
-        cdef int64_t[:, ::1] count = counts
+    def renew(self):
+        """Give every campaign its whole budget again. Its multiplier carries over."""
         cdef Campaign* campaign
         cdef Py_ssize_t index
         for index in range(self.count):
             campaign = &self.market.campaigns[index]
-            amount[0, index] = from_ticks(&campaign.pacer.ledger, campaign.pacer.ledger.spent_ticks)
-            amount[1, index] = campaign.value
-            amount[2, index] = campaign.pacer.learner.multiplier
-            count[0, index] = campaign.auctions
-            count[1, index] = campaign.wins
-            count[2, index] = campaign.clicks
-            count[3, index] = campaign.ran_out
-        names = ("spend", "value", "multiplier", "auctions", "wins", "clicks", "ran_out")
-        return dict(zip(names, [*amounts, *counts]))
+            campaign.earlier_ticks += campaign.pacer.ledger.spent_ticks
+            campaign.pacer.ledger.spent_ticks = 0
+            refresh(&campaign.pacer.ledger)
+            if campaign.pacer.rule == ADAPTIVE:
+                campaign.pacer.learner.memory.adaptive.left = campaign.pacer.ledger.remaining
+                campaign.pacer.learner.memory.adaptive.rounds_left = campaign.horizon
+
+    def totals(self):
+        """Each campaign's figures so far, as arrays by name."""
+        cdef Campaign* campaign
+        cdef Py_ssize_t index
+        for index in range(self.count):
+            campaign = &self.market.campaigns[index]
+            campaign.tally.spend = (
+                (campaign.earlier_ticks + campaign.pacer.ledger.spent_ticks) / campaign.pacer.ledger.ticks_per_unit
+            )
+            campaign.tally.multiplier = campaign.pacer.learner.multiplier
+        return totals_of(&self.market.campaigns[0].tally, self.count, sizeof(Campaign))

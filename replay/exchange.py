@@ -10,10 +10,11 @@ import polars as pl
 from numpy.typing import ArrayLike
 
 from pacer import Agent, Flight, Status
-from pacer.flight import period_count, timetable
+from pacer.flight import timetable
 from replay.errors import SettingsError
 from replay.logs.model import AuctionLog, Floats
 from replay.runner import run
+from replay.timing import whole_budget
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,15 +107,7 @@ def simulate_exchange(
         done, flight = stop, agent.config.flight
     deliver(math.inf)
 
-    budget = _whole_budget(agent)
+    budget = whole_budget(agent.config)
     best = run(log, budget=budget, auction="first-price" if first_price else "second-price", min_auctions=0)
     frame = pl.DataFrame(hours, ["hour", "auctions", "spend", "planned", "multiplier"], orient="row")
     return ExchangeResult(agent.status(now), budget, won, best.campaigns["best_value"][0], distance, frame)
-
-
-def _whole_budget(agent: Agent) -> float:
-    config = agent.config
-    budgets = [] if config.budget is None else [config.budget]
-    if config.daily_budget is not None and config.flight is not None:
-        budgets.append(config.daily_budget * period_count(config.flight))
-    return min(budgets)

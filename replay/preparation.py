@@ -15,6 +15,7 @@ from replay.errors import SettingsError, quote, some_of, warn
 from replay.logs.campaigns import CampaignTable
 from replay.logs.model import Floats, Log
 from replay.simulation import Bidder, Setup, simulate
+from replay.timing import Timing
 
 LOGGED = "logged"
 ALGORITHMS = (*get_args(Algorithm), LOGGED)
@@ -25,14 +26,20 @@ def check_options(
 ) -> None:
     """Everything that can be refused before a large log is read."""
     given = [bool(table.column("budget")), budget is not None, budget_fraction is not None]
-    if sum(given) != 1:
+    if sum(given) > 1 or not (any(given) or has_daily_budgets(table, settings)):
         raise SettingsError(
             f"Give the budgets in {'only ' if any(given) else ''}one way: "
-            '--budget, --budget-fraction, or --campaigns with a "budget" column.'
+            '--budget, --budget-fraction, --daily-budget, or --campaigns with a "budget" column.'
         )
     if budget_fraction is not None and not 0 < budget_fraction < np.inf:
         raise SettingsError(f"The budget fraction must be a finite number above 0, not {budget_fraction}.")
-    checked_config({"budget": 1 if budget is None else budget, "horizon": 1, **settings})
+    checked_config(
+        {"budget": 1 if budget is None else budget, "horizon": 1, **settings, "daily_budget": None}
+    )
+
+
+def has_daily_budgets(table: CampaignTable, settings: Mapping[str, Any]) -> bool:
+    return settings.get("daily_budget") is not None or bool(table.column("daily_budget"))
 
 
 def prepare(
@@ -43,29 +50,37 @@ def prepare(
     budget_fraction: float | None,
     settings: Mapping[str, Any],
     min_auctions: int,
+    timing: Timing = Timing(),  # noqa: B008
 ) -> Setup:
-    ids = log.campaign_ids
+    ids, periods = log.campaign_ids, timing.periods(log.auctions)
     if unused := sorted(table.settings.keys() - set(ids)):
         warn(f"{table.name} lists campaigns that have no rows in the log: {some_of(unused)}.")
     if budget is not None:
         budgets = dict.fromkeys(ids, budget)
     elif budget_fraction is not None:
-        budgets = dict(zip(ids, (budget_fraction * _full_spend(log, auction)).tolist(), strict=True))
+        budgets = dict(
+            zip(ids, (budget_fraction / periods * _full_spend(log, auction)).tolist(), strict=True)
+        )
         if idle := [name for name in ids if budgets[name] == 0]:
             warn(
                 f"These campaigns spend nothing unpaced, so a fraction gives them no budget: {some_of(idle)}."
             )
     else:
         budgets = table.column("budget")
-        if missing := [name for name in ids if name not in budgets]:
+        daily = ids if settings.get("daily_budget") is not None else table.column("daily_budget")
+        funded = {*budgets, *daily}
+        if missing := [name for name in ids if name not in funded]:
             raise SettingsError(f"{table.name} has no budget for these campaigns: {some_of(missing)}.")
 
+    flight = timing.flight(log) if timing.clock else None
+    # With renewals a horizon is the campaign's rows in an average period, as in the paper.
+    period_share = min((timing.renew_every or log.auctions) / log.auctions, 1)
     configs, keeps_bids = [], []
     for name, rows in zip(ids, log.rows_by_campaign().tolist(), strict=True):
         small = {"algorithm": LOGGED} if log.has_bids and rows < min_auctions else {}
         own = {
-            "budget": budgets[name],
-            "horizon": max(rows, 1),
+            "budget": budgets.get(name),
+            **({"flight": flight} if flight else {"horizon": max(round(rows * period_share), 1)}),
             **settings,
             **small,
             **table.settings.get(name, {}),
@@ -77,7 +92,7 @@ def prepare(
         keeps_bids.append(own.get("algorithm") == LOGGED)
     if not log.has_bids and any(keeps_bids):
         raise SettingsError('The algorithm "logged" needs a log with a "bid" column.')
-    return Setup(log, auction, configs, keeps_bids)
+    return Setup(log, auction, configs, keeps_bids, timing=timing)
 
 
 def with_bidders(setup: Setup, bidders: Mapping[str, Bidder]) -> Setup:

@@ -20,9 +20,10 @@ from replay.logs.native import ClickValues
 from replay.logs.sources import Source
 from replay.measures.regret import Hindsight, StepStore
 from replay.measures.welfare import Bounds, liquid_welfare, optimal_welfare
-from replay.preparation import LOGGED, check_options, prepare, with_bidders
+from replay.preparation import LOGGED, check_options, has_daily_budgets, prepare, with_bidders
 from replay.results import MarketResult, ReplayResult, Seconds
 from replay.simulation import Bidder, Outcome, Setup, simulate
+from replay.timing import Timing
 
 Progress = Callable[[str, float], None]
 
@@ -40,6 +41,11 @@ def run(
     config: str | os.PathLike[str] | None = None,
     bidders: Mapping[str, Bidder] | None = None,
     min_auctions: int = 1000,
+    clock: bool = False,
+    bill_delay: float | None = None,
+    timezone: str = "UTC",
+    traffic: Sequence[float] | None = None,
+    renew_every: int | None = None,
     welfare_gap: float = 0.005,
     trace_points: int = 200,
     progress: Progress | None = None,
@@ -51,6 +57,8 @@ def run(
     `AgentConfig` settings for every campaign, such as `algorithm`; a cell of the table overrides them.
     `config` is a file from `pacer tune`, whose settings apply where no keyword does.
     `bidders` puts objects of your own, with `bid(value)` and `observe(spend)`, in place of some agents.
+    With `clock`, or any of `daily_budget`, `bill_delay` and `traffic`, agents pace by the log's times.
+    Otherwise budgets can renew every `renew_every` auctions.
     `progress` is called with the name of a stage and the share of it that is done.
     """
     report = progress or (lambda stage, done: None)
@@ -64,6 +72,8 @@ def run(
         settings = read_settings(config, auction, settings.get("algorithm")) | settings
     table = read_campaigns(campaigns)
     check_options(table, budget, budget_fraction, settings)
+    clock = clock or bill_delay is not None or traffic is not None or has_daily_budgets(table, settings)
+    timing = Timing(clock, bill_delay or 0.0, timezone, traffic, renew_every)
     click_values = ClickValues(value_per_click, table.column("value_per_click"))
     if not isinstance(log, Log):
         report("Reading", 0.0)
@@ -73,7 +83,7 @@ def run(
             "This log is already read, values included. Give its source instead, or read it anew."
         )
     read = perf_counter() - started
-    setup = prepare(log, rules, table, budget, budget_fraction, settings, min_auctions)
+    setup = prepare(log, rules, table, budget, budget_fraction, settings, min_auctions, timing)
     if bidders:
         setup = with_bidders(setup, bidders)
     result = evaluate(setup, welfare_gap=welfare_gap, trace_points=trace_points, progress=report)
@@ -115,8 +125,6 @@ def evaluate(
 def _frames(setup: Setup, outcome: Outcome, best: Hindsight) -> tuple[pl.DataFrame, pl.DataFrame]:
     totals, budgets, ids = outcome.totals, setup.budgets, pl.Series(setup.log.campaign_ids, dtype=pl.String)
     value, spend = totals["value"], totals["spend"]
-    horizons = np.array([config.horizon for config in setup.configs], np.float64)
-    planned = budgets[:, None] * np.minimum(outcome.trace["auctions"] / horizons[:, None], 1)
     rules = [
         LOGGED if keeps else config.algorithm
         for config, keeps in zip(setup.configs, setup.keeps_bids, strict=True)
@@ -130,8 +138,8 @@ def _frames(setup: Setup, outcome: Outcome, best: Hindsight) -> tuple[pl.DataFra
             "algorithm": rules,
             "budget": budgets,
             **{name: totals[name] for name in ("auctions", "wins", "clicks", "spend", "value", "multiplier")},
-            "ran_out_at": pl.Series(totals["ran_out"] + 1).replace(0, None),
-            "plan_distance": np.abs(outcome.trace["spend"] - planned).max(axis=1)
+            "ran_out_at": pl.Series(totals["ran_out_at"]).replace(0, None),
+            "plan_distance": np.abs(outcome.trace["spend"] - outcome.trace["planned"]).max(axis=1)
             / np.where(budgets, budgets, 1),
             "best_multiplier": best.multiplier,
             "best_value": best.best(0),
@@ -146,7 +154,7 @@ def _frames(setup: Setup, outcome: Outcome, best: Hindsight) -> tuple[pl.DataFra
         {
             "campaign": ids.gather(np.arange(len(ids)).repeat(len(outcome.stops))),
             "auction": np.tile(outcome.stops, len(ids)),
-            **{name: cells.ravel() for name, cells in (outcome.trace | {"planned": planned}).items()},
+            **{name: cells.ravel() for name, cells in outcome.trace.items()},
         }
     )
     return campaigns, trace

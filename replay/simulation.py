@@ -10,11 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pacer import AgentConfig
+from replay._clock_engine import ClockEngine
 from replay._engine import Engine, vector_paths
 from replay.auction import Auction
 from replay.errors import SettingsError, quote
 from replay.logs.model import Floats, Log
 from replay.measures.regret import StepStore
+from replay.timing import Timing, periods_passed, whole_budget
 
 _MAX_TRACE_ROWS = 2_000_000
 
@@ -39,10 +41,14 @@ class Setup:
     keeps_bids: Sequence[bool]
     bidders: dict[int, Bidder] = field(default_factory=dict)
     """By campaign index."""
+    timing: Timing = field(default_factory=Timing)
 
     @property
     def budgets(self) -> Floats:
-        return np.array([config.budget for config in self.configs])
+        """For the whole log, however often they renew."""
+        budgets = np.array([whole_budget(config) for config in self.configs])
+        whole: Floats = np.minimum(budgets * self.timing.periods(self.log.auctions), 1e100)
+        return whole
 
 
 @dataclass(frozen=True)
@@ -74,20 +80,24 @@ def simulate(
 ) -> Outcome:
     """Run every auction. `steps` is given each batch's ranking, from which it finds the best in hindsight."""
     log, count = setup.log, len(setup.configs)
-    engine = Engine(setup.configs, setup.auction, vector_path(), setup.keeps_bids, unpaced, setup.bidders)
+    engine = _engine(setup, unpaced)
+    period = setup.timing.renew_every or log.auctions
     points = max(1, min(trace_points, log.auctions, _MAX_TRACE_ROWS // count))
     stops = [log.auctions * point // points for point in range(1, points + 1)]
     history: list[dict[str, NDArray[Any]]] = []
-    seconds, outside_prices = 0.0, False
+    seconds, outside_prices, times = 0.0, False, []
     for batch in log.batches():
         started, offset = perf_counter(), engine.auctions
         shape = (batch.auctions, len(setup.auction.slots) + 1)
         top_bids, top_rows = np.empty(shape), np.empty(shape, np.int32)
         while engine.auctions < offset + batch.auctions:
-            stop = min(stops[len(history)], offset + batch.auctions)
+            stop = min(stops[len(history)], offset + batch.auctions, (engine.auctions // period + 1) * period)
             engine.run(batch._columns, engine.auctions - offset, stop - offset, top_bids, top_rows)
             if stop == stops[len(history)]:
                 history.append(engine.totals())
+                times.append(0.0 if batch.time is None else batch.time[stop - offset - 1])
+            if stop % period == 0 and isinstance(engine, Engine):
+                engine.renew()
             advance(stop / log.auctions)
         seconds += perf_counter() - started
         outside_prices |= any(
@@ -99,4 +109,31 @@ def simulate(
         name: np.stack([totals[name] for totals in history], axis=1)
         for name in ("auctions", "spend", "multiplier")
     }
+    trace["planned"] = _planned(setup, trace["auctions"], np.array(times))
     return Outcome(history[-1], np.array(stops), trace, outside_prices, seconds)
+
+
+def _engine(setup: Setup, unpaced: bool) -> Engine | ClockEngine:
+    if not setup.timing.clock:
+        return Engine(setup.configs, setup.auction, vector_path(), setup.keeps_bids, unpaced, setup.bidders)
+    if setup.bidders:
+        raise SettingsError(
+            "A bidder of your own has no holds or clock, so it cannot join a replay on clock time."
+        )
+    return ClockEngine(setup.configs, setup.auction, setup.keeps_bids, setup.timing.bill_delay)
+
+
+def _planned(setup: Setup, auctions: NDArray[np.int64], times: Floats) -> Floats:
+    """Each campaign's spend at each point of the trace, had it kept to its plan."""
+    configs = setup.configs
+    if (flight := configs[0].flight) is None:
+        planned = np.array([config.target_spend for config in configs])[:, None] * auctions
+    else:
+        passed = [
+            periods_passed(flight, daily, times) for daily in (False, any(c.daily_budget for c in configs))
+        ]
+        planned = np.array(
+            [(c.daily_budget or whole_budget(c)) * passed[bool(c.daily_budget)] for c in configs]
+        )
+    capped: Floats = np.minimum(planned, setup.budgets[:, None])
+    return capped

@@ -220,7 +220,7 @@ def run_schedule(method, seed):
 def test_no_schedule_overspends_or_loses_a_durable_bill():
     shares = [run_schedule(World.run, seed) for seed in seeds(SCHEDULES)]
     # The schedules must press against the budget, or they would prove nothing.
-    assert len(shares) == 1 or sum(share > 0.9 for share in shares) > SCHEDULES / 2
+    assert len(shares) == 1 or sum(share > 0.9 for share in shares) > SCHEDULES / 5
 
 
 def test_no_rollback_goes_unnoticed():

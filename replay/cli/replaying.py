@@ -12,6 +12,7 @@ from replay import ReplayResult, SettingsError, run, synthetic_market
 from replay.cli import options as opt
 from replay.cli.output import console, print_json, progress_bar
 from replay.cli.outputs import Export, Report, check_outputs, write_outputs
+from replay.logs.traffic import read_traffic
 from replay.logs.writer import write_table
 from replay.report.terminal import print_replay
 
@@ -23,6 +24,21 @@ def _agent_option(help: str, metavar: str) -> Any:
 _Config = Annotated[Path | None, _agent_option("Settings from `pacer tune`. Options override them.", "FILE")]
 _StepScale = Annotated[float | None, _agent_option("A factor on the default step.", "X")]
 _MinReturn = Annotated[float | None, _agent_option("Keep value ÷ spend at or above this.", "X")]
+
+
+def _time_option(help: str, *names: str, metavar: str | None = None) -> Any:
+    return Option(*names, help=help, metavar=metavar, rich_help_panel="Time")
+
+
+_Clock = Annotated[bool, _time_option("Pace by the log's times, as a live agent would.", "--clock")]
+_DailyBudget = Annotated[float | None, _time_option("On the clock: every campaign's budget for a day.")]
+_BillDelay = Annotated[float | None, _time_option("On the clock: bills come this many seconds late.")]
+_HoldSeconds = Annotated[float | None, _time_option("How long a bid holds its money. By default 60.")]
+_Traffic = Annotated[Path | None, _time_option("On the clock: 24 or 168 hourly weights.", metavar="FILE")]
+_Timezone = Annotated[str, _time_option("Whose midnight renews a daily budget, such as Europe/Paris.")]
+_RenewEvery = Annotated[
+    int | None, _time_option("Off the clock: budgets renew every N auctions.", metavar="N")
+]
 
 
 def _show(result: ReplayResult, json: bool, top: int) -> None:
@@ -50,6 +66,13 @@ def replay(
     slots: opt.Slots = None,
     value_per_click: opt.ValuePerClick = None,
     format: opt.Format = None,
+    clock: _Clock = False,
+    daily_budget: _DailyBudget = None,
+    bill_delay: _BillDelay = None,
+    hold_seconds: _HoldSeconds = None,
+    traffic: _Traffic = None,
+    timezone: _Timezone = "UTC",
+    renew_every: _RenewEvery = None,
     welfare_gap: opt.WelfareGap = 0.005,
     top: opt.Top = 20,
     json: opt.Json = False,
@@ -57,7 +80,7 @@ def replay(
     export: Export = None,
 ) -> None:
     """Run a log through pacing agents, and measure spend, regret and welfare."""
-    check_outputs(report, export, inputs=(log, campaigns, config))
+    check_outputs(report, export, inputs=(log, campaigns, config, traffic))
     with progress_bar() as progress:
         result = run(
             log,
@@ -68,11 +91,18 @@ def replay(
             value_per_click=value_per_click,
             format=format,
             min_auctions=min_auctions,
+            clock=clock,
+            bill_delay=bill_delay,
+            traffic=read_traffic(traffic) if traffic else None,
+            timezone=timezone,
+            renew_every=renew_every,
             welfare_gap=welfare_gap,
             progress=progress,
             **opt.given(
                 auction=auction,
                 config=config,
+                daily_budget=daily_budget,
+                hold_seconds=hold_seconds,
                 algorithm=algorithm,
                 step_size=step_size,
                 step_scale=step_scale,

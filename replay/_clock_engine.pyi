@@ -1,0 +1,19 @@
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pacer import AgentConfig
+from replay._columns import Columns
+from replay.auction import Auction
+
+class ClockEngine:
+    auctions: int
+    def __init__(
+        self, configs: list[AgentConfig], auction: Auction, keeps_bids: Sequence[bool], bill_delay: float
+    ) -> None: ...
+    def run(
+        self, log: Columns, start: int, stop: int, top_bids: NDArray[np.float64], top_rows: NDArray[np.int32]
+    ) -> None: ...
+    def totals(self) -> dict[str, NDArray[Any]]: ...

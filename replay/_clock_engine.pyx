@@ -1,0 +1,174 @@
+"""The auction loop on clock time. Each campaign is a live agent's account, with its holds and its late bills."""
+
+cimport cython
+from cpython.mem cimport PyMem_Calloc, PyMem_Free
+from libc.stdint cimport int32_t, int64_t
+from libc.stdlib cimport free, realloc
+from libc.string cimport memmove
+
+from pacer._account cimport Account, close_account, offer, open_account, open_hold, pass_time, release, settle
+from pacer._holds cimport make_room
+from pacer._ledger cimport can_book, from_ticks, to_ticks
+from replay._columns cimport Columns, Format, check_ranking, read_format
+from replay._outcomes cimport Tally, charge, fix_bids, note_running_out, totals_of
+from replay._rank cimport MAX_DEPTH, rank_portable
+
+import numpy as np
+
+
+cdef struct Campaign:
+    Account account
+    Tally tally
+    bint keeps_bids
+    int64_t won_ticks  # billed or still to be
+    int64_t hold_id    # in the present auction; 0 for no bid
+
+
+cdef struct Bill:
+    double due
+    double spend
+    double value
+    int64_t hold_id
+    int32_t campaign
+
+
+@cython.final
+cdef class ClockEngine:
+    """It has the calls of `Engine`. Every bill comes `bill_delay` seconds after its auction. Losses are silent,
+    as in a live service, unless the delay is 0."""
+
+    cdef Format format
+    cdef Campaign* campaigns
+    cdef Py_ssize_t count
+    cdef list schedules
+    cdef double bill_delay
+    cdef Bill* bills  # those from `first_bill` to `last_bill` are on their way, soonest first
+    cdef Py_ssize_t first_bill, last_bill, bill_capacity
+    cdef readonly int64_t auctions
+
+    def __cinit__(self, list configs, auction, keeps_bids, double bill_delay):
+        cdef Campaign* campaign
+        read_format(&self.format, auction)
+        self.bill_delay, self.schedules = bill_delay, []
+        self.campaigns = <Campaign*>PyMem_Calloc(len(configs) + 1, sizeof(Campaign))
+        if self.campaigns == NULL:
+            raise MemoryError()
+        for config in tuple(configs):
+            campaign = &self.campaigns[self.count]
+            campaign.keeps_bids = bool(keeps_bids[self.count])
+            self.count += 1
+            self.schedules.append(open_account(&campaign.account, config))
+            if campaign.keeps_bids:
+                fix_bids(&campaign.account.pacer)
+
+    def __dealloc__(self):
+        for index in range(self.count):
+            close_account(&self.campaigns[index].account)
+        PyMem_Free(self.campaigns)
+        free(self.bills)
+
+    def run(
+        self,
+        Columns log not None,
+        Py_ssize_t start,
+        Py_ssize_t stop,
+        double[:, ::1] top_bids not None,
+        int32_t[:, ::1] top_rows not None,
+    ):
+        cdef double[::1] bids = np.empty(log.widest)
+        cdef Py_ssize_t auction
+        cdef bint enough_memory = True
+        if log.campaigns != self.count or not 0 <= start <= stop <= log.auctions or log.time == NULL:
+            raise ValueError("The log or the range of auctions does not fit this engine.")
+        check_ranking(log, &self.format, top_bids, top_rows)
+        with nogil:
+            for auction in range(start, stop):
+                self.deliver(log.time[auction])
+                enough_memory = (
+                    self.take_bids(log, auction, &bids[0])
+                    and self.clear(log, auction, &bids[0], &top_bids[auction, 0], &top_rows[auction, 0])
+                )
+                if not enough_memory:
+                    break
+                self.auctions += 1
+        if not enough_memory:
+            raise MemoryError()
+
+    cdef void deliver(self, double now) noexcept nogil:
+        cdef Bill* bill
+        cdef Account* account
+        while self.first_bill < self.last_bill and self.bills[self.first_bill].due <= now:
+            bill = &self.bills[self.first_bill]
+            account = &self.campaigns[bill.campaign].account
+            if can_book(&account.pacer.ledger, bill.spend):
+                settle(account, bill.hold_id, bill.spend, bill.value, pass_time(account, bill.due))
+            self.first_bill += 1
+
+    cdef bint take_bids(self, Columns log, Py_ssize_t auction, double* bids) noexcept nogil:
+        cdef Campaign* campaign
+        cdef Py_ssize_t row
+        cdef double now, value, price
+        for row in range(log.starts[auction], log.starts[auction + 1]):
+            campaign = &self.campaigns[log.campaign[row]]
+            if not make_room(&campaign.account.holds):
+                return False
+            now = pass_time(&campaign.account, log.time[auction])
+            value = log.bid[row] if campaign.keeps_bids and log.bid != NULL else log.value[row]
+            price = bids[row - log.starts[auction]] = offer(&campaign.account, value, log.time[auction], now)
+            campaign.tally.auctions += 1
+            campaign.hold_id = open_hold(&campaign.account, price, log.value[row], now) if price > 0.0 else 0
+        return True
+
+    cdef bint clear(
+        self, Columns log, Py_ssize_t auction, const double* bids, double* top, int32_t* rows
+    ) noexcept nogil:
+        cdef Py_ssize_t first = log.starts[auction], row
+        cdef int depth = self.format.slots + 1, slot
+        cdef double spends[MAX_DEPTH]
+        cdef double value
+        cdef Campaign* campaign
+        rank_portable(bids, log.starts[auction + 1] - first, depth, top, rows)
+        for slot in range(charge(&self.format, log.reserve, auction, depth, top, spends)):
+            row = first + rows[slot]
+            campaign, value = &self.campaigns[log.campaign[row]], self.format.click_rates[slot] * log.value[row]
+            if campaign.hold_id == 0:
+                continue
+            if not self.post(
+                Bill(log.time[auction] + self.bill_delay, spends[slot], value, campaign.hold_id, log.campaign[row])
+            ):
+                return False
+            campaign.hold_id = 0
+            campaign.won_ticks += to_ticks(&campaign.account.pacer.ledger, spends[slot])
+            campaign.tally.value += value
+            campaign.tally.wins += 1
+            campaign.tally.clicks += log.click[row] if log.click != NULL else 0
+            note_running_out(&campaign.tally, campaign.account.pacer.ledger.budget_ticks, campaign.won_ticks, self.auctions)
+        if self.bill_delay == 0.0:
+            for row in range(first, log.starts[auction + 1]):
+                if self.campaigns[log.campaign[row]].hold_id:
+                    release(&self.campaigns[log.campaign[row]].account, self.campaigns[log.campaign[row]].hold_id)
+        return True
+
+    cdef bint post(self, Bill bill) noexcept nogil:
+        cdef Py_ssize_t waiting = self.last_bill - self.first_bill
+        cdef Bill* bills
+        if self.last_bill == self.bill_capacity:
+            if waiting:
+                memmove(self.bills, self.bills + self.first_bill, waiting * sizeof(Bill))
+            self.first_bill, self.last_bill = 0, waiting
+            bills = <Bill*>realloc(self.bills, (2 * waiting + 1024) * sizeof(Bill))
+            if bills == NULL:
+                return False
+            self.bills, self.bill_capacity = bills, 2 * waiting + 1024
+        self.bills[self.last_bill] = bill
+        self.last_bill += 1
+        return True
+
+    def totals(self):
+        cdef Campaign* campaign
+        cdef Py_ssize_t index
+        for index in range(self.count):
+            campaign = &self.campaigns[index]
+            campaign.tally.spend = from_ticks(&campaign.account.pacer.ledger, campaign.won_ticks)
+            campaign.tally.multiplier = campaign.account.pacer.learner.multiplier
+        return totals_of(&self.campaigns[0].tally, self.count, sizeof(Campaign))

@@ -1,0 +1,63 @@
+# What both auction loops do with a ranking, and what they keep for each campaign.
+
+from libc.math cimport INFINITY
+from libc.stdint cimport int64_t
+
+from pacer._account cimport Pacer
+from pacer._rules cimport FIXED, greater
+from replay._columns cimport Format
+
+
+cdef struct Tally:
+    int64_t auctions
+    int64_t wins
+    int64_t clicks
+    int64_t ran_out_at  # how many auctions had run by then; 0 if it has not
+    double value
+    double spend       # this and the next are filled in only when the totals are asked for
+    double multiplier
+
+
+cdef inline void fix_bids(Pacer* pacer) noexcept nogil:
+    """Make it bid whatever it is given, cut only to its budget."""
+    pacer.rule, pacer.learner.max_value = FIXED, INFINITY
+    pacer.learner.multiplier = pacer.limit.ratio = 0.0
+    pacer.learner.shading = pacer.learner.least_shading = 1.0
+
+
+cdef inline int charge(
+    const Format* format, const double* reserves, Py_ssize_t auction, int depth, const double* top, double* spends
+) noexcept nogil:
+    """Write what each slot's winner pays, and return how many won."""
+    cdef double reserve = reserves[auction] if reserves != NULL else 0.0
+    cdef int slot
+    for slot in range(depth - 1):
+        if top[slot] <= 0.0 or top[slot] < reserve:
+            return slot
+        spends[slot] = format.click_rates[slot] * (top[slot] if format.pay_bid else greater(top[slot + 1], reserve))
+    return depth - 1
+
+
+cdef inline void note_running_out(
+    Tally* tally, int64_t budget_ticks, int64_t spent_ticks, int64_t auction
+) noexcept nogil:
+    """Bids are cut to what remains, so a budget rarely reaches 0. It has run out when the rest is under 1% of
+    it and would not pay for an average win."""
+    if not tally.ran_out_at and <double>(budget_ticks - spent_ticks) * max(tally.wins, 99) < <double>spent_ticks:
+        tally.ran_out_at = auction + 1
+
+
+cdef inline dict totals_of(const Tally* first, Py_ssize_t count, Py_ssize_t stride):
+    """Arrays by name, from tallies that lie `stride` bytes apart."""
+    import numpy as np
+
+    cdef const char* memory = <const char*>first
+    names = ("auctions", "wins", "clicks", "ran_out_at", "value", "spend", "multiplier")
+    layout = np.dtype([(name, np.int64 if position < 4 else np.float64) for position, name in enumerate(names)])
+    cdef bytearray packed = bytearray(count * sizeof(Tally))
+    cdef Tally* tallies = <Tally*><char*>packed
+    cdef Py_ssize_t index
+    for index in range(count):
+        tallies[index] = (<const Tally*>(memory + index * stride))[0]
+    table = np.frombuffer(packed, layout)
+    return {name: table[name] for name in names}
