@@ -17,10 +17,10 @@ from pacer._rules cimport greater, learn, lesser, reshade
 from pacer.config import AgentConfig
 from pacer.errors import AmountError, UnknownHoldError, UsageError
 from pacer.flight import period_count
-from pacer.leases.messages import ID_BITS, Activity, Position
+from pacer.leases.messages import CHUNK_BITS, ID_BITS, Activity, Position
 from pacer.status import Settlement
 
-cdef int WORKER_SHIFT = ID_BITS
+cdef int WORKER_SHIFT = ID_BITS, CHUNK_SHIFT = CHUNK_BITS
 cdef tuple SETTLEMENTS = tuple(Settlement)
 
 
@@ -28,7 +28,8 @@ cdef class Lessee(Agent):
     """An account whose budget is its lease. Its subclass, `SharedAgent`, does whatever needs the store."""
 
     cdef int64_t worker  # 0 while it has no number, and once it has left
-    cdef list billed     # ids settled since the last report
+    cdef dict billed     # its keys are the chunks with bills since the last report
+    cdef int64_t last_billed
     cdef object wake
     cdef bint woken
     cdef bint stopped
@@ -68,7 +69,7 @@ cdef class Lessee(Agent):
         catch_up(self)
         if not self.owns(id):
             return self._settle_elsewhere(id, to_ticks(&self.account.pacer.ledger, spend), durable)
-        self.billed.append(id)
+        self.note_billed(id)
         settled = SETTLEMENTS[<int>settle(&self.account, id, spend, won, pass_time(&self.account, asked))]
         if durable:
             self.sync()
@@ -84,6 +85,12 @@ cdef class Lessee(Agent):
             return False
         pass_time(&self.account, asked)
         return release(&self.account, id)
+
+    cdef int note_billed(self, int64_t id) except -1:
+        if id >> CHUNK_SHIFT != self.last_billed:
+            self.billed[id >> CHUNK_SHIFT] = None
+            self.last_billed = id >> CHUNK_SHIFT
+        return 0
 
     cdef bint owns(self, int64_t id) except -1:
         if id >> WORKER_SHIFT == 0 or (id >> WORKER_SHIFT == self.worker and id >= self.account.holds.next_id):
@@ -105,7 +112,8 @@ cdef class Lessee(Agent):
         self.account.pacer.ledger.budget_ticks = self.account.today.budget_ticks = 0
         self.follow(planner)
         self.awaiting, self.open_bid = False, 0.0
-        self.worker, self.billed, self.wake = 0, [], wake
+        self.worker, self.billed, self.wake = 0, {}, wake
+        self.last_billed = -1
         self.woken, self.report_auctions, self.reported_auctions, self.largest_bid = False, 0, 0, 0.0
 
     cdef void follow(self, Agent planner) noexcept:
@@ -162,17 +170,20 @@ cdef class Lessee(Agent):
     def _unreported(self, int64_t acknowledged):
         return from_ticks(&self.account.pacer.ledger, self.account.pacer.ledger.spent_ticks - acknowledged)
 
-    def _position(self, int64_t free, now):
+    def _position(self, int64_t free, now, unacknowledged):
         """Give up free money beyond `free`, then say where things stand."""
-        cdef list billed = []
+        cdef dict billed = {}
         cdef Py_ssize_t index
+        self.billed.update(dict.fromkeys(unacknowledged))
         turn_day(self, now)
         self.limit_to(free)
         # From here to the copies no Python runs, so the totals and the ids are of one instant.
         cdef Account account = self.account
         cdef int64_t open_bid = to_ticks(&account.pacer.ledger, self.open_bid)
         cdef bytes memory = PyBytes_FromStringAndSize(<char*>account.past_days, account.past_day_count * sizeof(Day))
-        billed, self.billed = self.billed, billed
+        billed, self.billed, self.last_billed = self.billed, billed, -1
+        for chunk in billed:
+            billed[chunk] = billed_bits(&account.holds, chunk)
         self.reported_auctions = account.counts.auctions
 
         cdef Day* past = <Day*>PyBytes_AS_STRING(memory)
@@ -211,7 +222,7 @@ cdef class Lessee(Agent):
             self.adopt(config, amend_account(account, config, account.standing.clock))
         for id, ticks in reply.bills:
             catch_up(self)
-            self.billed.append(id)
+            self.note_billed(id)
             before = ledger.spent_ticks
             if id < account.holds.next_id:
                 settle(account, id, from_ticks(ledger, ticks), -1.0, account.standing.clock)
@@ -242,6 +253,14 @@ cdef class Lessee(Agent):
         if limit < position.limit and not self.stopped:  # the rest goes back only with the next report
             self.wake()
         return used, known
+
+
+cdef bytes billed_bits(const Holds* holds, int64_t chunk):
+    cdef int64_t size = 1 << (CHUNK_SHIFT - 3), offset = chunk * size - (holds.remembered >> 3), index
+    cdef bytes bits = PyBytes_FromStringAndSize(NULL, size)
+    for index in range(size):
+        PyBytes_AS_STRING(bits)[index] = holds.billed[offset + index] if 0 <= offset + index < holds.billed_bytes else 0
+    return bits
 
 
 cdef void pin(Account* account, double ticks_per_unit) noexcept:

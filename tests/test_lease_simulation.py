@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import pytest
 
 from pacer import AgentConfig, Settlement
-from pacer._lease import Lessee
+from pacer._lease import Lessee, turn_day
 from pacer.leases import admin
 from pacer.leases.books import Books
 from pacer.leases.records import Operation, transact
@@ -155,12 +155,16 @@ class World:
         return transact(self.store, "c", Operation(Books, []))
 
     def check(self):
-        def within_budget(wins, budget):
-            assert sum(min(win.spend, win.price) for win in wins if win.in_time) <= budget + 1e-6
+        """Not only the spend, but all that the live workers could still add to it without asking."""
 
-        within_budget(self.wins, self.config.budget)
+        def within_budget(wins, workers, budget):
+            spend = sum(min(win.spend, win.price) for win in wins if win.in_time)
+            assert spend + sum(worker.remaining for worker in workers) <= budget + 1e-6
+
+        within_budget(self.wins, self.workers, self.config.budget)
         for day in (0, 1) if self.config.daily_budget else ():
-            within_budget([win for win in self.wins if win.day == day], self.config.daily_budget)
+            workers = [worker for worker in self.workers if turn_day(worker, None) == day]
+            within_budget([win for win in self.wins if win.day == day], workers, self.config.daily_budget)
 
     def run(self):
         actions = {self.bid: 45, self.notify: 6, self.lose: 3, self.sync: 20, self.send: 6, self.arrive: 8}
@@ -203,7 +207,6 @@ class World:
             self.sync(worker)
         self.start()
         assert [worker.reserve(1.0, now=self.now) for worker in self.workers] == [None] * 4
-        self.check()
 
 
 def seeds(count):

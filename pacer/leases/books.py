@@ -3,7 +3,7 @@
     header           JSON: the format's version, and the sum of all leases
     planner          the snapshot of an agent that never bids: the terms, all spend, and the multiplier
     worker:N         JSON: one worker's lease, its running totals, and its inbox
-    billed:N:CHUNK   one bit for each of 4,096 holds of that worker
+    billed:CHUNK     one bit for each of 4,096 hold ids
 
 Invariant: the header's leases are the sums of the workers', and a lease is raised only while spend plus leases
 stays within the budget. A worker's lease covers all that it could spend without the books hearing of it.
@@ -18,7 +18,7 @@ from typing import Any
 from pacer import _lease
 from pacer._core import Agent
 from pacer.errors import SnapshotError, StoreError
-from pacer.leases.messages import ID_BITS
+from pacer.leases.messages import CHUNK_BITS, ID_BITS
 from pacer.leases.records import Record
 
 VERSION = 1
@@ -26,7 +26,6 @@ FIELDS = ("header", "planner")
 WORKER_PREFIX = "worker:"
 
 _WORKER_NUMBERS = 2 ** (63 - ID_BITS) - 1
-_CHUNK_BITS = 12
 
 
 @dataclass
@@ -72,8 +71,12 @@ class Worker:
         return next((row for row in reversed(self.days) if row[1] <= hold_id), self.days[0])
 
 
-def billed_field(hold_id: int) -> str:
-    return f"billed:{hold_id >> ID_BITS}:{hold_id % 2**ID_BITS >> _CHUNK_BITS}"
+def billed_field(chunk: int) -> str:
+    return f"billed:{chunk}"
+
+
+def has_bit(bits: bytes | None, hold_id: int) -> bool:
+    return bits is not None and bool(bits[hold_id % 2**CHUNK_BITS // 8] >> hold_id % 8 & 1)
 
 
 class Books:
@@ -81,7 +84,6 @@ class Books:
         """If the campaign is not in the store, it is made with `planner`."""
         self._record = record
         self._workers: dict[int, Worker | None] = {}
-        self._chunks: dict[str, bytearray] = {}
         with self._reading():
             stored = record.get_json("header")
             if stored is not None and stored["version"] > VERSION:
@@ -140,23 +142,19 @@ class Books:
         if day > self.header.day:
             self.header.day, self.header.day_leased = day, 0
 
-    def mark_billed(self, worker: Worker, hold_id: int) -> bool:
-        """False if it was marked already."""
-        name, bit = billed_field(hold_id), hold_id % 2**_CHUNK_BITS
-        if name not in self._chunks:
-            self._chunks[name] = bytearray(self._record.get(name) or 2**_CHUNK_BITS // 8)
-            if hold_id >> _CHUNK_BITS not in worker.chunks:
-                worker.chunks.append(hold_id >> _CHUNK_BITS)
-        chunk, mask = self._chunks[name], 1 << bit % 8
-        fresh = not chunk[bit // 8] & mask
-        chunk[bit // 8] |= mask
-        return fresh
+    def mark_chunk(self, worker: Worker, chunk: int, bits: int) -> bool:
+        """Set these bits. False if they were all set already."""
+        before = int.from_bytes(self._record.get(billed_field(chunk)) or b"", "little")
+        if chunk not in worker.chunks:
+            worker.chunks.append(chunk)
+        self._record.put(billed_field(chunk), (before | bits).to_bytes(2**CHUNK_BITS // 8, "little"))
+        return before | bits != before
 
     def forget_below(self, worker: Worker, hold_id: int) -> None:
         worker.remembered = max(worker.remembered, hold_id)
-        for chunk in [chunk for chunk in worker.chunks if chunk < worker.remembered >> _CHUNK_BITS]:
+        for chunk in [chunk for chunk in worker.chunks if chunk < worker.remembered >> CHUNK_BITS]:
             worker.chunks.remove(chunk)
-            self._record.put(billed_field(chunk << _CHUNK_BITS), None)
+            self._record.put(billed_field(chunk), None)
 
     def depart(self, number: int, worker: Worker, now: float) -> None:
         worker.left, worker.finished, worker.inbox, worker.losses = True, not worker.lease, [], []
@@ -188,6 +186,4 @@ class Books:
         }
         for name, content in (contents | {"header": self.header}).items():
             self._record.put_json(name, vars(content))
-        for name, chunk in self._chunks.items():
-            self._record.put(name, bytes(chunk))
         return snapshot

@@ -7,6 +7,8 @@ from pacer.status import Settlement
 
 ID_BITS = 40
 """A hold's id is its worker's number, and below that this many bits of count."""
+CHUNK_BITS = 12
+"""Ids that differ only in this many bits are reported and stored together."""
 
 
 class Activity(NamedTuple):
@@ -34,8 +36,8 @@ class Position(NamedTuple):
     """For each budget period, the id of its first hold, and its spend."""
     remembered: int
     activity: Activity
-    billed: list[int]
-    """The ids of the bills that `spent` includes and that the books may not know."""
+    billed: dict[int, bytes]
+    """For each chunk of ids that has news, one bit for each bill that `spent` includes."""
 
 
 class Witness(NamedTuple):
@@ -61,6 +63,8 @@ class Report:
     wanted: int
     """How much free money it would like to have."""
     witness: Witness
+    received: frozenset[int] = frozenset()
+    """The ids of the bills in earlier replies, which `position` now includes."""
     forwarded_before: int = 0
     forwarded: list[tuple[int, int | None]] = field(default_factory=list)
     """Notices for other workers' holds: an id, and the bill or None for a loss."""

@@ -5,8 +5,8 @@ from functools import partial
 from pacer import _lease
 from pacer._core import Agent
 from pacer.errors import StoreError
-from pacer.leases.books import FIELDS, WORKER_PREFIX, Books, Worker, billed_field
-from pacer.leases.messages import ID_BITS, Activity, Reply, Report
+from pacer.leases.books import FIELDS, WORKER_PREFIX, Books, Worker, billed_field, has_bit
+from pacer.leases.messages import CHUNK_BITS, ID_BITS, Activity, Reply, Report
 from pacer.leases.records import Operation, Record
 from pacer.status import Settlement
 
@@ -14,11 +14,12 @@ _MOST_LOSSES = 10_000  # beyond this a loss is dropped, and its hold expires ins
 
 
 def reporting(report: Report) -> Operation:
-    ids = [*report.position.billed, *(hold_id for hold_id, _ in report.forwarded)]
+    ids = [hold_id for hold_id, _ in report.forwarded]
     workers = {
         f"{WORKER_PREFIX}{number}" for number in [report.worker, *(hold_id >> ID_BITS for hold_id in ids)]
     }
-    return Operation(partial(_apply, report), [*FIELDS, *workers, *set(map(billed_field, ids))])
+    chunks = {*report.position.billed, *(hold_id >> CHUNK_BITS for hold_id in ids)}
+    return Operation(partial(_apply, report), [*FIELDS, *workers, *map(billed_field, chunks)])
 
 
 def _apply(report: Report, record: Record) -> Reply | StoreError | None:
@@ -83,11 +84,14 @@ def _recover(books: Books, report: Report) -> Worker:
 
 def _book_totals(books: Books, worker: Worker, report: Report) -> None:
     position = report.position
-    for hold_id in position.billed:
-        if hold_id >= worker.remembered:
-            books.mark_billed(worker, hold_id)
-    included = set(position.billed)
-    worker.inbox = [bill for bill in worker.inbox if bill[0] not in included]
+    for chunk, bits in position.billed.items():
+        books.mark_chunk(worker, chunk, int.from_bytes(bits, "little"))
+    books.forget_below(worker, position.remembered)
+    worker.inbox = [
+        (hold_id, ticks)
+        for hold_id, ticks in worker.inbox
+        if hold_id not in report.received and not has_bit(position.billed.get(hold_id >> CHUNK_BITS), hold_id)
+    ]
     booked = {period: spent for period, _, spent in worker.days}
     worker.days = [[period, first_id, spent] for period, (first_id, spent) in position.days.items()]
     for hold_id, ticks in worker.inbox:
@@ -97,10 +101,6 @@ def _book_totals(books: Books, worker: Worker, report: Report) -> None:
         if spent > booked.get(period, 0):
             _lease.book(books.planner, period, spent - booked.get(period, 0))
         row[2] = max(spent, booked.get(period, 0))
-    if not any(
-        hold_id < position.remembered for hold_id in [*position.billed, *(bill[0] for bill in worker.inbox)]
-    ):
-        books.forget_below(worker, position.remembered)
 
 
 def _forward(books: Books, hold_id: int, ticks: int | None) -> Settlement | None:
@@ -114,7 +114,7 @@ def _forward(books: Books, hold_id: int, ticks: int | None) -> Settlement | None
     if owner is None or hold_id < owner.remembered:
         _lease.book(books.planner, books.header.day, ticks)
         return Settlement.FORGOTTEN
-    if not books.mark_billed(owner, hold_id):
+    if not books.mark_chunk(owner, hold_id >> CHUNK_BITS, 1 << hold_id % 2**CHUNK_BITS):
         return Settlement.REPEATED
     day = owner.day_of(hold_id)
     day[2] += ticks

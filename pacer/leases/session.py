@@ -47,7 +47,8 @@ class Session:
         self.acknowledged_spend = 0
         self._witness = Witness(welcome.epoch, 0, {}, welcome.planner)
         self._sequence = self._forwarded = self._used = 0
-        self._billed: list[int] = []
+        self._billed: set[int] = set()
+        self._received: frozenset[int] = frozenset()
         self._notices: deque[Notice] = deque()
         self._demand: float | None = None
         self._largest_bid = 0.0
@@ -89,8 +90,8 @@ class Session:
         """A worker that is `resting` or `leaving` gives up its free money."""
         now = self.agent._time()
         wanted = 0 if resting or leaving else self._wanted(now)
-        position = self.agent._position(wanted, now)
-        self._billed += position.billed
+        position = self.agent._position(wanted, now, self._billed)
+        self._billed.update(position.billed)
         self._sequence += 1
         notices = list(islice(self._notices.copy(), _MOST_PER_REPORT))
         return Report(
@@ -101,9 +102,10 @@ class Session:
             time.time(),
             self.sync_seconds,
             _lease.ticks_per_unit(self.agent),
-            position._replace(billed=self._billed.copy()),
+            position,
             wanted,
             self._witness,
+            self._received,
             self._forwarded,
             [(notice.hold_id, notice.ticks) for notice in notices],
             leaving,
@@ -138,6 +140,7 @@ class Session:
             return
         self._witness = Witness(reply.epoch, report.sequence, report.position.days, reply.planner)
         self._billed.clear()
+        self._received = frozenset(hold_id for hold_id, _ in reply.bills)
         self._forwarded += len(reply.outcomes)
         for outcome in reply.outcomes:
             notice = self._notices.popleft()
