@@ -7,6 +7,7 @@ _require("replay", "polars")
 from replay.errors import LogError, ReplayWarning, SettingsError
 from replay.exchange import simulate_exchange
 from replay.logs import read_log
+from replay.logs.large import LargeLog
 from replay.logs.model import AuctionLog
 from replay.logs.synthetic import synthetic_market
 from replay.results import ReplayResult
@@ -21,6 +22,7 @@ from replay.studies.two_bidders import two_bidders
 __all__ = [
     "AuctionLog",
     "CompareResult",
+    "LargeLog",
     "LogError",
     "ReplayResult",
     "ReplayWarning",

@@ -14,6 +14,16 @@ class SettingsError(PacerError, ValueError):
     """The options of a replay are missing, out of range or at odds with each other."""
 
 
+class BudgetsError(SettingsError):
+    """Budgets are given in no way, or in more than one."""
+
+    def __str__(self) -> str:
+        return (
+            f"Give the budgets in {'only ' if self.args else ''}one way: "
+            '--budget, --budget-fraction, --daily-budget, or --campaigns with a "budget" column.'
+        )
+
+
 class ReplayWarning(UserWarning):
     """The replay went on, but set something aside or fell short of what was asked."""
 

@@ -11,9 +11,9 @@ from pydantic import ValidationError
 from pacer import AgentConfig
 from pacer.config import Algorithm
 from replay.auction import Auction
-from replay.errors import SettingsError, quote, some_of, warn
+from replay.errors import BudgetsError, SettingsError, quote, some_of, warn
 from replay.logs.campaigns import CampaignTable
-from replay.logs.model import Floats, Log
+from replay.logs.model import Floats, Log, logged_budgets
 from replay.simulation import Bidder, Setup, simulate
 from replay.timing import Timing
 
@@ -23,19 +23,17 @@ ALGORITHMS = (*get_args(Algorithm), LOGGED)
 
 def check_options(
     table: CampaignTable, budget: float | None, budget_fraction: float | None, settings: Mapping[str, Any]
-) -> None:
-    """Everything that can be refused before a large log is read."""
+) -> bool:
+    """Refuses all that it can before a large log is read. True if the budgets are left to the log."""
     given = [bool(table.column("budget")), budget is not None, budget_fraction is not None]
-    if sum(given) > 1 or not (any(given) or has_daily_budgets(table, settings)):
-        raise SettingsError(
-            f"Give the budgets in {'only ' if any(given) else ''}one way: "
-            '--budget, --budget-fraction, --daily-budget, or --campaigns with a "budget" column.'
-        )
+    if sum(given) > 1:
+        raise BudgetsError(sum(given))
     if budget_fraction is not None and not 0 < budget_fraction < np.inf:
         raise SettingsError(f"The budget fraction must be a finite number above 0, not {budget_fraction}.")
     checked_config(
         {"budget": 1 if budget is None else budget, "horizon": 1, **settings, "daily_budget": None}
     )
+    return not (any(given) or has_daily_budgets(table, settings))
 
 
 def has_daily_budgets(table: CampaignTable, settings: Mapping[str, Any]) -> bool:
@@ -66,7 +64,7 @@ def prepare(
                 f"These campaigns spend nothing unpaced, so a fraction gives them no budget: {some_of(idle)}."
             )
     else:
-        budgets = table.column("budget")
+        budgets = (logged_budgets(log) or {}) | table.column("budget")
         daily = ids if settings.get("daily_budget") is not None else table.column("daily_budget")
         funded = {*budgets, *daily}
         if missing := [name for name in ids if name not in funded]:

@@ -4,19 +4,20 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from pacer.tuned import read_settings
+from pacer.tuned import is_config, read_settings
 from replay.auction import Auction, AuctionKind
 from replay.errors import SettingsError
-from replay.logs import LogSource, read_with
+from replay.logs import LogSource, as_log
 from replay.logs.campaigns import read_campaigns
 from replay.logs.model import Log
-from replay.logs.native import ClickValues
+from replay.logs.options import ReadOptions
 from replay.logs.sources import Source
 from replay.measures.regret import Hindsight, StepStore
 from replay.measures.welfare import Bounds, liquid_welfare, optimal_welfare
@@ -34,16 +35,13 @@ def run(
     *,
     budget: float | None = None,
     budget_fraction: float | None = None,
-    auction: AuctionKind = "second-price",
+    auction: AuctionKind | None = None,
     slots: Sequence[float] | None = None,
-    value_per_click: float | None = None,
-    format: str | None = None,
     config: str | os.PathLike[str] | None = None,
     bidders: Mapping[str, Bidder] | None = None,
     min_auctions: int = 1000,
     clock: bool = False,
     bill_delay: float | None = None,
-    timezone: str = "UTC",
     traffic: Sequence[float] | None = None,
     renew_every: int | None = None,
     welfare_gap: float = 0.005,
@@ -53,8 +51,9 @@ def run(
 ) -> ReplayResult:
     """Replay `log` with one agent for each campaign, and measure spend, regret and welfare.
 
-    Budgets come from one of `campaigns` (a table), `budget` and `budget_fraction`. Other keywords are
-    `AgentConfig` settings for every campaign, such as `algorithm`; a cell of the table overrides them.
+    Budgets come from one of `campaigns` (a table), `budget` and `budget_fraction`, else from the log.
+    The auction is second price, unless the log's format implies another. Other keywords are `read_log`'s
+    options, and `AgentConfig` settings for every campaign, such as `algorithm`, which a cell of the table overrides.
     `config` is a file from `pacer tune`, whose settings apply where no keyword does.
     `bidders` puts objects of your own, with `bid(value)` and `observe(spend)`, in place of some agents.
     With `clock`, or any of `daily_budget`, `bill_delay` and `traffic`, agents pace by the log's times.
@@ -63,25 +62,26 @@ def run(
     """
     report = progress or (lambda stage, done: None)
     started = perf_counter()
-    rules = Auction.parse(auction, slots)
+    reading = ReadOptions.take(settings)
+    Auction.parse(auction or "gsp", slots)
     if not 0 < welfare_gap < float("inf"):
         raise SettingsError(f"The welfare gap must be a finite number above 0, not {welfare_gap}.")
     if trace_points < 1 or min_auctions < 0:
         raise SettingsError("trace_points must be at least 1, and min_auctions at least 0.")
-    if config is not None:
-        settings = read_settings(config, auction, settings.get("algorithm")) | settings
-    table = read_campaigns(campaigns)
-    check_options(table, budget, budget_fraction, settings)
+    if config is not None and not is_config(
+        Path(config)
+    ):  # say what is wrong with it before a large log is read
+        read_settings(config, auction or "second-price", None)
+    table = read_campaigns(campaigns, reading)
+    needs_budgets = check_options(table, budget, budget_fraction, settings)
     clock = clock or bill_delay is not None or traffic is not None or has_daily_budgets(table, settings)
-    timing = Timing(clock, bill_delay or 0.0, timezone, traffic, renew_every)
-    click_values = ClickValues(value_per_click, table.column("value_per_click"))
-    if not isinstance(log, Log):
-        report("Reading", 0.0)
-        log = read_with(log, click_values, format)
-    elif click_values or format:
-        raise SettingsError(
-            "This log is already read, values included. Give its source instead, or read it anew."
-        )
+    timing = Timing(clock, bill_delay or 0.0, reading.timezone or "UTC", traffic, renew_every)
+    report("Reading", 0.0)
+    log = as_log(log, reading, table, needs_budgets)
+    rules = Auction.parse(auction or getattr(log, "logged_auction", None) or "second-price", slots)
+    if config is not None:
+        settings = read_settings(config, rules.kind, settings.get("algorithm")) | settings
+        check_options(table, budget, budget_fraction, settings)
     read = perf_counter() - started
     setup = prepare(log, rules, table, budget, budget_fraction, settings, min_auctions, timing)
     if bidders:

@@ -89,7 +89,7 @@ def test_rows_that_disagree_on_a_floor_are_reported(write):
     ("content", "message"),
     [
         ("auction,campaign,value\n1,a,1\n\n2,a,abc\n", 'line 4, column "value": "abc" is not a number'),
-        ("auction,campaign,value\n1,a,-1\n", 'line 2, column "value": "-1.0" is not a number from 0'),
+        ("auction,campaign,value\n1,a,-1\n", 'line 2, column "value": "-1" is not a number from 0'),
         ("auction,campaign,value\n1,a,inf\n", 'line 2, column "value"'),
         ("auction,campaign,value\n1,a,1\n2,a\n", "line 3"),
         ("auction,campaign,value\n1,,1\n", 'column "campaign": the cell is empty'),
@@ -139,7 +139,7 @@ def test_bad_options_are_explained(options, message):
 def test_nothing_in_the_campaigns_table_is_dropped_in_silence():
     with pytest.warns(ReplayWarning, match='no rows in the log: "9"'):
         replay.run(np.ones((1, 1)), {"campaign": [0, 9], "budget": [1, 1]})
-    with pytest.warns(ReplayWarning, match='ignoring "stepsize"'):
-        replay.run(np.ones((1, 1)), {"campaign": [0], "budget": [1], "stepsize": [1]})
+    with pytest.warns(ReplayWarning, match='ignoring "step"'):
+        replay.run(np.ones((1, 1)), {"campaign": [0], "budget": [1], "step": [1]})
     with pytest.raises(LogError, match="listed twice"):
         replay.run(np.ones((1, 1)), pl.DataFrame({"campaign": [0, 0], "budget": [1, 2]}))

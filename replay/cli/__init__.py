@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from pacer import PacerError
-from replay.cli import replaying, simulating, stores, studying, theory
+from replay.cli import inspecting, replaying, simulating, stores, studying, theory
 from replay.cli.output import complain
 from replay.errors import ReplayWarning
 
@@ -21,6 +21,8 @@ app = typer.Typer(
 app.command()(replaying.replay)
 app.command()(replaying.demo)
 app.command()(replaying.generate)
+app.command()(inspecting.inspect)
+app.command()(inspecting.convert)
 app.command()(simulating.simulate)
 app.command()(studying.tune)
 app.command()(studying.compare)

@@ -3,16 +3,15 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Option
 
 from replay.errors import SettingsError, quote
 from replay.preparation import ALGORITHMS
 
-_BUDGETS, _AGENTS, _AUCTION, _LOG, _MARKET, _RUNS = (
+_BUDGETS, _AGENTS, _AUCTION, _MARKET, _RUNS = (
     "Budgets (give one)",
     "Agents",
     "Auction",
-    "Log",
     "Synthetic market",
     "Runs",
 )
@@ -34,10 +33,11 @@ MaxMultiplier = Annotated[float | None, _option(_AGENTS, "A cap on the multiplie
 MinAuctions = Annotated[int, _option(_AGENTS, "A campaign in fewer auctions keeps its logged bids, if any.")]
 
 AuctionKind = Annotated[str, _option(_AUCTION, "second-price, first-price or gsp.")]
+LogAuctionKind = Annotated[
+    str | None,
+    _option(_AUCTION, "second-price, first-price or gsp. By default the first, or the format's own."),
+]
 Slots = Annotated[str | None, _option(_AUCTION, "Click rates for gsp. By default 1,0.6,0.3.")]
-
-ValuePerClick = Annotated[float | None, _option(_LOG, "Values are this × pctr where the log has none.")]
-Format = Annotated[str | None, _option(_LOG, "native or ipinyou. By default it is recognised.")]
 
 Auctions = Annotated[int, _option(_MARKET, "How many auctions.")]
 CampaignCount = Annotated[int, _option(_MARKET, "How many campaigns.")]
@@ -48,7 +48,6 @@ Json = Annotated[bool, Option("--json", help="Print one JSON object instead of t
 Top = Annotated[int, Option(min=0, help="How many campaigns to list, by spend. 0 lists all.")]
 WelfareGap = Annotated[float, Option(help="How far apart the bounds on optimal welfare may be.")]
 
-OptionalLog = Annotated[Path | None, Argument(help="A log, as for replay. By default the synthetic market.")]
 Algorithms = Annotated[
     list[str] | None,
     _option(_AGENTS, f"Any of {', '.join(ALGORITHMS)}, with commas. By default every rule.", "--algorithm"),

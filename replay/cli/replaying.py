@@ -12,6 +12,8 @@ from replay import ReplayResult, SettingsError, run, synthetic_market
 from replay.cli import options as opt
 from replay.cli.output import console, print_json, progress_bar
 from replay.cli.outputs import Export, Report, check_outputs, write_outputs
+from replay.cli.reading import Logs, Reading, files_of, reads_log
+from replay.logs.options import ReadOptions
 from replay.logs.traffic import read_traffic
 from replay.logs.writer import write_table
 from replay.report.terminal import print_replay
@@ -35,7 +37,6 @@ _DailyBudget = Annotated[float | None, _time_option("On the clock: every campaig
 _BillDelay = Annotated[float | None, _time_option("On the clock: bills come this many seconds late.")]
 _HoldSeconds = Annotated[float | None, _time_option("How long a bid holds its money. By default 60.")]
 _Traffic = Annotated[Path | None, _time_option("On the clock: 24 or 168 hourly weights.", metavar="FILE")]
-_Timezone = Annotated[str, _time_option("Whose midnight renews a daily budget, such as Europe/Paris.")]
 _RenewEvery = Annotated[
     int | None, _time_option("Off the clock: budgets renew every N auctions.", metavar="N")
 ]
@@ -48,10 +49,9 @@ def _show(result: ReplayResult, json: bool, top: int) -> None:
         print_replay(result, console(), top)
 
 
+@reads_log
 def replay(
-    log: Annotated[
-        Path, Argument(help="A native log (CSV or Parquet), or an iPinYou `click price pCTR` file.")
-    ],
+    log: Logs,
     campaigns: opt.Campaigns = None,
     budget: opt.Budget = None,
     budget_fraction: opt.BudgetFraction = None,
@@ -62,16 +62,15 @@ def replay(
     max_multiplier: opt.MaxMultiplier = None,
     min_return_on_spend: _MinReturn = None,
     min_auctions: opt.MinAuctions = 1000,
-    auction: opt.AuctionKind = "second-price",
+    auction: opt.LogAuctionKind = None,
     slots: opt.Slots = None,
-    value_per_click: opt.ValuePerClick = None,
-    format: opt.Format = None,
+    *,
+    reading: Reading,
     clock: _Clock = False,
     daily_budget: _DailyBudget = None,
     bill_delay: _BillDelay = None,
     hold_seconds: _HoldSeconds = None,
     traffic: _Traffic = None,
-    timezone: _Timezone = "UTC",
     renew_every: _RenewEvery = None,
     welfare_gap: opt.WelfareGap = 0.005,
     top: opt.Top = 20,
@@ -80,7 +79,7 @@ def replay(
     export: Export = None,
 ) -> None:
     """Run a log through pacing agents, and measure spend, regret and welfare."""
-    check_outputs(report, export, inputs=(log, campaigns, config, traffic))
+    check_outputs(report, export, inputs=(*files_of(log), campaigns, config, traffic))
     with progress_bar() as progress:
         result = run(
             log,
@@ -88,16 +87,14 @@ def replay(
             budget=budget,
             budget_fraction=budget_fraction,
             slots=opt.parse_slots(slots),
-            value_per_click=value_per_click,
-            format=format,
             min_auctions=min_auctions,
             clock=clock,
             bill_delay=bill_delay,
-            traffic=read_traffic(traffic) if traffic else None,
-            timezone=timezone,
+            traffic=read_traffic(traffic, ReadOptions(**reading)) if traffic else None,
             renew_every=renew_every,
             welfare_gap=welfare_gap,
             progress=progress,
+            **reading,
             **opt.given(
                 auction=auction,
                 config=config,

@@ -10,6 +10,8 @@ from pacer import Agent, Flight
 from replay import SettingsError, read_log, simulate_exchange
 from replay.cli import options as opt
 from replay.cli.output import console, print_json
+from replay.cli.reading import Reading, reads_log
+from replay.logs.options import ReadOptions
 from replay.logs.traffic import read_traffic
 from replay.preparation import checked_config
 from replay.report.terminal import print_exchange
@@ -17,8 +19,9 @@ from replay.report.terminal import print_exchange
 _A_MONDAY = datetime(2024, 1, 1, tzinfo=UTC)
 
 
+@reads_log
 def simulate(
-    log: Annotated[Path, Argument(help="One campaign's log, with market prices.")],
+    log: Annotated[list[str], Argument(metavar="LOG...", help="One campaign's log, with market prices.")],
     budget: Annotated[float, Option(help="For the whole flight.")],
     hours: Annotated[
         int, Option(min=1, max=87_600, help="The flight's length, from the start of a Monday.")
@@ -37,7 +40,8 @@ def simulate(
     algorithm: opt.Algorithm = None,
     step_size: opt.StepSize = None,
     auction: Annotated[str, Option(help="second-price or first-price.")] = "second-price",
-    value_per_click: opt.ValuePerClick = None,
+    *,
+    reading: Reading,
     seed: Annotated[int, Option(help="For the auctions' times and the bills' delays.")] = 0,
     json: opt.Json = False,
 ) -> None:
@@ -46,13 +50,14 @@ def simulate(
         raise SettingsError(
             "The simulated exchange runs second-price or first-price auctions, with a pacing rule."
         )
-    flight = Flight(_A_MONDAY, _A_MONDAY + timedelta(hours=hours), read_traffic(traffic) if traffic else None)
+    weights = read_traffic(traffic, ReadOptions(**reading)) if traffic else None
+    flight = Flight(_A_MONDAY, _A_MONDAY + timedelta(hours=hours), weights)
     settings = opt.given(
         hold_seconds=hold_seconds, hold_fraction=hold_fraction, algorithm=algorithm, step_size=step_size
     )
     result = simulate_exchange(
         Agent.from_config(checked_config({"budget": budget, "flight": flight, **settings})),
-        read_log(log, value_per_click=value_per_click),
+        read_log(log, **reading).load(),
         first_price=auction == "first-price",
         bill_delay=bill_delay,
         repeat_share=repeat_share,

@@ -16,6 +16,7 @@ from replay import CompareResult, SettingsError, StudyResult, TuneResult
 from replay.cli import options as opt
 from replay.cli.output import console, print_json, progress_bar
 from replay.cli.outputs import Export, Report, check_outputs, write_outputs
+from replay.cli.reading import OptionalLogs, Reading, files_of, reads_log
 from replay.errors import printable, quote
 from replay.report.study_tables import print_compare, print_study, print_tune
 from replay.studies.regret_rate import PASSES
@@ -23,7 +24,7 @@ from replay.studies.regret_rate import PASSES
 Result = TypeVar("Result", TuneResult, CompareResult, StudyResult)
 
 _SHARED = (
-    *("log", "campaigns", "budget", "budget_fraction", "value_per_click", "format", "min_auctions"),
+    *("campaigns", "budget", "budget_fraction", "min_auctions"),
     *("max_multiplier", "seed", "workers", "scheduler"),
 )
 
@@ -31,7 +32,9 @@ _SHARED = (
 def _keywords(options: dict[str, Any]) -> dict[str, Any]:
     """What the three commands share, from a command's `locals()`: the log, how to read it and where to run."""
     return opt.given(
+        log=options["log"] or None,
         **{name: options[name] for name in _SHARED},
+        **options["reading"],
         algorithm=opt.parse_names(options["algorithm"]),
         auction=opt.parse_names(options["auction"]),
         slots=opt.parse_slots(options["slots"]),
@@ -63,8 +66,9 @@ def _check_out(path: Path) -> None:
         raise SettingsError(f"{path} exists, and is not a config from pacer tune. Choose another --out.")
 
 
+@reads_log
 def tune(
-    log: opt.OptionalLog = None,
+    log: OptionalLogs = None,
     campaigns: opt.Campaigns = None,
     budget: opt.Budget = None,
     budget_fraction: opt.BudgetFraction = None,
@@ -73,8 +77,8 @@ def tune(
     min_auctions: opt.MinAuctions = 1000,
     auction: opt.AuctionKinds = None,
     slots: opt.Slots = None,
-    value_per_click: opt.ValuePerClick = None,
-    format: opt.Format = None,
+    *,
+    reading: Reading,
     seed: opt.SampleSeed = 0,
     workers: opt.Workers = None,
     scheduler: opt.Scheduler = None,
@@ -85,7 +89,7 @@ def tune(
 ) -> None:
     """Search each rule's settings on half of the auctions, and score the best on the other half."""
     keywords = _keywords(locals())
-    check_outputs(None, export, [log, campaigns])
+    check_outputs(None, export, [*files_of(log), campaigns])
     if out:
         _check_out(out)
     with _working() as progress:
@@ -98,8 +102,9 @@ def tune(
     print(said, file=sys.stderr)
 
 
+@reads_log
 def compare(
-    log: opt.OptionalLog = None,
+    log: OptionalLogs = None,
     campaigns: opt.Campaigns = None,
     budget: opt.Budget = None,
     budget_fraction: opt.BudgetFraction = None,
@@ -109,8 +114,8 @@ def compare(
     min_auctions: opt.MinAuctions = 1000,
     auction: opt.AuctionKinds = None,
     slots: opt.Slots = None,
-    value_per_click: opt.ValuePerClick = None,
-    format: opt.Format = None,
+    *,
+    reading: Reading,
     repeats: opt.Repeats = 20,
     seed: opt.SampleSeed = 0,
     workers: opt.Workers = None,
@@ -122,7 +127,7 @@ def compare(
 ) -> None:
     """Run the rules side by side on repeated subsamples, and test their differences."""
     keywords = _keywords(locals())
-    check_outputs(report, export, [log, campaigns, config])
+    check_outputs(report, export, [*files_of(log), campaigns, config])
     with _working() as progress:
         result = replay.compare(
             **keywords, config=config, repeats=repeats, welfare_gap=welfare_gap, progress=progress
@@ -131,8 +136,9 @@ def compare(
     write_outputs(result, report, export)
 
 
+@reads_log
 def study(
-    log: opt.OptionalLog = None,
+    log: OptionalLogs = None,
     campaigns: opt.Campaigns = None,
     budget: opt.Budget = None,
     budget_fraction: opt.BudgetFraction = None,
@@ -142,8 +148,8 @@ def study(
     min_auctions: opt.MinAuctions = 1000,
     auction: opt.AuctionKinds = None,
     slots: opt.Slots = None,
-    value_per_click: opt.ValuePerClick = None,
-    format: opt.Format = None,
+    *,
+    reading: Reading,
     repeats: opt.Repeats = 20,
     seed: opt.SampleSeed = 0,
     workers: opt.Workers = None,
@@ -166,7 +172,7 @@ def study(
         lengths = [int(length) for length in passes.split(",")]
     except ValueError:
         raise SettingsError(f"--passes takes whole numbers such as 1,2,5,10, not {quote(passes)}.") from None
-    check_outputs(report, export, [log, campaigns, config])
+    check_outputs(report, export, [*files_of(log), campaigns, config])
     with _working(" Run the same command to resume.") as progress:
         result = replay.study(
             **keywords,

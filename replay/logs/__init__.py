@@ -1,48 +1,55 @@
 """Reads any log into one `AuctionLog`."""
 
+import os
+from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
-from replay.errors import LogError, SettingsError, quote, some_of
-from replay.logs import ipinyou, native
-from replay.logs.model import AuctionLog
-from replay.logs.sources import Source, open_table
+from replay.errors import BudgetsError, SettingsError, some_of
+from replay.logs.campaigns import CAMPAIGN_COLUMNS, CampaignTable
+from replay.logs.formats.format import ClickValues
+from replay.logs.large import LargeLog
+from replay.logs.model import AuctionLog, Log, logged_budgets
+from replay.logs.options import ReadOptions
+from replay.logs.reader import read_inputs
+from replay.logs.recognition import Inputs, open_inputs
+from replay.logs.sources import Source
 
-LogSource = Source | NDArray[Any]
-
-# Each format is a module with `recognises(table)` and `read(table, click_values)`.
-_FORMATS = {"native": native, "ipinyou": ipinyou}
-
-
-def read_log(
-    source: LogSource, *, value_per_click: float | None = None, format: str | None = None
-) -> AuctionLog:
-    """Read a file, a polars or pandas frame, a dict of columns, or an auctions × campaigns array of values."""
-    return read_with(source, native.ClickValues(value_per_click), format)
+LogSource = Source | Sequence[str | os.PathLike[str]] | NDArray[Any]
 
 
-def read_with(source: LogSource, click_values: native.ClickValues, format: str | None) -> AuctionLog:
-    if format is not None and format not in _FORMATS:
-        raise SettingsError(f"No format {quote(format)}. Choose from {', '.join(_FORMATS)}.")
-    table = open_table(
-        _columns_of(source) if isinstance(source, np.ndarray) else source, "the log", native.NUMERIC
-    )
-    for name, reader in _FORMATS.items():
-        if format in (None, name) and reader.recognises(table):
-            log: AuctionLog = reader.read(table, click_values)
-            return log
-    raise LogError(
-        f"{table.name} is not a log in {'any known' if format is None else 'the ' + format} format. "
-        f"Its columns are {some_of(table.frame.columns, limit=12)}; a native log has auction, campaign and value."
-    )
+def read_log(source: LogSource, **options: Any) -> AuctionLog | LargeLog:
+    """Read files or folders, a polars or pandas frame, a dict of columns, or an auctions × campaigns array.
+
+    The options are `format`, `columns`, `header`, `units`, `value_per_click`, `skip_bad_rows`, `timezone`,
+    `date_order`, `decimal` and `encoding`. A log too large for memory waits in a temporary file.
+    """
+    reading = ReadOptions.take(options)
+    if options:
+        raise SettingsError(f"read_log has no option {some_of(list(options))}.")
+    return _read(open_inputs(source, reading), ClickValues(reading.value_per_click))
 
 
-def _columns_of(values: NDArray[Any]) -> dict[str, Any]:
-    if values.dtype.names:
-        return {name: values[name] for name in values.dtype.names}
-    if values.ndim != 2:
-        raise LogError(f"An array of values has the shape (auctions, campaigns), not {values.shape}.")
-    auction, campaign = np.indices(values.shape, np.int32)
-    return {"auction": auction.ravel(), "campaign": campaign.ravel(), "value": values.ravel()}
+def as_log(log: Log | LogSource, options: ReadOptions, table: CampaignTable, needs_budgets: bool) -> Log:
+    """Reads `log`, unless it has been read. If it `needs_budgets` of its own, that is checked first."""
+    click_values = ClickValues(options.value_per_click, table.column("value_per_click"))
+    if not isinstance(log, Log):
+        inputs = open_inputs(log, options, not_logs=[table.name])
+        if needs_budgets and not inputs.have_budgets:
+            raise BudgetsError
+        return _read(inputs, click_values)
+    of_the_log = {*options.columns, *options.units}.difference(CAMPAIGN_COLUMNS)
+    if click_values or of_the_log or options.format or options.header or options.date_order:
+        raise SettingsError(
+            "This log is already read, and already has its values. Give its source instead, or read it anew."
+        )
+    if needs_budgets and logged_budgets(log) is None:
+        raise BudgetsError
+    return log
+
+
+def _read(inputs: Inputs, click_values: ClickValues) -> AuctionLog | LargeLog:
+    reading = read_inputs(inputs, click_values)
+    reading.findings.warn(inputs.name)
+    return reading.log

@@ -6,11 +6,19 @@ from typing import Any
 import polars as pl
 
 from pacer import AgentConfig
-from replay.errors import some_of, warn
-from replay.logs.sources import Source, open_table
+from replay.errors import LogError, some_of, warn
+from replay.logs import limits
+from replay.logs.binding import Binding
+from replay.logs.files import open_sheet
+from replay.logs.files.sheet import column_key
+from replay.logs.findings import Findings
+from replay.logs.options import ReadOptions
+from replay.logs.sources import Source
+from replay.logs.table import Table
 
-_LIVE_ONLY = ("flight", "daily_budget", "hold_seconds", "hold_fraction", "memory_seconds", "campaign")
+_LIVE_ONLY = ("flight", "campaign")
 _SETTINGS = (*(name for name in AgentConfig.model_fields if name not in _LIVE_ONLY), "value_per_click")
+CAMPAIGN_COLUMNS = ("campaign", *_SETTINGS)
 
 
 @dataclass(frozen=True)
@@ -23,23 +31,49 @@ class CampaignTable:
         return {name: own[setting] for name, own in self.settings.items() if setting in own}
 
 
-def read_campaigns(source: Source | None) -> CampaignTable:
+def read_campaigns(source: Source | None, options: ReadOptions | None = None) -> CampaignTable:
     if source is None:
         return CampaignTable()
-    table = open_table(source, "the campaigns table", numeric=())
-    table.require("campaign")
-    ids = table.ids("campaign").cast(pl.String)
-    table.reject("campaign", ~ids.is_first_distinct(), "is listed twice")
-    unknown = [column for column in table.frame.columns if column not in ("campaign", *_SETTINGS)]
-    if unknown:
-        warn(f"{table.name}: ignoring {some_of(unknown)}. The settings are {', '.join(_SETTINGS)}.")
-    columns = {
-        name: table.text(name).str.to_lowercase() if name == "algorithm" else table.amounts(name)
-        for name in _SETTINGS
-        if name in table
-    }
-    rows = pl.DataFrame({"campaign": ids, **columns}).iter_rows(named=True)
-    settings = {
-        row.pop("campaign"): {name: cell for name, cell in row.items() if cell is not None} for row in rows
-    }
-    return CampaignTable(table.name, settings)
+    binding, findings = _bind(source, options or ReadOptions()), Findings()
+    settings: dict[str, dict[str, Any]] = {}
+    for chunk in binding.chunks():
+        table = Table(binding, chunk, findings)
+        ids = table.ids("campaign").cast(pl.String)
+        listed = pl.Series(list(settings), dtype=pl.String).implode()
+        twice = ids.is_not_null() & (~ids.is_first_distinct() | ids.is_in(listed))
+        table.stop("campaign", twice, "is listed twice. Remove one of its rows")
+        columns = {
+            name: table.text(name).str.to_lowercase() if name == "algorithm" else table.amounts(name)
+            for name in _SETTINGS
+            if name in table
+        }
+        for row in table.good_rows(pl.DataFrame({"campaign": ids, **columns})).iter_rows(named=True):
+            campaign = row.pop("campaign")
+            settings[campaign] = {name: cell for name, cell in row.items() if cell is not None}
+        if len(settings) > limits.CAMPAIGNS:
+            raise LogError(f"{binding.name} has more campaigns than the limit of {limits.CAMPAIGNS:,}.")
+    for remark in binding.sheet.remarks():
+        findings.count(remark, 1)
+    findings.warn(binding.name)
+    if not settings:
+        raise LogError(f"{binding.name} has no rows.")
+    if unknown := binding.ignored():
+        warn(f"{binding.name}: ignoring {some_of(unknown)}. The settings are {', '.join(_SETTINGS)}.")
+    return CampaignTable(binding.name, settings)
+
+
+def _bind(source: Source, options: ReadOptions) -> Binding:
+    named = {ours: theirs for ours, theirs in options.columns.items() if ours in CAMPAIGN_COLUMNS}
+    sheet = open_sheet(source, "the campaigns table", {*CAMPAIGN_COLUMNS, *named.values()}, options.encoding)
+    if not sheet.header:
+        raise LogError(f"{sheet.name} has no header. Put one above its rows, such as campaign,budget.")
+    sheet.allows_short_rows = True  # people who type a table leave off its last empty cells
+    # The log may call its campaigns by another name than this table does.
+    if column_key(named.get("campaign", "")) not in {column_key(name) for name in sheet.header if name}:
+        named.pop("campaign", None)
+    numeric = set(_SETTINGS) - {"algorithm"}
+    binding = Binding(
+        sheet, sheet.header, {name: name for name in CAMPAIGN_COLUMNS} | named, numeric, options
+    )
+    binding.require("campaign", *(ours for ours, theirs in named.items() if theirs))
+    return binding

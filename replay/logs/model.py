@@ -31,6 +31,12 @@ class Log(Protocol):
         """The same auctions on every call, in order. Each batch has at least one, and all of `campaign_ids`."""
 
 
+def logged_budgets(log: Log) -> dict[str, float] | None:
+    """Only a log that was read from a file can have any."""
+    budgets = getattr(log, "logged_budgets", None)
+    return None if budgets is None else dict(zip(log.campaign_ids, budgets.tolist(), strict=True))
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class AuctionLog:
     """Auctions in the order that they run. Get one from `read_log`, and replay it any number of times.
@@ -52,6 +58,10 @@ class AuctionLog:
     """Epoch seconds."""
     logged_spend: Floats | None = None
     """For each campaign, where the format records what was paid."""
+    logged_budgets: Floats | None = None
+    """For each campaign, where the format records its budget."""
+    logged_auction: str | None = None
+    """The kind of auction, where the format implies one."""
 
     @property
     def auctions(self) -> int:
@@ -84,6 +94,10 @@ class AuctionLog:
         return Columns(
             self.starts, self.campaign, self.value, count, self.bid, self.click, reserve, self.time
         )
+
+    def load(self) -> "AuctionLog":
+        """The whole log in memory, which this one is already."""
+        return self
 
     def to_frame(self) -> pl.DataFrame:
         """The log in the native layout, with auctions numbered from 0."""

@@ -1,5 +1,6 @@
-"""Arrays put aside in a temporary file. They are read back, not mapped, so they never count as memory in use."""
+"""Arrays put aside in a temporary file. Only the part that is being used counts as memory."""
 
+import mmap
 import os
 from dataclasses import dataclass
 from tempfile import TemporaryFile, gettempdir
@@ -11,6 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from replay.errors import LogError
+
+_ALIGNMENT = 64
 
 
 class Shelf:
@@ -27,6 +30,7 @@ class Shelf:
                     self._file = TemporaryFile()  # noqa: SIM115
                     finalize(self, self._file.close)
                 offset = self._file.seek(0, os.SEEK_END)
+                offset += self._file.write(bytes(-offset % _ALIGNMENT))
                 self._file.write(np.ascontiguousarray(array).view(np.uint8).data)
                 self._file.flush()
         except OSError as error:
@@ -40,6 +44,13 @@ class Shelf:
         with self._lock:
             self._file.seek(offset)
             self._file.readinto(array.view(np.uint8).data)  # type: ignore[attr-defined]
+
+    def map(self, offset: int, size: int) -> memoryview:
+        """Unmapped once nothing refers to it."""
+        assert self._file is not None
+        lead = offset % mmap.ALLOCATIONGRANULARITY
+        pages = mmap.mmap(self._file.fileno(), lead + size, access=mmap.ACCESS_READ, offset=offset - lead)
+        return memoryview(pages)[lead:]
 
     def close(self) -> None:
         if self._file is not None:
@@ -60,3 +71,7 @@ class Shelved:
         array = np.empty(stop - start, self.dtype)
         self.shelf.fill(array, self.offset + start * self.dtype.itemsize)
         return array
+
+    def mapped(self) -> NDArray[Any]:
+        """All of it, read-only and without a copy."""
+        return np.frombuffer(self.shelf.map(self.offset, self.length * self.dtype.itemsize), self.dtype)

@@ -1,106 +1,264 @@
-"""A file's columns as they were found, and the checks that turn them into ids, amounts and times."""
+"""A chunk of rows as they were found, and the checks that turn its cells into ids, amounts and times."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from functools import cached_property
 
 import polars as pl
 
-from replay.errors import LogError, quote, some_of
+from replay.errors import LogError, quote
+from replay.logs import numerals, times
+from replay.logs.binding import Binding
+from replay.logs.files.sheet import Chunk
+from replay.logs.findings import Findings
+from replay.logs.options import PER_UNIT, SERIAL_DAYS
+
+_BLANKS = " \t\n\r\0\xa0\u200b\u202f\u3000\ufeff"
+_NO_ID = ["", "null", "NULL", "\\N"]
+_ROUNDED_ID = r"^\d(?:[.,]\d+)?[eE]\+(?:1[1-9]|[2-9]\d)$"
+_UNUSUAL_ID = r"[^ -~]|^ | $|^$|^null$|^NULL$|^\\N$|[eE]\+"
+# What another script's bytes look like when they are read as Western ones.
+_NOT_WESTERN = r"[^\x00-\x7f]{3}|[^\x00-\x7fÀ-ÖØ-öø-ÿŠšŽžŒœ€£¥–—‘’“”„«»®©™°ºª¡¿·•…\xa0]"
+_WORDS = {"true": 1.0, "yes": 1.0, "t": 1.0, "y": 1.0, "false": 0.0, "no": 0.0, "f": 0.0, "n": 0.0}
 
 
-def column_key(name: str) -> str:
-    """Headers match whatever their letter case and spacing: "Market Price" is `market_price`."""
-    return "_".join(name.lower().replace("-", " ").split())
-
-
-def _row_number(row: int) -> str:
-    return f"row {row + 1:,}"
-
-
-@dataclass(frozen=True)
 class Table:
-    name: str
-    frame: pl.DataFrame
-    locate: Callable[[int], str] = _row_number
-    """Where a row of the frame is in the user's own terms, such as "line 12"."""
+    """A check marks the rows that fail it, and `good_rows` then stops at the first of them or skips them all."""
+
+    def __init__(self, binding: Binding, chunk: Chunk, findings: Findings) -> None:
+        self.binding, self.name, self._chunk, self.findings = binding, binding.name, chunk, findings
+        self.options = binding.options
+        self._bad: pl.Series | None = None
+        self._left_out: pl.Series | None = None
+        self._problems = {line: f"{self._place(line)}: {problem}." for line, problem in chunk.broken[:5]}
 
     def __contains__(self, column: str) -> bool:
-        return column in self.frame.columns
+        return column in self.binding.positions
 
-    def require(self, *columns: str) -> None:
-        for column in columns:
-            if column not in self:
-                found = some_of(self.frame.columns, limit=12)
-                raise LogError(f'{self.name} has no column "{column}". Its columns are {found}.')
-        if self.frame.is_empty():
-            raise LogError(f"{self.name} has no rows.")
+    def __len__(self) -> int:
+        return len(self._chunk.frame)
 
     def reject(self, column: str, bad: pl.Series, problem: str) -> None:
-        """Raise for the first row where `bad` is true."""
         if not bad.any():
             return
-        row = bad.arg_true()[0]
-        cell = self.frame[column][row]
-        shown = "the cell is empty" if cell is None or not str(cell).strip() else f"{quote(cell)} {problem}"
-        raise LogError(f'{self.name}, {self.locate(row)}, column "{column}": {shown}. Fix the row.')
+        bad = bad.fill_null(False)
+        self._bad = bad if self._bad is None else self._bad | bad
+        for row in bad.arg_true()[:5]:
+            self._problems.setdefault(self._chunk.line(row), self._describe(column, row, problem))
+
+    def count(self, what: str, rows: pl.Series, warns: bool = True) -> None:
+        if rows.any():
+            first = self._place(self._chunk.line(rows.arg_true()[0]))
+            self.findings.count(what, int(rows.sum()), first, warns)
+
+    def leave_out(self, what: str, rows: pl.Series) -> None:
+        """Rows that are sound, but are no auctions."""
+        self.count(what, rows)
+        self._left_out = rows.fill_null(False)
+
+    def good_rows(self, rows: pl.DataFrame) -> pl.DataFrame:
+        if self._problems:
+            problems = [self._problems[line] for line in sorted(self._problems)]
+            if not self.options.skip_bad_rows:
+                raise LogError(f"{problems[0]} Fix the row, or pass --skip-bad-rows.")
+            self.findings.skip(
+                len(self._chunk.broken) + (0 if self._bad is None else int(self._bad.sum())), problems
+            )
+        dropped = [mask for mask in (self._bad, self._left_out) if mask is not None]
+        return rows.filter(~pl.any_horizontal(dropped)) if dropped else rows
 
     def text(self, column: str) -> pl.Series:
         """Trimmed text, with empty cells as nulls."""
-        cells = self.frame[column]
-        if cells.dtype.is_nested() or cells.dtype in (pl.Object, pl.Binary):
-            raise LogError(f'{self.name}, column "{column}": cannot read cells of type {cells.dtype}.')
-        return cells.cast(pl.String).str.strip_chars().replace("", None)
+        return self._cells(column).cast(pl.String).str.strip_chars(_BLANKS).replace(_NO_ID, None)
 
-    def ids(self, column: str) -> pl.Series:
+    def ids(self, column: str, in_runs: bool = False) -> pl.Series:
         """Whole numbers stay numbers, which is faster; they name the same thing as their digits do."""
-        cells = self.frame[column]
-        if cells.dtype.is_float() and (cells == cells.round()).all() and (cells.abs() < 2**53).all():
-            cells = cells.cast(pl.Int64)
-        ids = cells if cells.dtype.is_integer() else self.text(column)
-        self.reject(column, ids.is_null(), "is not an id")
+        ids = self._cells(column)
+        if ids.dtype.is_float():
+            self.reject(column, ~(ids.abs() < 2**53), "has lost digits, being stored as a float")
+            whole = ids.cast(pl.Int64, strict=False)
+            ids = whole if (ids == whole).all() else ids.cast(pl.String).str.strip_suffix(".0")
+        elif not (ids.dtype.is_integer() or self._chunk.is_bare):
+            ids = ids.cast(pl.String)
+            # Ids repeat, so it is cheaper to look at each once than to trim them all.
+            few = ids.filter(ids.ne_missing(ids.shift())) if in_runs else ids.unique()
+            if few.str.contains(_UNUSUAL_ID).any():
+                ids = self.text(column).str.normalize("NFC")
+                self.reject(column, ids.str.contains(_ROUNDED_ID), "is an id that a spreadsheet has rounded")
+                if self.binding.sheet.guessed_encoding and not in_runs:
+                    problem = "is neither UTF-8 nor Western text. Name the code page, as in --encoding cp1251"
+                    self.stop(column, ids.str.contains(_NOT_WESTERN), problem)
+        if ids.has_nulls():
+            self.reject(column, ids.is_null(), "is not an id")
         return ids
 
-    def numbers(self, column: str) -> pl.Series:
-        """Floats, with empty cells as nulls."""
-        cells = self.frame[column]
-        if cells.dtype.is_numeric() or cells.dtype == pl.Boolean:
+    def numbers(self, column: str, percent: bool = False, words: bool = False) -> pl.Series:
+        """Floats, with empty cells as nulls. A column that the file lacks is all empty."""
+        if column not in self:
+            return pl.repeat(None, len(self), dtype=pl.Float64, eager=True)
+        cells = self._cells(column)
+        if cells.dtype.is_decimal():  # by way of its digits, which round as they would in a text file
+            return cells.cast(pl.String).cast(pl.Float64)
+        if cells.dtype.is_numeric() or cells.dtype in (pl.Boolean, pl.Null):
             return cells.cast(pl.Float64)
-        text = self.text(column)
-        numbers = text.cast(pl.Float64, strict=False)
-        self.reject(column, numbers.is_null() & text.is_not_null(), "is not a number")
-        return numbers
+        cells = cells.cast(pl.String)
+        if self._mark == "." or not cells.str.contains(".", literal=True).any():
+            plain = cells.str.replace(",", ".", literal=True) if self._mark == "," else cells
+            numbers = plain.cast(pl.Float64, strict=False)
+            if numbers.null_count() == cells.null_count():
+                return numbers
+        return self._spelled_numbers(column, cells, percent, words)
 
-    def amounts(self, column: str, most: float = 1e100) -> pl.Series:
-        amounts = self.numbers(column)
-        self.reject(column, ~amounts.is_between(0, most), f"is not a number from 0 to {most:g}")
-        return amounts
+    def amounts(self, column: str, most: float = 1e100, required: bool = False) -> pl.Series:
+        """Numbers that are 0 or more, in the unit of the budgets."""
+        amounts = self.numbers(column, percent=most == 1)
+        cells = amounts.drop_nulls().to_numpy()
+        if len(cells) and not (cells.min() >= 0 and cells.max() <= most):
+            self.reject(column, ~amounts.is_between(0, most), f"is not a number from 0 to {most:g}")
+        if required and amounts.has_nulls():
+            self.reject(column, amounts.is_null(), "is not a number")
+        unit = self.options.units.get(column)
+        return amounts if unit is None else _divided(amounts, PER_UNIT[unit])
 
     def counts(self, column: str) -> pl.Series:
-        counts = self.amounts(column, most=1e9).fill_null(0)
-        self.reject(column, counts != counts.round(), "is not a whole number")
-        return counts.cast(pl.Int32)
+        counts = self.numbers(column, words=True).fill_null(0)
+        fit = counts.is_between(0, 1e9) & (counts == counts.round())
+        self.reject(column, ~fit, "is not a whole number from 0 to a billion")
+        return counts.cast(pl.Int32, strict=False)
 
-    def times(self, column: str) -> pl.Series:
-        """Epoch seconds. A time with no zone is taken as UTC."""
-        cells = self.frame[column]
-        if cells.dtype == pl.String:
-            text = self.text(column)
-            cells = text.cast(pl.Float64, strict=False)
-            if cells[0] is None:
-                cells = _parse_iso(text)
+    def times(self, column: str = "time", unit: str | None = None) -> pl.Series:
+        """Epoch seconds."""
+        cells, unit = self._cells(column), self.options.units.get("time", unit)
         if cells.dtype in (pl.Datetime, pl.Date):
-            cells = cells.dt.epoch("us") / 1e6
-        if not cells.dtype.is_numeric():
-            raise LogError(
-                f'{self.name}, column "{column}": cannot read cells of type {cells.dtype} as times.'
-            )
-        seconds = cells.cast(pl.Float64)
-        self.reject(column, ~seconds.is_finite().fill_null(False), "is neither ISO 8601 nor epoch seconds")
+            seconds = self._in_zone(cells if cells.dtype == pl.Datetime else cells.cast(pl.Datetime("us")))
+        elif cells.dtype.is_numeric():
+            digits = cells.cast(pl.String) if cells.dtype.is_integer() and (cells > 1e16).any() else None
+            seconds = self._numeric_times(column, cells.cast(pl.Float64), digits, unit)
+        else:
+            seconds = self._text_times(column, cells.cast(pl.String), unit)
+        fit = seconds.is_between(0, times.LAST_SECOND).fill_null(False)
+        zone = f" in {self.options.timezone}" if self.options.timezone else ""
+        self.reject(
+            column, ~fit, f"is not a time{zone} from 1970 on, such as 2026-01-31 14:30:00 or epoch seconds"
+        )
         return seconds
 
+    def _spelled_numbers(self, column: str, cells: pl.Series, percent: bool, words: bool) -> pl.Series:
+        text = numerals.tidy(cells)
+        for sign in cells.filter(text != cells).str.extract(f"({numerals.CURRENCY})").drop_nulls().unique():
+            self.findings.currencies.add(sign)
+        hundredths = text.str.ends_with("%") & percent
+        if percent:
+            text = text.str.replace(r"(\d) ?%$", "${1}")
+        if self._mark is None:
+            problem = "may have a thousands separator. Name the decimal mark with --decimal: a point (.) or a comma (,)"
+            self.stop(column, text.str.contains(numerals.EITHER), problem)
+        numbers = numerals.parse(text, self._mark or ".")
+        if hundredths.any():
+            numbers = _divided(numbers, 100).zip_with(hundredths.fill_null(False), numbers)
+        if words:
+            numbers = numbers.fill_null(text.str.to_lowercase().replace_strict(_WORDS, default=None))
+        bad = numbers.is_null() & text.is_not_null()
+        if bad.any() and self._mark:
+            other = numerals.parse(text, "," if self._mark == "." else ".").is_not_null()
+            self.reject(
+                column,
+                bad & other,
+                f'is not a number where the decimal mark is "{self._mark}", as in this file',
+            )
+        self.reject(column, bad, "is not a number")
+        return numbers
 
-def _parse_iso(text: pl.Series) -> pl.Series:
-    spaced = pl.lit(text).str.replace("T", " ", literal=True)
-    layouts = ("%Y-%m-%d %H:%M:%S%.f%#z", "%Y-%m-%d %H:%M:%S%.f", "%Y-%m-%d %H:%M", "%Y-%m-%d")
-    attempts = [spaced.str.to_datetime(layout, time_zone="UTC", strict=False) for layout in layouts]
-    return pl.select(pl.coalesce(attempts)).to_series()
+    def _text_times(self, column: str, cells: pl.Series, unit: str | None) -> pl.Series:
+        if len(cells) and (parsed := times.parse_iso(cells)) is not None:
+            return self._in_zone(parsed)
+        digits = cells.str.strip_chars(_BLANKS)
+        numbers = digits.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
+        grouped = digits.str.contains(r"^\d{1,3}(?:(?:,\d{3})+(?:\.\d+)?|(?:\.\d{3}){2,}|(?:\s\d{3})+)$")
+        if grouped.any():
+            text = numerals.tidy(digits)
+            spelled = (
+                numerals.parse(text, self._mark or ".")
+                .fill_null(numerals.parse(text, "."))
+                .fill_null(numerals.parse(text, ","))
+            )
+            numbers = spelled.zip_with(grouped.fill_null(False), numbers)
+        seconds = self._numeric_times(column, numbers, digits, unit)
+        if numbers.null_count() == cells.null_count():
+            return seconds
+        distinct = cells.drop_nulls().unique()
+        index = cells.replace_strict(distinct, pl.int_range(len(distinct), eager=True), default=None)
+        text, parts = times.tidy(distinct), times.day_or_month(times.tidy(distinct))
+        order = self.binding.date_order if parts["day"].is_not_null().any() else "dmy"
+        if order is None:
+            either = (parts["day"] != parts["month"]) & (parts["day"] <= 12) & (parts["month"] <= 12)
+            problem = "may have its day or its month first. Say which: --date-order dmy or --date-order mdy"
+            self.stop(column, either.gather(index), problem)
+        clock, offset = (each.gather(index) for each in times.parse(text, order == "mdy"))
+        zoned, _ = times.to_seconds(clock - offset.cast(pl.Duration("us")) * 1_000_000, None)
+        local = self._in_zone(pl.select(pl.when(offset.is_null()).then(clock)).to_series())
+        return seconds.fill_nan(None).fill_null(zoned.fill_nan(None)).fill_null(local)
+
+    def _numeric_times(
+        self, column: str, numbers: pl.Series, digits: pl.Series | None, unit: str | None
+    ) -> pl.Series:
+        if numbers.null_count() == len(numbers):
+            return numbers
+        if unit is None and self.binding.all_times(
+            "days", lambda cells: cells.is_between(36_526, 55_000), numbers
+        ):
+            problem = f"may be seconds or a spreadsheet's days. Say which: --unit time=s or --unit time={SERIAL_DAYS}"
+            self.stop(column, numbers.is_not_null(), problem)
+        are_dates = unit is None and self.binding.all_times("dates", _is_date, numbers)
+        seconds, clock = times.from_epoch(numbers, unit), times.on_the_clock(numbers, digits, unit, are_dates)
+        if clock is None:
+            return seconds
+        # Digits that are no date, such as 20131306124417888, are no epoch either.
+        is_epoch = (seconds < 1.9e10) & (not are_dates and unit != SERIAL_DAYS)
+        return seconds.zip_with(is_epoch, self._in_zone(clock))
+
+    def _in_zone(self, clock: pl.Series) -> pl.Series:
+        seconds, twice = times.to_seconds(clock, self.options.timezone)
+        self.count("{} times fall in the hour that the clocks repeat, and were put in its first pass.", twice)
+        return seconds
+
+    @cached_property
+    def _mark(self) -> str | None:
+        return self.binding.decimal_mark(self._chunk)
+
+    def _cells(self, column: str) -> pl.Series:
+        self.binding.require(column)
+        cells = self._chunk.frame[str(self.binding.positions[column])]
+        if cells.dtype.is_nested() or cells.dtype in (pl.Object, pl.Duration):
+            raise LogError(
+                f'{self.name}, column "{self.binding.label(column)}": cannot read cells of type {cells.dtype}.'
+            )
+        if cells.dtype == pl.Binary:
+            try:
+                return cells.cast(pl.String)
+            except pl.exceptions.PolarsError:
+                return cells.bin.encode("hex")
+        return cells
+
+    def stop(self, column: str, rows: pl.Series, problem: str) -> None:
+        """For a doubt about the whole file, which skipping rows would not settle."""
+        if rows.any():
+            raise LogError(self._describe(column, rows.arg_true()[0], problem))
+
+    def _describe(self, column: str, row: int, problem: str) -> str:
+        cell = self._cells(column)[row] if column in self else None
+        cell = int(cell) if isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e15 else cell
+        shown = "the cell is empty" if cell is None or not str(cell).strip() else f"{quote(cell)} {problem}"
+        return f"{self._place(self._chunk.line(row))}, column {quote(self.binding.label(column))}: {shown}."
+
+    def _place(self, line: int) -> str:
+        return f"{self.name}, {self.binding.sheet.line_word} {line:,}"
+
+
+def _divided(amounts: pl.Series, divisor: float) -> pl.Series:
+    # Polars would multiply by the reciprocal, and 300 CPM would not be 0.3.
+    return pl.Series(amounts.to_numpy() / divisor, nan_to_null=True)
+
+
+def _is_date(cells: pl.Series) -> pl.Series:
+    """Such as 20260131."""
+    month, day = cells // 100 % 100, cells % 100
+    return cells.is_between(2e7, 2.1e7) & month.is_between(1, 12) & day.is_between(1, 31) & (cells % 1 == 0)

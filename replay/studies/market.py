@@ -17,10 +17,10 @@ from pacer.config import Algorithm
 from pacer.tuned import read_settings
 from replay.auction import Auction
 from replay.errors import SettingsError, quote
-from replay.logs import LogSource, read_with
-from replay.logs.campaigns import CampaignTable, read_campaigns
+from replay.logs import LogSource, as_log
+from replay.logs.campaigns import read_campaigns
 from replay.logs.model import Log
-from replay.logs.native import ClickValues
+from replay.logs.options import ReadOptions
 from replay.logs.sources import Source
 from replay.logs.synthetic import synthetic_market
 from replay.measures.welfare import Bounds
@@ -104,8 +104,6 @@ def open_market(
     budget: float | None = None,
     budget_fraction: float | None = None,
     slots: Sequence[float] | None = None,
-    value_per_click: float | None = None,
-    format: str | None = None,
     bidders: Mapping[str, Bidder] | None = None,
     min_auctions: int = 1000,
     **settings: Any,
@@ -119,9 +117,9 @@ def open_market(
         log, own_budgets = synthetic_market()
         if campaigns is None and budget is None and budget_fraction is None:
             campaigns = own_budgets
-    table = read_campaigns(campaigns)
-    check_options(table, budget, budget_fraction, settings)
-    log = _read(log, table, value_per_click, format)
+    reading = ReadOptions.take(settings)
+    table = read_campaigns(campaigns, reading)
+    log = as_log(log, reading, table, check_options(table, budget, budget_fraction, settings))
     if LOGGED in rules and not log.has_bids:
         raise SettingsError('The algorithm "logged" needs a log with a "bid" column.')
 
@@ -138,17 +136,6 @@ def open_market(
             f"being in fewer than {min_auctions:,} auctions. Empty the algorithm column, or lower --min-auctions."
         )
     return Market(log, setups, paced, fixed)
-
-
-def _read(
-    log: Log | LogSource, table: CampaignTable, value_per_click: float | None, format: str | None
-) -> Log:
-    click_values = ClickValues(value_per_click, table.column("value_per_click"))
-    if not isinstance(log, Log):
-        return read_with(log, click_values, format)
-    if click_values or format:
-        raise SettingsError("This log already has its values, so it takes no format or value per click.")
-    return log
 
 
 def choose(auction: Names, algorithm: Names) -> tuple[list[str], list[str]]:

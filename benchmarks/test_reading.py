@@ -1,0 +1,68 @@
+"""Reading and replaying as many auctions as the paper's data has, and ten times that."""
+
+import json
+import subprocess
+import sys
+from statistics import median
+
+import polars as pl
+import pytest
+
+import replay
+
+AUCTIONS, CAMPAIGNS, BIDDERS = 2_400_000, 1000, 8
+
+# ru_maxrss would not do: a child starts with its parent's peak.
+REPLAY = """
+import json, re, sys, time, replay
+started = time.perf_counter()
+result = replay.run(*sys.argv[1:])
+seconds = time.perf_counter() - started
+peak = int(re.search(r"VmHWM:\\s*(\\d+) kB", open("/proc/self/status").read())[1]) * 1024
+print(json.dumps({"seconds": seconds, "peak": peak, "auctions": result.market.auctions, **vars(result.seconds)}))
+"""
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("reading")
+    market = replay.synthetic_market(AUCTIONS, CAMPAIGNS, BIDDERS)
+    rows = market.log.to_frame()
+    rows.write_csv(folder / "log.csv")
+    rows.write_parquet(folder / "log.parquet")
+    market.campaigns.write_csv(folder / "campaigns.csv")
+    del market, rows
+    yield folder
+    for path in folder.iterdir():
+        path.unlink()
+
+
+def test_load_csv_against_polars(folder, ratio):
+    log = folder / "log.csv"
+    ratio(lambda: replay.read_log(log), lambda: pl.read_csv(log), target=2, rounds=7)
+
+
+def test_whole_replay_of_csv_against_polars(folder, ratio):
+    log = folder / "log.csv"
+    ratio(lambda: replay.run(log, folder / "campaigns.csv"), lambda: pl.read_csv(log), target=5, rounds=5)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="peak memory is read from /proc")
+def test_ten_times_the_log_from_parquet(folder, note):
+    once = pl.scan_parquet(folder / "log.parquet")
+    copies = [once.with_columns(pl.col("auction") + copy * AUCTIONS) for copy in range(10)]
+    pl.concat(copies).sink_parquet(folder / "ten.parquet")
+    pl.read_csv(folder / "campaigns.csv").with_columns(pl.col("budget") * 10).write_csv(folder / "ten.csv")
+
+    def run(*names):
+        command = [sys.executable, "-c", REPLAY, *(folder / name for name in names)]
+        return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+
+    runs = [(run("log.parquet", "campaigns.csv"), run("ten.parquet", "ten.csv")) for _ in range(3)]
+    assert {(short["auctions"], long["auctions"]) for short, long in runs} == {(AUCTIONS, 10 * AUCTIONS)}
+    for stage in ("seconds", "read", "replay", "measure"):
+        short, long = (median(run[stage] for run in same) for same in zip(*runs, strict=True))
+        verdict = f"target 12: {'met' if long <= 12 * short else 'MISSED'}" if stage == "seconds" else stage
+        note(f"{long / short:6.2f}x  ({long:,.1f} against {short:,.1f} s)  {verdict}")
+    peak = max(long["peak"] for _, long in runs) / 1e9
+    note(f"{peak:6.2f} GB at the peak  target 2: {'met' if peak < 2 else 'MISSED'}")

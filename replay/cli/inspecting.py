@@ -1,0 +1,57 @@
+"""`pacer inspect` and `pacer convert`."""
+
+import os
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from replay import SettingsError, read_log
+from replay.cli import options as opt
+from replay.cli.output import console, print_json, progress_bar
+from replay.cli.reading import Logs, Reading, files_of, reads_log
+from replay.errors import printable
+from replay.logs.conversion import write_parquet
+from replay.logs.inspection import inspect_log
+from replay.logs.options import ReadOptions
+from replay.report.inspection import print_inspection
+
+
+@reads_log
+def inspect(log: Logs, reading: Reading, json: opt.Json = False) -> None:
+    """Say what was recognised in a log, and what looks odd."""
+    with progress_bar() as progress:
+        progress("Reading", 0.0)
+        found = inspect_log(log, ReadOptions(**reading))
+    if json:
+        print_json(asdict(found))
+    else:
+        print_inspection(found, console())
+
+
+@reads_log
+def convert(
+    log: Logs,
+    out: Annotated[Path, Argument(metavar="OUT.parquet", help="The file to write.")],
+    reading: Reading,
+    force: Annotated[bool, Option("--force", help="Replace the file if it exists.")] = False,
+) -> None:
+    """Write any log as native Parquet: checked, in running order, and quick to read."""
+    if out.suffix.lower() != ".parquet":
+        raise SettingsError(
+            f"The last argument is the file to write, whose name ends in .parquet, not {out}."
+        )
+    if not out.parent.is_dir() or not os.access(out.parent, os.W_OK):
+        raise SettingsError(f"Cannot write {out}: {out.parent} is not a folder that can be written to.")
+    if out.resolve() in {path.resolve() for path in files_of(log)}:
+        raise SettingsError(f"{out} is an input, and would be replaced. Give the output another name.")
+    if out.exists() and not force:
+        raise SettingsError(f"{out} exists. Choose another name, or pass --force.")
+    with progress_bar() as progress:
+        progress("Reading", 0.0)
+        read = read_log(log, **reading)
+        progress("Writing", 0.5)
+        write_parquet(read, out)
+    counts = f"{read.auctions:,} auctions, {read.rows:,} rows and {len(read.campaign_ids):,} campaigns"
+    print(printable(f"Wrote {counts} to {out}."))

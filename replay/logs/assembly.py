@@ -1,0 +1,120 @@
+"""Builds a log from rows that are in running order, a batch at a time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from replay._columns import Columns
+from replay.errors import LogError, quote
+from replay.logs import limits
+from replay.logs.findings import Findings
+from replay.logs.large import Batches, LargeLog
+from replay.logs.model import AuctionLog, Floats
+from replay.logs.ordering import Starts, count_far_apart
+
+
+class Numbering:
+    """Numbers the campaigns in order of first appearance."""
+
+    def __init__(self) -> None:
+        self.ids = pl.Series(dtype=pl.String)
+        self._enum = pl.Enum(self.ids)
+
+    def number(self, ids: pl.Series) -> pl.Series:
+        if ids.dtype.is_integer():
+            distinct = ids.unique(maintain_order=True)
+            return ids.replace_strict(distinct, self.number(distinct.cast(pl.String)))
+        numbers = ids.cast(self._enum, strict=False)
+        if numbers.has_nulls():
+            self.ids = pl.concat(
+                [self.ids, ids.filter(numbers.is_null()).unique(maintain_order=True)], rechunk=True
+            )
+            if len(self.ids) > limits.CAMPAIGNS:
+                raise LogError(
+                    f"The log has more campaigns than the limit of {limits.CAMPAIGNS:,}. "
+                    "Is the campaign column the right one?"
+                )
+            self._enum = pl.Enum(self.ids)
+            numbers = ids.cast(self._enum)
+        return numbers.to_physical().cast(pl.Int32)
+
+
+class Assembly:
+    """`renumber` is for rows that were sorted after they were numbered, so that file order leaves no trace."""
+
+    def __init__(self, numbering: Numbering, findings: Findings, renumber: bool) -> None:
+        self._numbering, self._findings, self._batches = numbering, findings, Batches()
+        self._order = np.empty(0, np.int32) if renumber else None
+        self._totals: dict[str, Floats] = {}
+        self._rows = np.zeros(0, np.int64)
+
+    def add(self, rows: pl.DataFrame, starts: Starts) -> None:
+        own = {name: rows[name].to_numpy() for name in ("campaign", "value", "bid", "click") if name in rows}
+        count = len(self._numbering.ids)
+        if self._order is not None:
+            own["campaign"] = self._renumbered(rows["campaign"], self._order)
+        self._add_totals(rows, own["campaign"], count)
+        shared = {
+            name: self._per_auction(rows[name], starts)
+            for name in ("market_price", "floor", "time")
+            if name in rows
+        }
+        columns = Columns(starts, own["campaign"], own["value"], count)
+        self._rows = _grown(self._rows, count, 0) + columns.rows_by_campaign()
+        if len(repeats := np.sort(columns.outbid_repeats())):
+            first = quote(self._numbering.ids[rows["campaign"][int(repeats[0])]])
+            what = "{} rows repeat a campaign within an auction. Each campaign keeps its highest row."
+            self._findings.count(what, len(repeats), f"campaign {first}")
+            self._rows -= np.bincount(own["campaign"][repeats], minlength=count)
+            own = {name: np.delete(cells, repeats) for name, cells in own.items()}
+            starts = starts - np.searchsorted(repeats, starts)
+        self._batches.add({"starts": starts, **own, **shared})
+
+    def finish(self, rename: Callable[[list[str]], list[str]], auction: str | None) -> AuctionLog | LargeLog:
+        ids = self._numbering.ids if self._order is None else self._numbering.ids.gather(self._order)
+        facts: dict[str, Any] = {
+            "logged_spend": self._totals.get("paid"),
+            "logged_budgets": self._totals.get("budget"),
+            "logged_auction": auction,
+        }
+        log = LargeLog(tuple(rename(ids.to_list())), self._batches, self._rows, **facts)
+        return log if self._batches.are_shelved else log.load()
+
+    def _renumbered(self, campaign: pl.Series, order: NDArray[np.int32]) -> NDArray[np.int32]:
+        present = campaign.unique(maintain_order=True).to_numpy()
+        self._order = np.concatenate([order, present[~np.isin(present, order)]])
+        numbers = np.zeros(len(self._numbering.ids), np.int32)
+        numbers[self._order] = np.arange(len(self._order))
+        return numbers.take(campaign.to_numpy())
+
+    def _add_totals(self, rows: pl.DataFrame, campaign: NDArray[np.int32], count: int) -> None:
+        if "paid" in rows:  # added one by one, so that the sums do not depend on the batches
+            paid = self._totals["paid"] = _grown(self._totals.get("paid", np.zeros(0)), count, 0)
+            np.add.at(paid, campaign, rows["paid"].to_numpy())
+        if "budget" in rows:
+            budgets = self._totals["budget"] = _grown(self._totals.get("budget", np.zeros(0)), count, -1)
+            cells, (present, firsts) = rows["budget"].to_numpy(), np.unique(campaign, return_index=True)
+            budgets[present] = np.where(budgets[present] < 0, cells[firsts], budgets[present])
+            what = "{} rows give another budget than their campaign's first row does. The first applies."
+            self._findings.count(what, int(np.count_nonzero(budgets[campaign] != cells)))
+
+    def _per_auction(self, column: pl.Series, starts: Starts) -> Floats:
+        cells: Floats = column.to_numpy()
+        if len(starts) > len(cells):
+            return cells
+        highest: Floats = np.maximum.reduceat(cells, starts[:-1])
+        if column.name == "time":
+            earliest: Floats = np.minimum.reduceat(cells, starts[:-1])
+            count_far_apart(self._findings, highest - earliest)
+            return earliest
+        lowest = np.minimum.reduceat(np.where(cells > 0, cells, np.inf), starts[:-1])
+        what = f'rows disagree on "{column.name}" in {{}} auctions. The highest applies to all.'
+        self._findings.count(what, int(np.count_nonzero(lowest < highest)))
+        return highest
+
+
+def _grown(array: NDArray[Any], size: int, fill: int) -> NDArray[Any]:
+    return np.concatenate([array, np.full(size - len(array), fill, array.dtype)])

@@ -1,0 +1,137 @@
+"""Binds a sheet's columns to our names, and settles what takes the whole file to settle."""
+
+import re
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
+
+import polars as pl
+
+from replay.errors import LogError, quote, some_of
+from replay.logs import numerals, times
+from replay.logs.files.sheet import Chunk, Sheet, column_key
+from replay.logs.options import ReadOptions
+
+
+class Binding:
+    """`columns` gives, for each of our names, the column to look for. Those that the sheet lacks are left out."""
+
+    def __init__(
+        self,
+        sheet: Sheet,
+        header: Sequence[str],
+        columns: Mapping[str, str],
+        numeric: Collection[str],
+        options: ReadOptions,
+    ) -> None:
+        self.sheet, self.name, self.header, self.options = sheet, sheet.name, header, options
+        self.positions: dict[str, int] = {}
+        keys = [column_key(name) for name in header]
+        for ours, theirs in columns.items():
+            if theirs and (count := keys.count(column_key(theirs))):
+                if count > 1:
+                    raise LogError(
+                        f"{self.name} has more than one column {quote(theirs)}. Rename or remove one."
+                    )
+                self.positions[ours] = keys.index(column_key(theirs))
+        textual = {at for ours, at in self.positions.items() if ours not in numeric}
+        self._numeric = sorted({at for ours, at in self.positions.items() if ours in numeric})
+        self._floats = set(self._numeric) - textual
+        self._surveyed = sheet.doubts_points or options.decimal == ","
+        self._verdicts: dict[str, bool] = {}
+
+    def label(self, column: str) -> str:
+        """Our column as the file names it."""
+        return self.header[self.positions[column]].strip() if column in self.positions else column
+
+    def ignored(self) -> list[str]:
+        return [
+            name for at, name in enumerate(self.header) if name.strip() and at not in self.positions.values()
+        ]
+
+    def near_misses(self, names: Collection[str]) -> list[tuple[str, str]]:
+        """Our absent names, each with an ignored column such as "Floor (USD)" that may have been meant."""
+        absent = {column_key(name): name for name in names if name not in self.positions}
+        stems = {
+            name: column_key(re.sub(r"(?i)[(\[].*|[ _](usd|eur|cpm|micros)$", "", name))
+            for name in self.ignored()
+        }
+        return [(absent[stem], name) for name, stem in stems.items() if stem in absent]
+
+    def require(self, *columns: str) -> None:
+        for column in columns:
+            if column not in self.positions:
+                raise LogError(
+                    f'{self.name} has no column "{column}". Its columns are {some_of(self.header, limit=12)}. '
+                    f"To use one of them, pass --column {column}=NAME."
+                )
+
+    def chunks(self) -> Iterator[Chunk]:
+        """Each is read while the last is worked on."""
+        floats = () if self._surveyed and self._mark != "." else self._floats
+        chunks = self.sheet.chunks(sorted(set(self.positions.values())), floats)
+        with ThreadPoolExecutor(1, "pacer-read") as reader:
+            coming = reader.submit(next, chunks, None)
+            while (chunk := coming.result()) is not None:
+                coming = reader.submit(next, chunks, None)
+                yield chunk
+
+    def decimal_mark(self, chunk: Chunk) -> str | None:
+        """None where nothing in the file tells. Until a number has a comma, the mark is a point."""
+        if not self._surveyed:
+            if not any(cells.str.contains(",", literal=True).any() for cells in self._number_texts(chunk)):
+                return "."
+            self._surveyed = True
+            if self._mark == "," and self._doubt and self._doubt[0] < chunk.line(0):
+                line, cell = self._doubt
+                raise LogError(
+                    f"{self.name}, {self.sheet.line_word} {line:,}: {quote(cell)} has a point, but later numbers "
+                    "have decimal commas. If the point marks thousands, pass --decimal ,"
+                )
+        return self._mark
+
+    @cached_property
+    def _mark(self) -> str | None:
+        self._doubt: tuple[int, str] | None = None
+        for chunk in self.sheet.chunks(self._numeric, ()) if self._numeric else ():
+            columns = self._number_texts(chunk)
+            for cells in columns:
+                if not self._doubt and len(
+                    rows := numerals.tidy(cells).str.contains(r"^\d+\.\d{3}$").arg_true()
+                ):
+                    self._doubt = chunk.line(rows[0]), cells[rows[0]]
+            if mark := numerals.shown_mark(cells.head(100) for cells in columns) or numerals.shown_mark(
+                columns
+            ):
+                return mark
+        return self.options.decimal
+
+    def _number_texts(self, chunk: Chunk) -> list[pl.Series]:
+        return [cells for at in self._numeric if (cells := chunk.frame[str(at)]).dtype == pl.String]
+
+    @cached_property
+    def date_order(self) -> str | None:
+        """From the option, else from the first date with a number above 12."""
+        if self.options.date_order:
+            return self.options.date_order
+        for cells in self._times():
+            parts = times.day_or_month(times.tidy(cells)).filter(
+                (pl.col("day") > 12) != (pl.col("month") > 12)
+            )
+            if len(parts):
+                return "dmy" if parts["day"][0] > 12 else "mdy"
+        return None
+
+    def all_times(self, question: str, test: Callable[[pl.Series], pl.Series], numbers: pl.Series) -> bool:
+        """Whether every time in the file that is a number passes `test`. `numbers` are some, to try first."""
+        if question not in self._verdicts:
+            rest = (
+                cells.str.strip_chars().str.replace(",", ".").cast(pl.Float64, strict=False)
+                for cells in self._times()
+            )
+            self._verdicts[question] = bool(test(numbers).all()) and all(test(cells).all() for cells in rest)
+        return self._verdicts[question]
+
+    def _times(self) -> Iterator[pl.Series]:
+        for chunk in self.sheet.chunks([self.positions["time"]], ()):
+            yield chunk.frame.to_series().cast(pl.String)

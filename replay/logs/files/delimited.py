@@ -1,0 +1,181 @@
+"""CSV and its kin. Polars splits each block, and Python's `csv` takes over a block that is at all irregular."""
+
+import csv
+import re
+from collections.abc import Collection, Iterator
+from itertools import islice
+
+import polars as pl
+
+from replay.errors import LogError, quote
+from replay.logs import limits
+from replay.logs.files.layout import SEPARATORS, find_layout
+from replay.logs.files.sheet import Chunk, Sheet
+from replay.logs.files.streams import Block, Text
+
+
+class Delimited(Sheet):
+    def __init__(self, text: Text, known: Collection[str]) -> None:
+        self.name, self._text = text.name, text
+        self._layout = layout = find_layout(text.head(), known)
+        self._separator, self._width = layout.separator, len(layout.cells)
+        if self._width > limits.COLUMNS:
+            raise LogError(f"{self.name} has {self._width:,} columns, and the limit is {limits.COLUMNS:,}.")
+        if not any(layout.cells):
+            raise LogError(f"{self.name} has only empty rows.")
+        self.header, self.first_row = (layout.cells, []) if layout.has_header else ([], layout.cells)
+        self.doubts_points = layout.separator == ";"
+        # A separator at the end of the first line promises no cell.
+        self._least = self._width - (not layout.cells[-1])
+
+    @property
+    def kind(self) -> str:  # type: ignore[override]
+        layout = self._layout
+        header = f"header on line {layout.line:,}" if layout.has_header else "no header"
+        return self._text.describe(f"text split by {SEPARATORS[layout.separator]}, {header}")
+
+    @property
+    def guessed_encoding(self) -> bool:
+        return bool(self._text.guessed_line)
+
+    def remarks(self) -> list[str]:
+        above = (
+            f"the lines above line {self._layout.line:,} were taken for a title, though they have numbers."
+        )
+        return self._text.remarks() + [above] * bool(self._layout.doubtful_lines)
+
+    def chunks(self, wanted: Collection[int], floats: Collection[int]) -> Iterator[Chunk]:
+        for block in self._blocks():
+            chunk = self._split_quickly(block, floats) or self._split_carefully(block, wanted)
+            yield Chunk(
+                chunk.frame.select(map(str, wanted)), chunk.lines, chunk.broken, self._is_bare(block.data)
+            )
+
+    def _is_bare(self, data: bytes) -> bool:
+        # A search for one byte is many times quicker than one for a word, and mostly settles it.
+        signs = b' \t"+\\\0'.replace(self._separator.encode(), b"")
+        has_null = any(word[2] in data and word in data for word in (b"null", b"NULL"))
+        return data.isascii() and not has_null and not any(sign in data for sign in signs)
+
+    def _blocks(self) -> Iterator[Block]:
+        """From the first row on, and never cut inside quotes."""
+        first_row, held = self._layout.line + self._layout.has_header, None
+        for block in self._text.blocks(limits.BLOCK_BYTES):
+            if (above := first_row - block.line) >= block.lines:
+                continue
+            if above > 0:
+                block = Block(first_row, block.lines - above, block.data.split(b"\n", above)[-1])
+            if self._separator == " " and any(gap in b"\n" + block.data for gap in (b"  ", b"\n ", b" \n")):
+                block = block._replace(data=re.sub(rb"(?m)^ +| +$| +(?= )", b"", block.data))
+            if held:
+                block, held = Block(held.line, held.lines + block.lines, held.data + block.data), None
+            if self._ends_in_quotes(block.data):
+                held = block
+            else:
+                yield block
+        if held:
+            yield held
+
+    def _ends_in_quotes(self, data: bytes) -> bool:
+        last = data.rfind(b'"')
+        if last < 0 or len(data) - last > limits.LINE_BYTES or data.count(b'"') % 2 == 0:
+            return False
+        # A quote opens a cell only at its start: 5" is five inches.
+        quoted = rb'(?m)(?:^|(?<=%s)) *"(?:[^"]++|"")*+("?)' % re.escape(self._separator.encode())
+        cells = re.finditer(quoted, data)
+        return any(not cell[1] and len(cell[0]) <= limits.LINE_BYTES for cell in cells)
+
+    def _split_quickly(self, block: Block, floats: Collection[int]) -> Chunk | None:
+        if b'"' in block.data and self._separator.encode() + b' "' in block.data:
+            return None
+        frame = self._parse(block, floats)
+        if frame is None and floats:
+            frame = self._parse(block, floats := ())
+        if frame is None or len(frame) != block.lines:
+            return None
+        empty = pl.Series([False])
+        if not floats or frame[:, -1].has_nulls() or frame[:, 0].has_nulls():
+            empty = self._empty_rows(frame)
+        # Polars fills a short row with nulls, which would hide a cut-off line.
+        if frame[:, self._least - 1].has_nulls() and not self.allows_short_rows:
+            lines = pl.Series([block.data[:-1].decode()]).str.split("\n").explode(empty_as_null=False)
+            if b'"' in block.data:
+                lines = lines.str.replace_all('"[^"]*"', "")
+            if ((lines.str.count_matches(self._separator, literal=True) + 1 < self._least) & ~empty).any():
+                return None
+        if not empty.any():
+            return Chunk(frame, block.line)
+        return Chunk(frame.filter(~empty), (~empty).arg_true().cast(pl.Int64) + block.line)
+
+    def _parse(self, block: Block, floats: Collection[int]) -> pl.DataFrame | None:
+        schema = {str(index): pl.Float64 if index in floats else pl.String for index in range(self._width)}
+        try:
+            return pl.read_csv(block.data, has_header=False, separator=self._separator, schema=schema)
+        except (pl.exceptions.PolarsError, OSError):
+            return None
+
+    def _empty_rows(self, frame: pl.DataFrame) -> pl.Series:
+        """Files that were joined end to end repeat their header, which counts as an empty row."""
+        cells = [
+            pl.col(name).str.strip_chars(" \t\ufeff\xa0").fill_null("") if dtype == pl.String else None
+            for name, dtype in frame.schema.items()
+        ]
+        empty = pl.all_horizontal(
+            pl.nth(index).is_null() if cell is None else cell == "" for index, cell in enumerate(cells)
+        )
+        if self.header and all(cell is not None for cell in cells):
+            empty |= pl.all_horizontal(cell == name for cell, name in zip(cells, self.header, strict=True))
+        return frame.select(empty).to_series()
+
+    def _split_carefully(self, block: Block, wanted: Collection[int]) -> Chunk:
+        numbers, broken = [], []
+        columns: dict[int, list[str | None]] = {index: [] for index in wanted}
+        for index, cells, line in self._records(block.data.decode().split("\n")[:-1]):
+            if cells is None:
+                broken.append((block.line + index, f"a quote is not closed in {quote(line)}"))
+            elif not "".join(cells).strip() or cells == self.header or line.strip() == "```":
+                continue
+            elif self._fits(cells):
+                numbers.append(block.line + index)
+                for position, column in columns.items():
+                    column.append(cells[position] or None if position < len(cells) else None)
+            else:
+                count = f"{len(cells):,} cell{'s' * (len(cells) != 1)}"
+                problem = f"{count} where line {self._layout.line:,} has {self._least:,}, in {quote(line)}"
+                broken.append((block.line + index, problem))
+        frame = pl.DataFrame([pl.Series(str(index), cells, pl.String) for index, cells in columns.items()])
+        return Chunk(frame, pl.Series(numbers, dtype=pl.Int64), broken)
+
+    def _fits(self, cells: list[str]) -> bool:
+        if len(cells) > self._width:
+            return not "".join(cells[self._width :]).strip()
+        return len(cells) >= self._least or self.allows_short_rows
+
+    def _records(self, lines: list[str]) -> Iterator[tuple[int, list[str] | None, str]]:
+        """Each record's first line, with its index and cells. A stray quote spoils its own line and no other."""
+        index = 0
+        while index < len(lines):
+            line, taken = lines[index], 1
+            cells: list[str] | None = line.split(self._separator)
+            if '"' in line:
+                cells, taken = self._quoted(lines, index)
+            yield index, cells, line
+            index += taken
+
+    def _quoted(self, lines: list[str], first: int) -> tuple[list[str] | None, int]:
+        csv.field_size_limit(max(csv.field_size_limit(), limits.LINE_BYTES))
+        following = (lines[index] + "\n" for index in range(first, len(lines)))
+        reader = csv.reader(
+            islice(following, 1000), delimiter=self._separator, skipinitialspace=True, strict=True
+        )
+        try:
+            cells = next(reader)
+            if reader.line_num == 1 or self._fits(cells):
+                return cells, reader.line_num
+        except csv.Error:
+            pass
+        line = lines[first]
+        if line.count('"') % 2 == 0:
+            return next(csv.reader([line], delimiter=self._separator, skipinitialspace=True)), 1
+        # Programs that write tabs seldom quote, so there a quote is one more character.
+        return line.split("\t") if self._separator == "\t" else None, 1

@@ -1,0 +1,59 @@
+"""What every kind of input is opened as: a header, and rows that come in chunks."""
+
+import re
+import unicodedata
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, field
+
+import polars as pl
+
+
+def column_key(name: str) -> str:
+    """Headers match whatever their letter case and spacing: "Market Price" is `market_price`."""
+    return re.sub(r"[\s_\-.\"'\0\ufeff\u200b]|^#", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def first_line(error: BaseException) -> str:
+    return str(error).strip().partition("\n")[0].rstrip(".")
+
+
+@dataclass(frozen=True)
+class Chunk:
+    frame: pl.DataFrame
+    """Each column is named by its position in the header."""
+    lines: int | pl.Series
+    """The line of the first row where the rest follow it, else of each row."""
+    broken: Sequence[tuple[int, str]] = field(default_factory=list)
+    """The lines that could not be split into a row, and why."""
+    is_bare: bool = False
+    """Its bytes show that no cell needs trimming or decoding, spells out a null, or has a + in it."""
+
+    def line(self, row: int) -> int:
+        return self.lines + row if isinstance(self.lines, int) else int(self.lines[row])
+
+
+class Sheet(ABC):
+    name: str
+    kind: str
+    """How it is stored, in words."""
+    header: list[str]
+    """Empty where the columns have no names."""
+    first_row: Sequence[str] = ()
+    """Where there is no header."""
+    line_word = "line"
+    doubts_points = False
+    """It comes from where 1.234 may well be a thousand."""
+    allows_short_rows = False
+
+    @property
+    def guessed_encoding(self) -> bool:
+        return False
+
+    def remarks(self) -> list[str]:
+        """Warnings, complete once the rows have been read."""
+        return []
+
+    @abstractmethod
+    def chunks(self, wanted: Collection[int], floats: Collection[int]) -> Iterator[Chunk]:
+        """The same rows on every call, less empty ones. Columns in `floats` may be parsed as they are read."""

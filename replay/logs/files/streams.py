@@ -1,0 +1,261 @@
+"""From a path to blocks of whole lines in UTF-8, whatever the compression, encoding and line ends."""
+
+import codecs
+import gzip
+import io
+import os
+import re
+import shutil
+import sys
+import zlib
+from collections.abc import Generator, Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from tempfile import mkdtemp
+from typing import Any, NamedTuple
+from weakref import finalize
+
+import numpy as np
+
+from pacer._extras import require
+from replay.errors import LogError
+from replay.logs import limits
+
+_HEAD_BYTES, _HEAD_LINES = 1 << 16, 200
+_COMPRESSIONS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd", b"\x50\x2a\x4d\x18": "zstd"}
+_UNSUPPORTED = {
+    rb"BZh\d1AY": "bzip2",
+    rb"\xfd7zXZ": "xz",
+    rb"7z\xbc\xaf": "7-Zip",
+    rb"(?s).{257}ustar[\0 ]": "tar",
+}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_WESTERN = "pacer-cp1252"
+
+
+def _as_western(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    byte = error.object[error.start : error.start + 1]
+    return byte.decode("cp1252", "ignore") or byte.decode("latin-1"), error.start + 1
+
+
+codecs.register_error(_WESTERN, _as_western)
+
+
+class EmptyFileError(LogError):
+    """Nothing but white space."""
+
+
+class File:
+    """Bytes that can be read any number of times. A pipe is copied to a temporary file to that end."""
+
+    def __init__(self, source: str | os.PathLike[str]) -> None:
+        self.name = "standard input" if source == "-" else os.fspath(source)
+        self.path, self.compression = Path(source), ""
+        if source == "-":
+            if sys.stdin is None or sys.stdin.isatty():
+                raise LogError("Nothing is piped to standard input.")
+            self._copy(sys.stdin.buffer)
+        with self.open() as stream:
+            if not self.path.is_file():
+                self._copy(stream)
+        self.start = self.read(4096)
+        self.compression = next(
+            (how for mark, how in _COMPRESSIONS.items() if self.start.startswith(mark)), ""
+        )
+        if self.compression:
+            self.start = self.read(4096)
+        for mark, how in _UNSUPPORTED.items():
+            if re.match(mark, self.start):
+                raise LogError(f"{self.name} is packed with {how}. Unpack it, or use gzip or zstd.")
+
+    @contextmanager
+    def open(self) -> Iterator[Any]:
+        opener: Any = gzip.open if self.compression else open
+        damage: tuple[type[Exception], ...] = (EOFError, zlib.error, gzip.BadGzipFile)
+        if self.compression == "zstd":
+            zstd = _zstd()
+            opener, damage = zstd.open, (EOFError, zstd.ZstdError)
+        try:
+            with opener(self.path, "rb") as stream:
+                yield stream
+        except damage as error:
+            raise LogError(f"{self.name} is cut off or damaged: {error}.") from error
+        except OSError as error:
+            raise LogError(f"Cannot read {self.name}: {error.strerror or error}.") from error
+
+    def read(self, size: int) -> bytes:
+        with self.open() as stream:
+            return bytes(stream.read(size))
+
+    def unpacked(self) -> Path:
+        """A path to the bytes themselves, for readers that seek."""
+        if self.compression:
+            with self.open() as stream:
+                self._copy(stream)
+            self.compression = ""
+        return self.path.absolute()
+
+    def _copy(self, stream: Any) -> None:
+        try:
+            folder = mkdtemp(prefix="pacer-")
+            finalize(self, shutil.rmtree, folder, ignore_errors=True)
+            self.path = Path(folder, "input")
+            with self.path.open("wb") as copy:
+                shutil.copyfileobj(stream, copy, 1 << 20)
+        except OSError as error:
+            raise LogError(
+                f"Cannot copy {self.name} to a temporary file: {error.strerror or error}."
+            ) from error
+
+
+def _zstd() -> Any:
+    if sys.version_info >= (3, 14):
+        from compression import zstd
+    else:
+        require("replay", "backports")
+        from backports import zstd
+    return zstd
+
+
+class Block(NamedTuple):
+    line: int
+    """The number of its first line."""
+    lines: int
+    data: bytes
+    """Ends with a line end."""
+
+
+class Text:
+    """A byte-order mark decides the encoding. Else it is UTF-8 where it can be, and `encoding` where not."""
+
+    def __init__(self, file: File, encoding: str | None) -> None:
+        self.file, self.name, self.guessed_line = file, file.name, 0
+        self._wide, self._narrow = _wide_encoding(file.start, encoding), encoding
+        self.encoding = self._wide or "utf-8"
+        controls = len(re.findall(rb"[\0-\x08\x0e-\x19\x1c-\x1f]", file.start))
+        if not self._wide and controls > max(2, len(file.start) // 16):
+            raise LogError(f"{self.name} is binary data: neither text, Parquet nor a workbook.")
+
+    def describe(self, layout: str) -> str:
+        return ", ".join(filter(None, [layout, self.encoding, self.file.compression]))
+
+    def remarks(self) -> list[str]:
+        if not self.guessed_line:
+            return []
+        return [f"line {self.guessed_line:,} is not UTF-8, and was read as cp1252. --encoding names another."]
+
+    def is_json_array(self) -> bool:
+        """Programs write a JSON array with no line ends, so the limit on lines is not for it."""
+        return bool(re.match(rb"(\xef\xbb\xbf)?\s*\[\s*\{", self.file.start))
+
+    def head(self) -> list[str]:
+        """The first lines: enough to see how the file is laid out."""
+        lines: list[str] = []
+        filled = 0
+        with closing(self.blocks(_HEAD_BYTES)) as blocks:
+            for block in blocks:
+                for line in block.data.decode().split("\n")[:-1]:
+                    lines.append(line)
+                    filled += bool(line.strip())
+                    if filled == _HEAD_LINES:
+                        return lines
+                if len(lines) > limits.LINE_BYTES or (filled > 20 and block.lines < 20):
+                    break
+        if not filled:
+            raise EmptyFileError(f"{self.name} is empty.")
+        return lines
+
+    def whole(self) -> str:
+        data = bytearray()
+        for piece in self._pieces(limits.BLOCK_BYTES):
+            data += piece
+            if len(data) > limits.DOCUMENT_BYTES:
+                raise LogError(
+                    f"{self.name} is one document of over {limits.DOCUMENT_BYTES >> 20} MiB, which is the limit. "
+                    "Write it as JSON Lines, CSV or Parquet."
+                )
+        return self._decoded(bytes(data), 1).decode()
+
+    def blocks(self, size: int) -> Generator[Block]:
+        line, rest = 1, b""
+        for piece in self._pieces(size):
+            end = piece.rfind(b"\n") + 1
+            data, rest = (
+                (b"".join([rest, memoryview(piece)[:end]]), piece[end:]) if end else (b"", rest + piece)
+            )
+            if data:
+                self._check_lengths(data, line)
+                lines = int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))
+                yield Block(line, lines, self._decoded(data, line))
+                line += lines
+            self._check_lengths(rest, line)
+        if rest := rest.rstrip(b"\x1a"):  # DOS ends a file so
+            yield Block(line, 1, self._decoded(rest + b"\n", line))
+
+    def _pieces(self, size: int) -> Iterator[bytes]:
+        with self.file.open() as stream:
+            if self._wide:
+                with io.TextIOWrapper(stream, self._wide) as text:
+                    try:
+                        while characters := text.read(size):
+                            yield characters.encode()
+                    except UnicodeError as error:
+                        raise LogError(
+                            f"{self.name} is cut off, or is not {self._wide} throughout."
+                        ) from error
+                return
+            if self.file.start.startswith(codecs.BOM_UTF8):
+                stream.read(3)
+            while piece := stream.read(size):
+                while piece.endswith(b"\r") and len(piece) < size + 8 and (following := stream.read(1)):
+                    piece += following
+                yield piece.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in piece else piece
+
+    def _check_lengths(self, data: bytes, line: int) -> None:
+        start = 0
+        while len(data) - start > limits.LINE_BYTES:
+            end = data.rfind(b"\n", start, start + limits.LINE_BYTES + 1)
+            if end < 0:
+                line += data.count(b"\n", 0, start)
+                raise LogError(
+                    f"{self.name}, line {line:,} is longer than the limit of {limits.LINE_BYTES:,} bytes."
+                )
+            start = end + 1
+
+    def _decoded(self, data: bytes, line: int) -> bytes:
+        if data.isascii():
+            return data
+        try:
+            data.decode()
+        except UnicodeDecodeError as error:
+            self.encoding = self._narrow or "cp1252"
+            if not self._narrow:
+                self.guessed_line = self.guessed_line or line + data.count(b"\n", 0, error.start)
+                return data.decode(errors=_WESTERN).encode()
+        else:
+            return data
+        try:
+            return data.decode(self._narrow).encode()
+        except UnicodeError as error:
+            line += data.count(b"\n", 0, getattr(error, "start", 0))
+            raise LogError(
+                f"{self.name}, line {line:,} is not {self._narrow}. Try another --encoding."
+            ) from error
+
+
+def _wide_encoding(start: bytes, named: str | None) -> str:
+    for mark, encoding in _MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    if named and b"\0" in start and codecs.lookup(named).name.startswith(("utf-16-", "utf-32-")):
+        return named
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > 0.4 * len(start) and min(even, odd) <= 0.01 * len(start):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return ""

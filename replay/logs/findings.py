@@ -1,0 +1,44 @@
+"""Counts what a reading set aside or found odd, so that each kind is told once however the log was cut up."""
+
+from dataclasses import dataclass, field
+
+from replay.errors import some_of, warn
+
+_EXAMPLES = 5
+
+
+@dataclass
+class Findings:
+    bad_rows: int = 0
+    bad_examples: list[str] = field(default_factory=list)
+    currencies: set[str] = field(default_factory=set)
+    used_click_values: bool = False
+    _counts: dict[str, tuple[int, str, bool]] = field(default_factory=dict)
+
+    def count(self, what: str, count: int, first: str = "", warns: bool = True) -> None:
+        """`what` has {} for the count. Unless it `warns`, only `pacer inspect` tells of it."""
+        if count:
+            so_far, first, _ = self._counts.get(what, (0, first, warns))
+            self._counts[what] = (so_far + count, first, warns)
+
+    def skip(self, count: int, examples: list[str]) -> None:
+        self.bad_rows += count
+        self.bad_examples += examples[: _EXAMPLES - len(self.bad_examples)]
+
+    def messages(self, warns: bool) -> list[str]:
+        signs = {sign for sign in self.currencies if not sign.isalpha()}
+        mixed = warns and max(len(signs), len(self.currencies - signs)) > 1
+        return [
+            f"amounts are in {some_of(sorted(self.currencies))}, and were taken as they stand."
+        ] * mixed + [
+            what.replace("{}", f"{count:,}", 1) + (f" The first: {first}." if first else "")
+            for what, (count, first, kind) in self._counts.items()
+            if kind == warns
+        ]
+
+    def warn(self, name: str) -> None:
+        if self.bad_rows:
+            rows = "row" if self.bad_rows == 1 else "rows"
+            warn(f"Skipped {self.bad_rows:,} bad {rows}. The first: {self.bad_examples[0]}")
+        for message in self.messages(warns=True):
+            warn(f"{name}: {message}")

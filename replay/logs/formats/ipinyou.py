@@ -1,0 +1,89 @@
+"""iPinYou's impressions. Each row is an auction of its own, and the price paid is its market price."""
+
+import re
+from collections.abc import Sequence
+
+import polars as pl
+
+from replay.logs.formats.format import ClickValues, Format, NoValueError, common_rows, named_after_file
+from replay.logs.table import Table
+
+_RAW = (
+    *(
+        "bidid",
+        "timestamp",
+        "logtype",
+        "ipinyouid",
+        "useragent",
+        "IP",
+        "region",
+        "city",
+        "adexchange",
+        "domain",
+    ),
+    *("url", "urlid", "slotid", "slotwidth", "slotheight", "slotvisibility", "slotformat", "slotprice"),
+    *("creative", "bidprice", "payprice", "keypage", "advertiser", "usertag"),
+)
+_LABELLED = ("click", "weekday", "hour", *_RAW)
+
+
+def _raw_header(first_row: Sequence[str]) -> Sequence[str] | None:
+    """24, 27 or 29 columns, known by where the timestamp is. Columns after those are ignored."""
+    for header in ((*_LABELLED, "nclick", "nconversation"), _LABELLED, _RAW):
+        if len(first_row) >= len(header) and re.fullmatch(r"20\d{15}", first_row[header.index("timestamp")]):
+            return header
+    return (
+        {len(_RAW): _RAW, len(_LABELLED): _LABELLED}.get(len(first_row)) if len(first_row[0]) == 32 else None
+    )
+
+
+def _raw_rows(table: Table, click_values: ClickValues) -> dict[str, pl.Series]:
+    rows = common_rows(table, click_values, table.ids("campaign"))
+    paid = table.amounts("market_price", required=True)
+    table.count(
+        "{} rows paid more than their bid.", table.numbers("market_price") > table.numbers("bid"), warns=False
+    )
+    table.count(
+        "{} rows paid less than their floor.",
+        table.numbers("market_price") < table.numbers("slotprice"),
+        warns=False,
+    )
+    table.leave_out(
+        "{} rows log a click or a conversion, not an impression, and were left out.",
+        table.numbers("logtype").is_in([2.0, 3.0]),
+    )
+    return rows | {"paid": paid} | ({"time": table.times()} if "time" in table else {})
+
+
+def _short_header(first_row: Sequence[str]) -> Sequence[str] | None:
+    """`click price pCTR`, and perhaps a fourth column to ignore."""
+    fits = 3 <= len(first_row) - (not first_row[-1]) <= 4 and re.fullmatch(r"[01]([.,]0*)?", first_row[0])
+    return ("click", "price", "pctr") if fits else None
+
+
+def _short_rows(table: Table, click_values: ClickValues) -> dict[str, pl.Series]:
+    if not click_values and "value" not in table and not table.binding.sheet.header:
+        raise NoValueError(
+            f"{table.name} looks like iPinYou's `click price pCTR`, which has no values. Give a click's worth: "
+            "--value-per-click. If its columns are others, name them: --header."
+        )
+    rows = common_rows(table, click_values, named_after_file(table))
+    return rows | {"paid": table.amounts("market_price", required=True)}
+
+
+SHORT = Format(
+    "ipinyou",
+    {"market_price": "price"},
+    ("click", "market_price", "pctr"),
+    _short_rows,
+    header_for=_short_header,
+)
+RAW = Format(
+    "ipinyou-raw",
+    {"campaign": "advertiser", "bid": "bidprice", "market_price": "payprice", "time": "timestamp"}
+    | {"slotprice": "slotprice", "logtype": "logtype"},
+    ("campaign", "bid", "market_price"),
+    _raw_rows,
+    numeric=("slotprice", "logtype"),
+    header_for=_raw_header,
+)

@@ -1,0 +1,86 @@
+"""Reads a log: recognises its files, checks their rows, puts them in running order and assembles them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import polars as pl
+
+from replay.errors import LogError, quote
+from replay.logs import conversion, ordering
+from replay.logs.assembly import Assembly, Numbering
+from replay.logs.findings import Findings
+from replay.logs.formats.format import AMOUNTS, ClickValues
+from replay.logs.large import LargeLog
+from replay.logs.model import AuctionLog
+from replay.logs.recognition import Inputs
+from replay.logs.table import Table
+
+_MAY_LACK = {"bid": pl.Float64, "market_price": pl.Float64, "floor": pl.Float64, "click": pl.Int32}
+
+
+@dataclass(frozen=True)
+class Reading:
+    log: AuctionLog | LargeLog
+    findings: Findings
+    was_sorted: bool
+    """Its rows were not in running order."""
+
+
+def read_inputs(inputs: Inputs, click_values: ClickValues) -> Reading:
+    """Most logs are in order, and take one pass. One that proves not to be is read again, and sorted."""
+    try:
+        return _read(inputs, click_values, sort=False)
+    except ordering.OutOfOrderError:
+        pass
+    return _read(inputs, click_values, sort=True)
+
+
+def _read(inputs: Inputs, click_values: ClickValues, sort: bool) -> Reading:
+    findings, numbering = Findings(), Numbering()
+    assembly = Assembly(numbering, findings, renumber=sort)
+    frames = _frames(inputs, click_values, numbering, findings, sort)
+    for rows, starts in ordering.sort(frames, findings) if sort else ordering.as_they_come(frames):
+        assembly.add(rows, starts)
+    if numbering.ids.is_empty():
+        if findings.bad_rows:
+            raise LogError(f"All {findings.bad_rows:,} rows are bad. The first: {findings.bad_examples[0]}")
+        raise LogError(" ".join([f"{inputs.name} has no rows.", *findings.messages(warns=True)]))
+    for remark in _remarks(inputs):
+        findings.count(remark, 1)
+    if click_values and not findings.used_click_values:
+        findings.count("the value per click is not used, since no row takes its value from a pctr.", 1)
+    log = assembly.finish(inputs.format.rename, inputs.format.auction)
+    return Reading(conversion.with_notes(log, [file.sheet for file in inputs.files]), findings, sort)
+
+
+def _frames(
+    inputs: Inputs, click_values: ClickValues, numbering: Numbering, findings: Findings, sort: bool
+) -> Iterator[pl.DataFrame]:
+    """The good rows of every file, with the same columns throughout."""
+    present = {column for file in inputs.files for column in file.positions}
+    converted_auctions = 0
+    for number, file in enumerate(inputs.files):
+        lacking = present.intersection(_MAY_LACK) - file.positions.keys()
+        added = [pl.lit(0, _MAY_LACK[name]).alias(name) for name in lacking]
+        if sort:
+            added.append(pl.lit(number, pl.Int32).alias("file"))
+        # Each converted file numbers its auctions from 0.
+        if (notes := conversion.notes_of(file.sheet)) and "auction" not in file.options.columns:
+            added.append(pl.col("auction") + converted_auctions)
+            converted_auctions += notes.auctions
+        for chunk in file.chunks():
+            table = Table(file, chunk, findings)
+            rows = table.good_rows(pl.DataFrame(inputs.format.rows(table, click_values)))
+            if len(rows):
+                rows = rows.with_columns(*added, campaign=numbering.number(rows["campaign"]))
+                yield rows.select(sorted(rows.columns))
+
+
+def _remarks(inputs: Inputs) -> Iterator[str]:
+    yield from inputs.remarks
+    for file in inputs.files:
+        for remark in file.sheet.remarks():
+            yield remark if len(inputs.files) == 1 else f"in {file.name}, {remark}"
+        wanted = {*AMOUNTS, *inputs.format.columns} - file.options.columns.keys()
+        for ours, theirs in file.near_misses(wanted):
+            yield f"ignoring the column {quote(theirs)}. To read it, pass --column {quote(f'{ours}={theirs}')}."
