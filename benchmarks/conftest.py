@@ -57,7 +57,7 @@ def ratio(benchmark, note):
             "" if target is None else f"  target {target}: {'met' if ours / theirs <= target else 'MISSED'}"
         )
         unit, scale = ("ms", 1e3) if per == 1 else ("ns", 1e9 / per)
-        note(f"{ours / theirs:6.2f}x  ({ours * scale:,.1f} against {theirs * scale:,.1f} {unit}){verdict}")
+        note(f"{ours / theirs:6.3g}x  ({ours * scale:,.1f} against {theirs * scale:,.1f} {unit}){verdict}")
 
     return measure
 

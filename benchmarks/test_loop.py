@@ -1,4 +1,9 @@
-"""The replay loop, against reading its two largest arrays once."""
+"""The replay loop: against reading its two largest arrays once, against rlbidder, and as the market grows."""
+
+import os
+import subprocess
+from pathlib import Path
+from time import perf_counter
 
 import numpy as np
 import pytest
@@ -11,8 +16,8 @@ from replay.preparation import prepare
 from replay.simulation import simulate
 
 
-def setup_of(market, kind):
-    return prepare(market.log, Auction.parse(kind), read_campaigns(market.campaigns), None, None, {}, 0)
+def setup_of(market, kind="second-price", **settings):
+    return prepare(market.log, Auction.parse(kind), read_campaigns(market.campaigns), None, None, settings, 0)
 
 
 def two_sums(log):
@@ -30,3 +35,62 @@ def test_48_campaigns(ratio, dense, kind, path, monkeypatch):
     monkeypatch.setenv("PACER_VECTOR_PATH", path)
     setup = setup_of(dense, kind)
     ratio(lambda: simulate(setup, 200), two_sums(dense.log), target=None if path == "portable" else 3)
+
+
+@pytest.mark.parametrize("rule", ["ogd", "omd", "oftrl", "adam", "mu", "pid", "throttle", "adaptive"])
+def test_48_campaigns_by_rule(ratio, dense, rule):
+    setup = setup_of(dense, algorithm=rule)
+    ratio(lambda: simulate(setup, 200), two_sums(dense.log), rounds=5)
+
+
+def test_8_of_1000_campaigns(ratio):
+    market = synthetic_market(2_400_000, 1000, 8)
+    setup = setup_of(market)
+    ratio(lambda: simulate(setup, 200), two_sums(market.log), target=6)
+
+
+@pytest.fixture(scope="module")
+def rlbidder(dense, tmp_path_factory):
+    if "RLBIDDER_PYTHON" not in os.environ:
+        pytest.skip("run `make bench-peer` to compare with rlbidder")
+    path = tmp_path_factory.mktemp("peer") / "market.npz"
+    np.savez(path, values=dense.log.value.reshape(-1, 48), budgets=dense.campaigns["budget"].to_numpy())
+    command = [os.environ["RLBIDDER_PYTHON"], Path(__file__).with_name("rlbidder_driver.py"), path]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as peer:
+
+        def run():
+            print(file=peer.stdin, flush=True)
+            assert float(peer.stdout.readline()) > 0.1, "it must spend, or it has run no auctions"
+
+        assert peer.stdout.readline() == "ready\n"
+        yield run
+    path.unlink()
+
+
+@pytest.mark.parametrize(("kind", "speed_up"), [("gsp", 50), ("second-price", 100)])
+def test_against_rlbidder(ratio, note, benchmark, dense, rlbidder, kind, speed_up):
+    setup = setup_of(dense, kind)
+    ratio(lambda: simulate(setup, 200), rlbidder, target=1 / speed_up, rounds=5)
+    note(f"{1 / benchmark.extra_info['ratio']:.0f} times as fast; target {speed_up}")
+
+
+@pytest.mark.parametrize(
+    ("auctions", "campaigns", "bidders"),
+    [
+        *((8_000_000 // bidders, 1000, bidders) for bidders in (2, 8, 32, 128)),
+        *((1_000_000, campaigns, 8) for campaigns in (100, 10_000, 100_000, 1_000_000)),
+        *((auctions, 1000, 8) for auctions in (100_000, 10_000_000)),
+    ],
+)
+def test_growth(note, auctions, campaigns, bidders):
+    market = synthetic_market(auctions, campaigns, bidders)
+    started = perf_counter()
+    setup = setup_of(market)
+    prepared = perf_counter() - started
+    loop = min(simulate(setup, 1).seconds for _ in range(3))
+    started = perf_counter()
+    two_sums(market.log)()
+    sums = perf_counter() - started
+    note(
+        f"{loop / sums:6.2f}x  ({loop / market.log.rows * 1e9:.1f} ns a bid; {prepared:.2f} s to set the agents up)"
+    )

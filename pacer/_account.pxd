@@ -9,7 +9,13 @@ from libc.stdlib cimport realloc
 from pacer._clock cimport Tempo, Timetable, learn_round, note_bill, progress_at, round_seconds, span_at, traffic_in
 from pacer._holds cimport Holds, Slot, forget, is_open, mark_billed, skip_closed, slot_of, was_billed
 from pacer._ledger cimport Ledger, from_ticks, refresh, to_ticks
-from pacer._rules cimport THROTTLE, Learner, ReturnLimit, Rule, greater, learn, lesser, note_win, paced_bid, reshade, toss
+from pacer._rules cimport (
+    OFTRL, OMD, THROTTLE, Learner, ReturnLimit, Rule, greater, learn, lesser, note_win, paced_bid, project, reshade, toss,
+)
+
+
+cdef enum:
+    JITTER_SECONDS = 60  # a smaller step back is taken for calls out of order, and time stands still for it
 
 
 cdef enum Settled:  # in the order of pacer.status.Settlement
@@ -21,9 +27,9 @@ cdef enum Settled:  # in the order of pacer.status.Settlement
 
 
 cdef struct Pacer:
-    Rule rule
+    Learner learner  # with the ledger's first field, all that a losing bid needs
     Ledger ledger
-    Learner learner
+    Rule rule
     ReturnLimit limit
 
 
@@ -49,7 +55,8 @@ cdef struct Standing:
     bint round_open      # on a horizon: the last auction has not been learned from yet
     bint hour_open       # on a flight: this hour expects traffic
     double unlearned     # spend billed since the last step
-    double clock         # the latest time seen
+    double clock         # the latest time seen, since the caller's clock was last set back
+    double setback       # by how much it was; holds go by clock + setback, which never falls
     int64_t period
     int64_t day_first_id
     double plan_progress  # the plan runs from this point, by traffic or by auctions, and this spend
@@ -89,6 +96,16 @@ cdef inline double spendable(const Account* account) noexcept nogil:
     return account.pacer.ledger.remaining
 
 
+cdef inline double biddable(const Account* account) noexcept nogil:
+    """Where holds choke a campaign, money comes free in slivers. Bids cut to those would lose, and hold it
+    again, so it waits for enough to make a whole bid."""
+    cdef double remaining = spendable(account)
+    cdef const Ledger* ledger = &account.today if account.daily else &account.pacer.ledger
+    if remaining < account.tempo.whole_bid and 8.0 * remaining < from_ticks(ledger, ledger.held_ticks):
+        return 0.0
+    return remaining
+
+
 cdef inline int64_t unspent_ticks(const Account* account) noexcept nogil:
     """What the present period may still be billed, holds apart."""
     cdef int64_t ticks = account.pacer.ledger.budget_ticks - account.pacer.ledger.spent_ticks
@@ -123,7 +140,7 @@ cdef inline void close_hold(Account* account, int64_t id) noexcept nogil:
 cdef inline double next_expiry(const Account* account) noexcept nogil:
     if account.holds.oldest == account.holds.next_id:
         return INFINITY
-    return slot_of(&account.holds, account.holds.oldest).time + account.hold_seconds
+    return slot_of(&account.holds, account.holds.oldest).time + account.hold_seconds - account.standing.setback
 
 
 cdef inline void expire(Account* account, double now) noexcept nogil:
@@ -131,22 +148,44 @@ cdef inline void expire(Account* account, double now) noexcept nogil:
         while now > next_expiry(account):
             close_hold(account, account.holds.oldest)
         refresh_account(account)
-    if now > account.holds.marked_time + account.memory_seconds:
-        forget(&account.holds, now)
+    if now + account.standing.setback > account.holds.marked_time + account.memory_seconds:
+        forget(&account.holds, now + account.standing.setback)
 
 
 cdef inline double flight_end(const Account* account) noexcept nogil:
     return account.table.times[account.table.knots - 1] if account.timed else DBL_MAX
 
 
+cdef inline double move_clock(Standing* standing, double now) noexcept nogil:
+    """Returns the time, which only `follow_clock_back` lets fall."""
+    if now > standing.clock:
+        if now - standing.clock > <double>JITTER_SECONDS:  # it may be the clock's return, so holds do not age
+            standing.setback = greater(standing.setback - (now - standing.clock), 0.0)
+        standing.clock = now
+    return standing.clock
+
+
 cdef inline double pass_time(Account* account, double now) noexcept nogil:
-    """Expire holds, and return the time, which never runs backwards."""
-    now = greater(now, account.standing.clock)
-    if now < flight_end(account):  # so that one wild reading cannot end the flight for good
-        account.standing.clock = now
+    """Expire holds, and return the time."""
+    now = move_clock(&account.standing, now)
     if not account.leased:
         expire(account, now)
     return now
+
+
+cdef inline void follow_clock_back(Account* account, double now, double tolerance) noexcept nogil:
+    """Standing still until a clock that was set back, or read wildly once, had caught up would halt spending."""
+    cdef Standing* standing = &account.standing
+    if now < standing.clock and (now < standing.clock - tolerance or now < flight_end(account) <= standing.clock):
+        standing.setback += standing.clock - now
+        standing.clock = now
+        account.tempo.restart, account.tempo.next_round = True, -INFINITY
+
+
+cdef inline double auction_time(Account* account, double now) noexcept nogil:
+    """Only an auction can set the clock back, since a notice may carry the time of its bid."""
+    follow_clock_back(account, now, JITTER_SECONDS)
+    return pass_time(account, now)
 
 
 cdef inline bint renew(Account* account, int64_t period) noexcept nogil:
@@ -168,6 +207,13 @@ cdef inline bint renew(Account* account, int64_t period) noexcept nogil:
     refresh(&account.today)
     account.tempo.counted = account.tempo.skipped = account.tempo.longest_skip = 0.0
     account.tempo.restart = True
+    # As a day ends its holds choke it, and μ falls to spend the rest. The new day would start with a burst.
+    cdef Learner* learner = &account.pacer.learner
+    if account.tempo.calm_multiplier > learner.multiplier:
+        learner.multiplier = project(learner, account.tempo.calm_multiplier)
+        if account.pacer.rule == OMD or account.pacer.rule == OFTRL:
+            learner.memory.anchor = learner.multiplier
+        reshade(account.pacer.rule, learner)
     return True
 
 
@@ -175,6 +221,7 @@ cdef inline void end_round(Account* account, double now) noexcept nogil:
     cdef Tempo* tempo = &account.tempo
     cdef Standing* standing = &account.standing
     cdef const Timetable* table = &account.table
+    now = greater(now, table.period_starts[min(standing.period, table.periods - 1)])  # a day's books never reopen
     cdef Py_ssize_t period = span_at(table.period_starts, table.periods, now)
     cdef Py_ssize_t knot = span_at(table.times, table.knots - 1, now)
     if period > standing.period and not renew(account, period):
@@ -183,11 +230,14 @@ cdef inline void end_round(Account* account, double now) noexcept nogil:
     if not (tempo.restart or account.leased):
         learn_round(
             tempo, account.pacer.rule, &account.pacer.learner, account.step_scale, table, period, now,
-            from_ticks(&account.pacer.ledger, unspent_ticks(account)) + standing.unlearned, standing.unlearned,
+            from_ticks(&account.pacer.ledger, unspent_ticks(account)) + standing.unlearned,
+            from_ticks(&account.today, account.today.held_ticks), standing.unlearned,
         )
     standing.unlearned = 0.0
     standing.hour_open = traffic_in(table, knot) > 0.0
     tempo.restart = False
+    if tempo.largest_hold > 0.0:
+        tempo.whole_bid, tempo.largest_hold = tempo.largest_hold, 0.0
     if not account.leased:  # a lessee reports running totals
         tempo.funded = tempo.unfunded = 0
     tempo.round_time, tempo.round_progress = now, progress_at(table, now)
@@ -218,7 +268,7 @@ cdef inline double offer(Account* account, double value, double asked, double no
     if account.timed:
         if not in_flight(account, asked, now):
             return 0.0
-        remaining = spendable(account)
+        remaining = biddable(account)
         count_auctions(account, 1, remaining > 0.0)
     else:
         # Losses are silent, so each round ends at the next auction, with whatever was billed in between.
@@ -238,7 +288,8 @@ cdef inline double offer(Account* account, double value, double asked, double no
 cdef inline int64_t open_hold(Account* account, double price, double value, double now) noexcept nogil:
     """The price must be above 0 and spendable, and `make_room` must have succeeded."""
     cdef int64_t id = account.holds.next_id
-    slot_of(&account.holds, id)[0] = Slot(price, value, now)
+    slot_of(&account.holds, id)[0] = Slot(price, value, now + account.standing.setback)
+    account.tempo.largest_hold = greater(price, account.tempo.largest_hold)
     account.holds.next_id += 1
     account.counts.bids += 1
     add_held(account, id, held_for(account, price))
@@ -283,7 +334,7 @@ cdef inline Settled settle(Account* account, int64_t id, double spend, double va
     else:
         mark_billed(holds, id)
     if is_open(holds, id):
-        price, delay = slot_of(holds, id).price, now - slot_of(holds, id).time
+        price, delay = slot_of(holds, id).price, now + account.standing.setback - slot_of(holds, id).time
         if value < 0.0 and spend > 0.0:
             value = slot_of(holds, id).value
         # In ticks, so that a price that went to CPM and back is not taken for a higher one.

@@ -28,6 +28,9 @@ cdef struct Tempo:
     int64_t funded      # its auctions that met money to bid with
     int64_t unfunded
     double alarm        # bills of this much end it early
+    double largest_hold  # made in it
+    double whole_bid    # the largest of the last round that made any
+    double calm_multiplier  # μ when holds last took little of what was left
     double usual_gap    # progress from one round to the next
     double counted      # progress of this period that saw traffic
     double skipped      # and that fell in gaps
@@ -99,6 +102,7 @@ cdef inline void learn_round(
     Py_ssize_t period,
     double now,
     double left,
+    double held,
     double spend,
 ) noexcept nogil:
     """One step for the round that ends `now`. It began with `left` to spend, and was billed `spend`."""
@@ -116,9 +120,11 @@ cdef inline void learn_round(
     cdef double gaps = greater(tempo.skipped - tempo.longest_skip, 0.0)
     cdef double stretch = 1.0 + gaps / tempo.counted if tempo.counted > 0.0 else 1.0
     cdef double pace = left / ahead * stretch * whole  # what the whole period would cost at the planned rate
+    cdef double target = lesser(pace * counted / whole, left)
     # Auctions that found all the money held say nothing about the price.
-    cdef double target = lesser(pace * counted / whole, left) * tempo.funded / (tempo.funded + tempo.unfunded)
-    cdef double underspend = target - spend
+    cdef double underspend = target * tempo.funded / (tempo.funded + tempo.unfunded) - spend
+    if tempo.unfunded == 0 and 8.0 * held < left:
+        tempo.calm_multiplier = learner.multiplier
 
     # Overspending by 1/gain of the budget raises log(1+μ) by 1. Few bills are noisy, and slow bills make a
     # high gain swing, so both lower it. The first bills of all get a higher one, to find the scale quickly.

@@ -20,6 +20,7 @@ cdef class Hold:
 
 cdef class Agent:
     cdef bint awaiting  # a bid has not been observed yet
+    cdef bint closed    # a shared agent that can no longer report what it is billed
     cdef double open_bid
     cdef double open_value
     cdef Quote* quote
@@ -38,6 +39,7 @@ cdef class Agent:
 
 cdef double read_clock(object now) except? -1.0
 cdef object bad_amount(str name, double amount)
+cdef object closed_error()
 cdef double checked_value(double value) except -1.0
 cdef int64_t read_id(object hold_id) except -1
 

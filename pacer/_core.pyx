@@ -5,13 +5,15 @@ from libc.float cimport DBL_MAX
 from libc.math cimport NAN, isfinite, isnan
 
 from pacer._account cimport (
-    amend, bill, close_account, offer, open_account, open_hold, pass_time, release, settle, spendable,
+    amend, auction_time, bill, close_account, offer, open_account, open_hold, pass_time, release, settle,
+    spendable,
 )
 from pacer._holds cimport make_room
 from pacer._ledger cimport can_book, from_ticks
 from pacer._rules cimport OFTRL, OMD, Learner, learn, note_win, step
 from pacer._state cimport export_state, import_state, next_multiplier, spend_by_day, status_of
 
+import os
 from functools import lru_cache
 from operator import index
 from pathlib import Path
@@ -41,10 +43,24 @@ cdef object shared_settings = lru_cache(256)(dict)
 cdef object CHANGING = RLock()
 
 
+def _after_fork():
+    """The thread that held the lock, if any, does not exist in the child."""
+    global CHANGING
+    CHANGING = RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
 cdef object bad_amount(str name, double amount):
     if 0.0 <= amount <= DBL_MAX:
         return AmountError(f"{name}={amount!r} is too far beyond the budget to be booked. Check its unit.")
     return AmountError(f"{name} must be a finite number, 0 or more, but is {amount!r}.")
+
+
+cdef object closed_error():
+    return UsageError("This shared agent is closed. Give the bill to a worker that is still open.")
 
 
 cdef double read_clock(object now) except? -1.0:
@@ -107,7 +123,7 @@ cdef inline double place(Agent agent, str name, double value, object now) except
         raise unobserved(agent)
     if clocked:
         catch_up(agent)
-        time = pass_time(account, asked)
+        time = auction_time(account, asked)
     agent.awaiting, agent.open_value = True, value
     agent.open_bid = offer(account, value, asked, time)
     account.counts.bids += agent.open_bid > 0.0
@@ -201,6 +217,8 @@ cdef class Agent:
         if not self.awaiting:
             raise UsageError("observe() has no bid to go with. Call bid() first, then observe() once.")
         if spend > 0.0:
+            if self.closed:
+                raise closed_error()
             account.counts.over_bid_bills += spend > self.open_bid
             catch_up(self)
             bill(account, account.holds.next_id, spend, 0.0)
@@ -226,7 +244,7 @@ cdef class Agent:
             raise unobserved(self)
         self.awaiting = False
         catch_up(self)
-        cdef double time = pass_time(&self.account, asked)
+        cdef double time = auction_time(&self.account, asked)
         cdef double price = offer(&self.account, value, asked, time)
         cdef Hold hold = self.hold_at(price, value, time) if price > 0.0 and price >= floor else None
         if self.account.leased:

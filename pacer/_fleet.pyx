@@ -10,7 +10,7 @@ from libc.math cimport INFINITY
 from libc.stdint cimport int64_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 
-from pacer._account cimport Account, flight_end, in_flight, next_expiry, offer, pass_time, spendable
+from pacer._account cimport JITTER_SECONDS, Account, auction_time, biddable, flight_end, in_flight, next_expiry, offer
 from pacer._core cimport Agent, Quote, bad_amount, catch_up, read_clock
 from pacer._hints cimport prefetch
 from pacer._rules cimport THROTTLE, lesser, paced_bid
@@ -51,7 +51,7 @@ cdef void publish(Agent agent, double asked, double now) noexcept:
     else:
         if in_flight(account, asked, now):
             quote.shading = account.pacer.learner.shading
-            quote.ceiling = paced_bid(&account.pacer.learner, DBL_MAX, spendable(account))
+            quote.ceiling = paced_bid(&account.pacer.learner, DBL_MAX, biddable(account))
         quote.good_until = account.tempo.next_round
         if not account.leased:
             quote.good_until = lesser(quote.good_until, next_expiry(account))
@@ -183,6 +183,10 @@ cdef class Roster:
         cdef Py_ssize_t[BLOCK] stale
         cdef Py_ssize_t start = 0, index, stales, turn, line
         cdef PyObject* agents = <PyObject*>self.agents
+        if asked < self.latest - <double>JITTER_SECONDS:
+            self.latest = asked
+            for index in range(len(self.agents)):
+                quotes[index].good_until = -INFINITY
         # A quote holds from when it was made, so after the clock steps back every agent is asked afresh.
         cdef double time = asked if asked >= self.latest else INFINITY
         self.latest = max(self.latest, asked)
@@ -238,10 +242,10 @@ cdef class Roster:
         if agent is None or agent.open_bid > 0.0 or agent.account.standing.paused:
             return None
         catch_up(agent)
-        cdef double time = pass_time(&agent.account, asked)
+        cdef double time = auction_time(&agent.account, asked)
         if agent.account.timed and not in_flight(&agent.account, asked, time):
             return None
-        cdef double price = paced_bid(&agent.account.pacer.learner, value, spendable(&agent.account))
+        cdef double price = paced_bid(&agent.account.pacer.learner, value, biddable(&agent.account))
         hold = agent.hold_at(price, value, time) if price > 0.0 and price >= floor else None
         if agent.account.leased:
             agent.offered(value, now is not None)
@@ -253,7 +257,7 @@ cdef double ask(PyObject* seated, double value, double asked) noexcept:
         return 0.0
     cdef Account* account = &(<Agent>seated).account
     catch_up(<Agent>seated)
-    cdef double now = pass_time(account, asked)
+    cdef double now = auction_time(account, asked)
     cdef double price = offer(account, value, asked, now)
     if account.timed and account.pacer.rule != THROTTLE:  # which tosses its coin for every auction
         publish(<Agent>seated, asked, now)

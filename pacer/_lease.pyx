@@ -1,15 +1,15 @@
 """The compiled parts of a shared budget: a worker's agent, which bids from a lease, and the books' planner."""
 
 from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize
-from libc.math cimport INFINITY, sqrt
+from libc.math cimport INFINITY, NAN, isnan, sqrt
 from libc.stdint cimport int64_t
 
 from pacer._account cimport (
-    Account, Day, amend as amend_account, bill, close_account, expire, flight_end, in_flight, open_account, pass_time,
-    refresh_account, release, settle, spendable,
+    Account, Day, amend as amend_account, bill, close_account, expire, flight_end, follow_clock_back, in_flight,
+    open_account, pass_time, refresh_account, release, settle, spendable,
 )
 from pacer._clock cimport span_at
-from pacer._core cimport Agent, bad_amount, catch_up, checked_value, read_clock, read_id
+from pacer._core cimport Agent, bad_amount, catch_up, checked_value, closed_error, read_clock, read_id
 from pacer._holds cimport Holds
 from pacer._ledger cimport Ledger, can_book, from_ticks, scale_to_fit, to_ticks
 from pacer._rules cimport greater, learn, lesser, reshade
@@ -27,7 +27,7 @@ cdef tuple SETTLEMENTS = tuple(Settlement)
 cdef class Lessee(Agent):
     """An account whose budget is its lease. Its subclass, `SharedAgent`, does whatever needs the store."""
 
-    cdef int64_t worker  # 0 while it has no number, and once it has left
+    cdef int64_t worker  # 0 while it has no number
     cdef dict billed     # its keys are the chunks with bills since the last report
     cdef int64_t last_billed
     cdef object wake
@@ -38,6 +38,8 @@ cdef class Lessee(Agent):
     cdef double largest_bid
     cdef double low_water
     cdef double report_time
+    cdef double outrun_time  # by the caller's clock, when the next reply is long overdue
+    cdef double outrun_seconds
     cdef int64_t report_auctions
     cdef int64_t reported_auctions
 
@@ -55,6 +57,11 @@ cdef class Lessee(Agent):
         ):
             self.woken = True
             self.wake()
+        if told_time and isnan(self.outrun_time):
+            self.outrun_time = account.standing.clock + greater(self.outrun_seconds, 1.0)
+        elif told_time and account.standing.clock > self.outrun_time:
+            self.outrun_time = INFINITY
+            self._outrun(self.outrun_seconds)
         return 0
 
     def settle(self, hold_id, double spend, now=None, *, value=None, durable=None):
@@ -93,6 +100,8 @@ cdef class Lessee(Agent):
         return 0
 
     cdef bint owns(self, int64_t id) except -1:
+        if self.closed:
+            raise closed_error()
         if id >> WORKER_SHIFT == 0 or (id >> WORKER_SHIFT == self.worker and id >= self.account.holds.next_id):
             raise UnknownHoldError(f"No worker of this campaign gave out the hold {id}.")
         return id >> WORKER_SHIFT == self.worker
@@ -111,6 +120,8 @@ cdef class Lessee(Agent):
         pin(&self.account, planner.account.pacer.ledger.ticks_per_unit)
         self.account.pacer.ledger.budget_ticks = self.account.today.budget_ticks = 0
         self.follow(planner)
+        self.join_day(planner)
+        self.outrun_time = NAN
         self.awaiting, self.open_bid = False, 0.0
         self.worker, self.billed, self.wake = 0, {}, wake
         self.last_billed = -1
@@ -121,6 +132,12 @@ cdef class Lessee(Agent):
         self.account.pacer.learner.multiplier = planner.account.pacer.learner.multiplier
         reshade(self.account.pacer.rule, &self.account.pacer.learner)
         refresh_account(&self.account)
+
+    cdef int join_day(self, Agent planner) except -1:
+        cdef Account* account = &self.account
+        if account.daily and account.standing.period < planner.account.standing.period < account.table.periods:
+            turn_day(self, account.table.period_starts[planner.account.standing.period])
+        return 0
 
     def _number(self, int64_t worker):
         cdef Holds* holds = &self.account.holds
@@ -137,9 +154,8 @@ cdef class Lessee(Agent):
         self.stopped = self.account.standing.paused = True
         self.limit_to(0)
 
-    def _disown(self):
-        """From now on, a bill for one of its own holds is not taken in silence."""
-        self.worker = 0
+    def _refuse_bills(self, bint closed):
+        self.closed = closed
 
     cdef void limit_to(self, int64_t free) noexcept:
         cdef Ledger* ledger = &self.account.pacer.ledger
@@ -160,7 +176,7 @@ cdef class Lessee(Agent):
         if self.told_time:
             return self.account.standing.clock if self.account.standing.clock > -INFINITY else None
         # Before any auction it is not known whether the caller keeps a clock of its own.
-        return read_clock(None) if self.account.counts.auctions or self.account.daily else None
+        return read_clock(None) if self.account.counts.auctions else None
 
     def _demand(self):
         """All that is spent or held, and the largest bid wanted since the last call."""
@@ -249,6 +265,8 @@ cdef class Lessee(Agent):
         self.low_water = spendable(account) / 2 if met else 0.0
         self.report_time = account.standing.clock + 2 * sync_seconds
         self.report_auctions = account.counts.auctions + <int64_t>lesser(sqrt(horizon) / 4 + 1, 1e15)
+        self.outrun_time = NAN
+        self.outrun_seconds = 20 * sync_seconds
         cdef int64_t used = ledger.spent_ticks + ledger.held_ticks
         if limit < position.limit and not self.stopped:  # the rest goes back only with the next report
             self.wake()
@@ -347,6 +365,7 @@ def learn_from(Agent planner not None, news, double sync_seconds, now):
         if spend > account.tempo.alarm:
             account.tempo.next_round = -INFINITY
         if auctions and now is not None:
+            follow_clock_back(account, now, 600.0 + 10.0 * sync_seconds)  # reports lag, and workers' clocks differ
             in_flight(account, now, pass_time(account, now))
     elif funded and account.pacer.ledger.remaining > 0.0:
         for _ in range(funded):

@@ -90,7 +90,8 @@ cdef inline double greater(double a, double b) noexcept nogil:
 
 
 cdef inline double project(const Learner* learner, double multiplier) noexcept nogil:
-    return lesser(greater(multiplier, 0.0), learner.max_multiplier)
+    # Against a constant 0, compilers branch, and whether μ is at 0 is hard to predict. The cap is finite.
+    return lesser(greater(multiplier, 0.0 * learner.max_multiplier), learner.max_multiplier)
 
 
 cdef inline double paced_bid(const Learner* learner, double value, double remaining) noexcept nogil:

@@ -8,7 +8,9 @@ from libc.stdint cimport int64_t
 from libc.stdlib cimport malloc
 from libc.string cimport memcpy, memset
 
-from pacer._account cimport Day, add_held, flight_end, held_for, recount_held, refresh_account, spendable, unspent_ticks
+from pacer._account cimport (
+    Day, add_held, flight_end, held_for, move_clock, recount_held, refresh_account, spendable, unspent_ticks,
+)
 from pacer._clock cimport progress_at, span_at, traffic_in
 from pacer._holds cimport Holds, Slot, billed_bytes_needed, resize_billed, resize_ring, slot_of
 from pacer._ledger cimport Ledger, from_ticks
@@ -37,9 +39,9 @@ cdef object status_of(const Account* live, object flight, double horizon, double
     cdef Py_ssize_t index, period
     cdef double progress = account.counts.auctions, final = horizon, period_start = 0.0
     cdef bint waiting = False
-    now = greater(now, account.standing.clock)
+    now = move_clock(&account.standing, now)
     for id in range(account.holds.oldest, account.holds.next_id):
-        if account.leased or now <= slot_of(&account.holds, id).time + account.hold_seconds:
+        if account.leased or now + account.standing.setback <= slot_of(&account.holds, id).time + account.hold_seconds:
             break
         add_held(&account, id, -held_for(&account, slot_of(&account.holds, id).price))
     for index in range(account.past_day_count):

@@ -47,8 +47,10 @@ class Fleet(Roster, Mapping[str, Agent]):
         return np.array([self._handles[campaign] for campaign in campaigns], np.int64)
 
     def __getitem__(self, campaign: str) -> Agent:
-        with self._lock:
-            return self._agent_at(self._handles[campaign])
+        agent = self._agent_at(self._handles[campaign])
+        if agent is None:  # another thread has just removed it
+            raise KeyError(campaign)
+        return agent
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._handles.copy())
@@ -60,7 +62,7 @@ class Fleet(Roster, Mapping[str, Agent]):
         """Every agent's snapshot, with the handles. Each agent is taken at one instant, but not all at once."""
         with self._lock:
             members, (generations, vacant) = self._handles.copy(), self._layout()
-            agents = [self._agent_at(handle) for handle in members.values()]
+            agents = [self[campaign] for campaign in members]
         parts = [agent.snapshot() for agent in agents]
         header = {
             "campaigns": list(members),

@@ -1,5 +1,6 @@
 """One budget across many processes and hosts."""
 
+import time
 from typing import Any, NoReturn, Self
 
 from pacer import _lease
@@ -51,7 +52,7 @@ class SharedAgent(_lease.Lessee):
     def sync(self) -> None:
         """Report to the store now, and wait. Once it returns, every bill settled so far is durable."""
         self._syncer.sync([self._campaign])
-        while self._session.has_notices:
+        while self._session.has_notices and not self._session.closed:
             self._syncer.sync([self._campaign])
 
     def close(self) -> None:
@@ -66,10 +67,10 @@ class SharedAgent(_lease.Lessee):
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    # The compiled half calls the next three for whatever needs the store.
+    # The compiled half calls the next four for whatever needs the store.
 
     def _settle_elsewhere(self, hold_id: int, ticks: int, durable: bool | None) -> Settlement:
-        session = self._syncer.session(self._campaign)
+        session = self._session
         notice = session.forward(hold_id, ticks)
         # Until the store has it, this bill is known only here, while its owner may let the hold expire.
         if durable or (durable is None and not session.offline):
@@ -87,8 +88,18 @@ class SharedAgent(_lease.Lessee):
         return notice.outcome
 
     def _release_elsewhere(self, hold_id: int) -> None:
-        self._syncer.session(self._campaign).forward(hold_id, None)
+        self._session.forward(hold_id, None)
         self._syncer.start()
+
+    def _outrun(self, told_seconds: float) -> None:
+        """A simulation's clock can run days while the thread gets one turn. So when the caller's clock runs
+        ten times faster than the real one, give the thread a moment. A real service never gets here."""
+        session = self._session
+        racing = time.monotonic() - session.replied_at < told_seconds / 10
+        if racing and self._syncer.background and not (session.offline or session.closed):
+            session.replied.clear()
+            self._syncer.hurry(self._campaign)
+            session.replied.wait(0.05)
 
     def _change(self, changes: dict[str, Any], paused: bool | None, now: float | None) -> bool:
         with self._syncer.store() as store:

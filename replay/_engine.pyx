@@ -12,7 +12,7 @@ from libc.stdint cimport int32_t, int64_t, uintptr_t
 from libc.string cimport memcmp, memset
 
 from pacer._account cimport Pacer, configure
-from pacer._hints cimport prefetch
+from pacer._hints cimport prefer_huge_pages, prefetch
 from pacer._ledger cimport Ledger, book, refresh
 from pacer._rules cimport (
     ADAM, ADAPTIVE, FIXED, MU, OFTRL, OGD, OMD, PID, SGD, THROTTLE, Learner, Rule, learn, note_win, paced_bid,
@@ -21,7 +21,7 @@ from replay._columns cimport Columns, Format, check_ranking, read_format
 from replay._outcomes cimport Tally, charge, fix_bids, note_running_out, totals_of
 from replay._rank cimport (
     MAX_DEPTH, MAX_LANES, pacer_has_avx2, pacer_has_avx512, rank_avx2, rank_avx512,
-    rank_portable,
+    rank_portable, Podium, close_podium, enter_podium, open_podium,
 )
 
 from numbers import Real
@@ -47,19 +47,23 @@ cdef extern from *:
 cdef enum:
     MIN_LANES = 8  # narrower auctions, or shorter runs of them, do not repay the move into lanes
     MIN_RUN = 4
+    CACHED_CAMPAIGNS = 4096  # with more, a campaign is fetched a few auctions before it bids
+    AUCTIONS_AHEAD = 3
 
 cdef enum Path:
     PORTABLE
     AVX2
     AVX512
 
-cdef struct Campaign:
+cdef struct Campaign:  # aligned so that a losing bid touches only its first two cache lines
+    int64_t auctions
     Pacer pacer
     Tally tally
     bint keeps_bids
     double last_spend
     double earlier_ticks  # spent before the last renewal
     double horizon
+    char padding[40]
 
 cdef struct Lanes:
     double learner[LEARNER_FIELDS][LANE_STRIDE]
@@ -82,6 +86,7 @@ cdef struct Market:
     const double* reserve
     double* bids    # scratch, as wide as the widest auction
     double* spends  # likewise; all zero between auctions
+    double* multipliers
     double* top_bids
     int32_t* top_rows
     int64_t auctions_before
@@ -122,7 +127,7 @@ cdef inline void run_one(Market* market, Py_ssize_t auction, int depth) noexcept
     cdef int position, slot
     for position in range(width):
         campaign = &market.campaigns[market.campaign[first + position]]
-        campaign.tally.auctions += 1
+        campaign.auctions += 1
         market.bids[position] = paced_bid(
             &campaign.pacer.learner,
             (market.logged_bid if campaign.keeps_bids else market.value)[first + position],
@@ -141,6 +146,43 @@ cdef inline void run_one(Market* market, Py_ssize_t auction, int depth) noexcept
         campaign = &market.campaigns[market.campaign[first + rows[slot]]]
         award(market, auction, slot, first + rows[slot], spends[slot], &campaign.pacer.learner)
         market.spends[rows[slot]] = 0.0
+
+
+cdef inline void run_one_sgd(Market* market, Py_ssize_t auction) noexcept nogil:
+    """One slot and the default rule, in one pass: each bidder learns as a loser, and the winner is done over."""
+    cdef Py_ssize_t first = market.starts[auction], position
+    cdef Py_ssize_t width = market.starts[auction + 1] - first
+    cdef const int32_t* bidders = market.campaign + first
+    cdef const double* values = market.value + first
+    cdef Campaign* campaigns = market.campaigns
+    cdef Campaign* campaign
+    cdef double* bids = market.bids
+    cdef double* multipliers = market.multipliers
+    cdef double* top = market.top_bids + 2 * auction
+    cdef int32_t* rows = market.top_rows + 2 * auction
+    cdef double spend = 0.0, bid
+    cdef Podium podium
+    open_podium(&podium)
+    for position in range(width):
+        campaign = &campaigns[bidders[position]]
+        campaign.auctions += 1
+        multipliers[position] = campaign.pacer.learner.multiplier
+        bid = bids[position] = paced_bid(&campaign.pacer.learner, values[position], campaign.pacer.ledger.remaining)
+        enter_podium(&podium, bid, position)
+        if campaign.pacer.ledger.remaining > 0.0:
+            learn(SGD, &campaign.pacer.learner, 0.0)
+    close_podium(&podium, bids, width, top, rows)
+    if charge(&market.format, market.reserve, auction, 2, top, &spend):
+        campaign = award(market, auction, 0, first + rows[0], spend, NULL)
+        campaign.pacer.learner.multiplier = multipliers[rows[0]]
+        learn(SGD, &campaign.pacer.learner, spend)
+
+
+cdef inline void fetch_bidders(const Market* market, Py_ssize_t auction) noexcept nogil:
+    cdef Py_ssize_t row
+    for row in range(market.starts[auction], market.starts[auction + 1]):
+        prefetch(&market.campaigns[market.campaign[row]], 0)
+        prefetch(&market.campaigns[market.campaign[row]], 64)
 
 
 cdef inline bint same_bidders(const Market* market, Py_ssize_t auction, Py_ssize_t other) noexcept nogil:
@@ -299,7 +341,7 @@ cdef inline Py_ssize_t run_lanes(
     for lane in range(width):
         campaign = &market.campaigns[bidders[lane]]
         from_lane(lanes, lane, &campaign.pacer.learner)
-        campaign.tally.auctions += auction - start
+        campaign.auctions += auction - start
     return auction
 
 
@@ -341,7 +383,7 @@ cdef class Engine:
 
     cdef Market market
     cdef Py_ssize_t count
-    cdef void* lane_memory
+    cdef void* memory
     cdef LaneLoop lane_loop
     cdef bint any_keeps_bids
     cdef dict bidders
@@ -355,11 +397,12 @@ cdef class Engine:
         self.lane_loop = lanes_avx512 if path == "avx512" else lanes_avx2 if path == "avx2" else lanes_portable
         read_format(&self.market.format, auction)
         self.count = len(configs)
-        self.market.campaigns = <Campaign*>PyMem_Calloc(self.count + 1, sizeof(Campaign))
-        self.lane_memory = PyMem_Calloc(1, sizeof(Lanes) + 64)
-        if self.market.campaigns == NULL or self.lane_memory == NULL:
+        self.memory = PyMem_Calloc(1, 64 + sizeof(Lanes) + (self.count + 1) * sizeof(Campaign))
+        if self.memory == NULL:
             raise MemoryError()
-        self.market.lanes = <Lanes*>((<uintptr_t>self.lane_memory + 63) & ~<uintptr_t>63)
+        self.market.lanes = <Lanes*>((<uintptr_t>self.memory + 63) & ~<uintptr_t>63)
+        self.market.campaigns = <Campaign*>(self.market.lanes + 1)
+        prefer_huge_pages(self.market.campaigns, self.count * sizeof(Campaign))
         self.market.only_sgd, self.bidders = True, dict(bidders or {})
         for index, config in enumerate(tuple(configs)):
             campaign = &self.market.campaigns[<Py_ssize_t>index]
@@ -373,8 +416,7 @@ cdef class Engine:
             self.market.only_sgd &= campaign.pacer.rule == SGD and campaign.pacer.limit.ratio <= 1.0
 
     def __dealloc__(self):
-        PyMem_Free(self.market.campaigns)
-        PyMem_Free(self.lane_memory)
+        PyMem_Free(self.memory)
 
     def run(
         self,
@@ -387,7 +429,7 @@ cdef class Engine:
         """Run auctions `start` to `stop`, writing each one's highest bids and their positions in it."""
         cdef Market* market = &self.market
         cdef int depth = market.format.slots + 1
-        cdef double[:, ::1] scratch = np.zeros((3, log.widest))
+        cdef double[:, ::1] scratch = np.zeros((4, log.widest))
         cdef Py_ssize_t auction = start, after
         if log.campaigns != self.count or not 0 <= start <= stop <= log.auctions:
             raise ValueError("The log or the range of auctions does not fit this engine.")
@@ -396,7 +438,7 @@ cdef class Engine:
         check_ranking(log, &market.format, top_bids, top_rows)
         market.starts, market.campaign, market.value = log.starts, log.campaign, log.value
         market.logged_bid, market.click, market.reserve = log.bid, log.click, log.reserve
-        market.bids, market.spends = &scratch[0, 0], &scratch[1, 0]
+        market.bids, market.spends, market.multipliers = &scratch[0, 0], &scratch[1, 0], &scratch[3, 0]
         market.top_bids, market.top_rows = &top_bids[0, 0], &top_rows[0, 0]
         market.auctions_before = self.auctions - start
         while self.bidders and auction < stop:
@@ -409,7 +451,11 @@ cdef class Engine:
                     self.vectorised_auctions += after - auction
                     auction = after
                     continue
-                if depth == 2:
+                if self.count > CACHED_CAMPAIGNS and auction + AUCTIONS_AHEAD < stop:
+                    fetch_bidders(market, auction + AUCTIONS_AHEAD)
+                if depth == 2 and market.only_sgd:
+                    run_one_sgd(market, auction)
+                elif depth == 2:
                     run_one(market, auction, 2)
                 else:
                     run_one(market, auction, depth)
@@ -458,5 +504,6 @@ cdef class Engine:
             campaign.tally.spend = (
                 (campaign.earlier_ticks + campaign.pacer.ledger.spent_ticks) / campaign.pacer.ledger.ticks_per_unit
             )
+            campaign.tally.auctions = campaign.auctions
             campaign.tally.multiplier = campaign.pacer.learner.multiplier
         return totals_of(&self.market.campaigns[0].tally, self.count, sizeof(Campaign))

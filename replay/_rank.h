@@ -61,6 +61,60 @@ PACER_INLINE void rank_portable(const double *bids, int count, int depth, double
     }
 }
 
+/* The same for depth 2, taking the bids one at a time as they are priced. A key is a bid whose last bits are
+ * replaced by its position, so that ranking keys finds positions too. If two of the leading keys differ only
+ * in the replaced bits, their order is in doubt and the exact method decides. */
+#if defined(__x86_64__) || defined(_M_X64)
+#include <emmintrin.h>
+typedef __m128d Key; /* written as comparisons, the maxima become branches that cannot be predicted */
+#define key_of(number) _mm_set1_pd(number)
+#define number_of(key) _mm_cvtsd_f64(key)
+#define higher_key _mm_max_sd
+#define lower_key _mm_min_sd
+#else
+#include <math.h>
+typedef double Key;
+#define key_of(number) (number)
+#define number_of(key) (key)
+#define higher_key fmax
+#define lower_key fmin
+#endif
+
+typedef struct {
+    Key first, second, third;
+} Podium;
+
+#define PACER_POSITION_BITS ((uint64_t)PACER_MAX_LANES - 1)
+
+PACER_INLINE uint64_t bits_of(double number) {
+    uint64_t bits;
+    memcpy(&bits, &number, sizeof bits);
+    return bits;
+}
+
+PACER_INLINE void open_podium(Podium *podium) { podium->first = podium->second = podium->third = key_of(-1.0); }
+
+PACER_INLINE void enter_podium(Podium *podium, double bid, int64_t position) {
+    uint64_t bits = (bits_of(bid) & ~PACER_POSITION_BITS) | (uint64_t)position;
+    memcpy(&bid, &bits, sizeof bid);
+    Key key = key_of(bid), under_first = lower_key(podium->first, key);
+    podium->third = higher_key(podium->third, lower_key(podium->second, under_first));
+    podium->second = higher_key(podium->second, under_first);
+    podium->first = higher_key(podium->first, key);
+}
+
+PACER_INLINE void close_podium(const Podium *podium, const double *bids, int count, double *top, int32_t *rows) {
+    uint64_t first = bits_of(number_of(podium->first)), second = bits_of(number_of(podium->second));
+    uint64_t third = bits_of(number_of(podium->third));
+    if (count > PACER_MAX_LANES || !(number_of(podium->second) > 0.0) || (first ^ second) <= PACER_POSITION_BITS ||
+        (second ^ third) <= PACER_POSITION_BITS) {
+        rank_portable(bids, count, 2, top, rows);
+        return;
+    }
+    top[0] = bids[rows[0] = (int32_t)(first & PACER_POSITION_BITS)];
+    top[1] = bids[rows[1] = (int32_t)(second & PACER_POSITION_BITS)];
+}
+
 #if defined(__GNUC__) && defined(__x86_64__)
 #include <immintrin.h>
 
@@ -90,13 +144,12 @@ PACER_AVX512 static inline __m512d replace_equal_avx512(__m512d a, __m512d b, __
     return _mm512_mask_blend_pd(_mm512_cmp_pd_mask(a, b, _CMP_EQ_OQ), kept, instead);
 }
 
-/* A key is a bid whose last bits are replaced by its position, so that ranking keys finds positions too. Each
- * lane keeps its highest keys in order, and the best of the lanes' leaders is taken off again and again. If
- * two of those taken differ only in the replaced bits, their order is in doubt and the exact method decides. */
+/* Keys as above. Each lane keeps its highest in order, and the best of the lanes' leaders is taken off again
+ * and again. */
 #define PACER_DEFINE_RANK(PATH, TARGET, BITS, ...)                                                         \
     TARGET static inline void rank_##PATH(const double *bids, int count, int depth, double *top,           \
                                           int32_t *rows) {                                                 \
-        const uint64_t low = PACER_MAX_LANES - 1;                                                          \
+        const uint64_t low = PACER_POSITION_BITS;                                                          \
         __m##BITS##i positions = {__VA_ARGS__};                                                            \
         __m##BITS##d best[PACER_MAX_DEPTH + 1];                                                            \
         for (int place = 0; place <= depth; place++) best[place] = _mm##BITS##_setzero_pd();               \

@@ -10,3 +10,9 @@ cdef extern from "replay/_rank.h" nogil:
     void rank_portable(const double* bids, int count, int depth, double* top, int32_t* rows) noexcept
     void rank_avx2(const double* bids, int count, int depth, double* top, int32_t* rows) noexcept
     void rank_avx512(const double* bids, int count, int depth, double* top, int32_t* rows) noexcept
+
+    ctypedef struct Podium:
+        pass
+    void open_podium(Podium* podium) noexcept
+    void enter_podium(Podium* podium, double bid, Py_ssize_t position) noexcept
+    void close_podium(const Podium* podium, const double* bids, int count, double* top, int32_t* rows) noexcept

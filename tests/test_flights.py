@@ -189,3 +189,27 @@ def test_the_simulate_command(pacer_command, tmp_path, log):
     assert [hour["auctions"] > 0 for hour in result["hours"]] == [False] + [True] * 23
     assert f"{result['value']:,.2f}" in pacer_command(*command)[1]
     assert pacer_command(*command, "--hold-fraction", 2)[0] == 2
+
+
+@pytest.mark.parametrize("fault", ["set back", "one wild reading"])
+def test_a_faulty_clock_does_not_halt_the_spend(log, fault):
+    times, agent, spent = spread(log.auctions, flight_of(24)), Agent(BUDGET, flight=flight_of(24)), []
+    for auction, (now, value, price) in enumerate(zip(times, log.value, log.market_price, strict=True)):
+        if fault == "set back" and auction >= 10_000:
+            now -= 3600
+        elif auction == 10_000:
+            now += 12 * 3600
+        if (hold := agent.reserve(value, now=now)) and hold.price >= price:
+            agent.settle(hold.id, price, now=now)
+        spent.append(agent.spent)
+    assert spent[11_500] - spent[10_000] == pytest.approx(BUDGET * 1500 / log.auctions, rel=0.25)
+    assert agent.held < 0.02 * BUDGET
+
+
+def test_holds_that_choke_the_end_of_a_day_do_not_cause_a_burst_in_the_next():
+    value, price = np.random.default_rng(0).lognormal([[0], [0]], [[0.3], [0.5]], (2, 200_000))
+    log = {"auction": np.arange(200_000), "campaign": np.zeros(200_000), "value": value, "floor": price}
+    agent = Agent(daily_budget=200.0, flight=flight_of(48), initial_multiplier=4, hold_seconds=120)
+    result = replay.simulate_exchange(agent, replay.read_log(log))
+    assert result.hours["spend"][23] > 0.9 * 200
+    assert result.hours["spend"][24] < 1.25 * 200 / 24

@@ -45,6 +45,9 @@ class Worker(Lessee):
     def _settle_elsewhere(self, hold_id, ticks, durable):
         self.notices.append(self._session.forward(hold_id, ticks))
 
+    def _outrun(self, told_seconds):
+        """Here the schedule decides when a reply comes."""
+
     def _release_elsewhere(self, hold_id):
         self._session.forward(hold_id, None)
 

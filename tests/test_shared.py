@@ -284,3 +284,10 @@ def test_a_version_1_store_opens_whole_and_a_newer_one_is_refused(url, tmp_path)
                 Settlement.REPEATED,
                 Settlement.BOOKED,
             ]
+
+
+def test_a_simulated_clock_works_with_the_background_thread(tmp_path):
+    log, flight = one_campaign(10_000), flight_of(4)
+    with SharedAgent(f"sqlite:///{tmp_path}/db", "c", budget=1200.0, flight=flight) as shared:
+        together = replay.simulate_exchange(shared, log)
+    assert together.value >= 0.9 * replay.simulate_exchange(Agent(1200.0, flight=flight), log).value

@@ -7,13 +7,14 @@ import subprocess
 import sys
 import time
 import traceback
-from contextlib import closing
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
 
 import pytest
 from prometheus_client import CollectorRegistry
 from structlog.testing import capture_logs
 
-from pacer import Settlement, SharedAgent, StoreError
+from pacer import Settlement, SharedAgent, StoreError, UsageError
 from pacer.leases import admin
 from pacer.metrics import Monitor
 from pacer.stores import open_store
@@ -258,3 +259,38 @@ def test_the_example_bidder_with_several_workers(url):
         assert {server.notify(bill, price=2.0) for bill in bills + bills[::-1]} == {204}
         eventually(lambda: server.metric("pacer_spent") == pytest.approx(0.06))
     assert (summary(url, "demo")["spent"], summary(url, "demo")["leased"]) == (pytest.approx(0.06), 0)
+
+
+@pytest.mark.parametrize("own", [True, False])
+def test_a_bill_that_races_a_close_is_stored_or_refused(tmp_path, own):
+    url = f"sqlite:///{tmp_path}/db"
+    with worker_on(url, budget=1e6, timeout_seconds=5) as other, worker_on(url, timeout_seconds=5) as worker:
+        holds, booked = [(worker if own else other).reserve(0.01) for _ in range(400)], []
+
+        def settle(hold):
+            with suppress(UsageError):
+                worker.settle(hold.id, 0.01, durable=True)
+                booked.append(hold)
+
+        with ThreadPoolExecutor(6) as pool:
+            settling = pool.map(settle, holds[:40])
+            closing_ = [pool.submit(worker.close) for _ in range(2)]
+            list(pool.map(settle, holds[40:])), list(settling), [future.result() for future in closing_]
+        assert 0 < len(booked) < len(holds)
+        assert {other.settle(hold.id, 0.01) for hold in booked if own} <= {Settlement.REPEATED}
+        assert summary(url)["spent"] >= 0.01 * len(booked) - 1e-9
+
+
+def spend_and_exit(url):
+    worker = worker_on(url, sync_seconds=60)
+    worker.settle(worker.reserve(0.25).id, 0.25)
+
+
+@pytest.mark.parametrize("method", multiprocessing.get_all_start_methods()[::2])
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning", "ignore:.*fork.*:RuntimeWarning")
+def test_a_child_that_exits_without_closing_still_reports(tmp_path, method):
+    url = f"sqlite:///{tmp_path}/db"
+    child = multiprocessing.get_context(method).Process(target=spend_and_exit, args=(url,))
+    child.start()
+    child.join(60)
+    assert (summary(url)["spent"], summary(url)["leased"]) == (0.25, 0)

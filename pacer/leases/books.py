@@ -60,7 +60,8 @@ class Worker:
     """Bills booked through other workers, until this one's totals include them."""
     losses: list[int] = field(default_factory=list)
     remembered: int = 0
-    chunks: list[int] = field(default_factory=list)
+    chunks: list[list[int]] = field(default_factory=list)
+    """The first and last of each run of chunks that may have bits stored."""
     left: bool = False
     finished: bool = False
     """It has left, and none of its holds is still open."""
@@ -145,16 +146,20 @@ class Books:
     def mark_chunk(self, worker: Worker, chunk: int, bits: int) -> bool:
         """Set these bits. False if they were all set already."""
         before = int.from_bytes(self._record.get(billed_field(chunk)) or b"", "little")
-        if chunk not in worker.chunks:
-            worker.chunks.append(chunk)
+        if run := next((run for run in worker.chunks if run[0] - 64 <= chunk <= run[1] + 64), None):
+            run[:] = min(run[0], chunk), max(run[1], chunk)
+        else:
+            worker.chunks.append([chunk, chunk])
         self._record.put(billed_field(chunk), (before | bits).to_bytes(2**CHUNK_BITS // 8, "little"))
         return before | bits != before
 
     def forget_below(self, worker: Worker, hold_id: int) -> None:
         worker.remembered = max(worker.remembered, hold_id)
-        for chunk in [chunk for chunk in worker.chunks if chunk < worker.remembered >> CHUNK_BITS]:
-            worker.chunks.remove(chunk)
-            self._record.put(billed_field(chunk), None)
+        kept = worker.remembered >> CHUNK_BITS
+        for first, last in worker.chunks:
+            for chunk in range(first, min(last + 1, kept)):
+                self._record.put(billed_field(chunk), None)
+        worker.chunks = [[max(first, kept), last] for first, last in worker.chunks if last >= kept]
 
     def depart(self, number: int, worker: Worker, now: float) -> None:
         worker.left, worker.finished, worker.inbox, worker.losses = True, not worker.lease, [], []

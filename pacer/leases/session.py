@@ -7,11 +7,12 @@ import time
 from collections import deque
 from collections.abc import Callable
 from itertools import islice
+from threading import Event
 
 from pacer import _lease
 from pacer._core import Agent
 from pacer._events import emit
-from pacer.errors import StoreError
+from pacer.errors import StoreError, UsageError
 from pacer.leases.admin import Welcome
 from pacer.leases.messages import Reply, Report, Witness
 from pacer.status import Settlement
@@ -43,7 +44,8 @@ class Session:
         self.agent, self.sync_seconds = agent, sync_seconds
         self.planner = Agent.restore(welcome.planner)
         self.campaign = self.planner.config.campaign or ""
-        self.halted = self.offline = False
+        self.halted = self.offline = self.closed = False
+        self.replied, self.replied_at = Event(), time.monotonic()
         self.acknowledged_spend = 0
         self._witness = Witness(welcome.epoch, 0, {}, welcome.planner)
         self._sequence = self._forwarded = self._used = 0
@@ -65,6 +67,9 @@ class Session:
         if welcome.worker:
             self.worker, self._name = welcome.worker, welcome.name
             self.agent._number(welcome.worker)
+            # With nothing of its own in the books, it has no quarrel with new ones that show no less spend.
+            if Agent.restore(welcome.planner).spent >= self.planner.spent:
+                self._witness = Witness(welcome.epoch, 0, {}, welcome.planner)
 
     def forward(self, hold_id: int, ticks: int | None) -> Notice:
         if len(self._notices) >= _MOST_WAITING:
@@ -73,7 +78,13 @@ class Session:
             )
         notice = Notice(hold_id, ticks)
         self._notices.append(notice)
+        if self.closed:  # looked at after the append, so a notice is either sent by the close or refused
+            raise UsageError("This shared agent is closed. Give the notice to a worker that is still open.")
         return notice
+
+    def refuse_bills(self, closed: bool) -> None:
+        self.closed = closed
+        self.agent._refuse_bills(closed)
 
     def welcome_for_child(self) -> Welcome:
         return Welcome(0, self._witness.epoch, "", self._witness.planner)
@@ -163,3 +174,5 @@ class Session:
                 campaign=self.campaign,
             )
         self.halted, self.offline = reply.halted, False
+        self.replied_at = time.monotonic()
+        self.replied.set()

@@ -3,13 +3,14 @@
 import atexit
 import math
 import os
+import sys
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from queue import Empty, SimpleQueue
-from threading import Event, Lock, RLock, Thread
+from threading import Event, Lock, RLock, Thread, current_thread
 
 from pacer._events import emit
 from pacer._lease import Lessee
@@ -41,7 +42,7 @@ class Syncer:
         if not (0 < sync_seconds < math.inf and 0 < timeout_seconds < math.inf):
             raise ValueError("sync_seconds and timeout_seconds must be finite numbers above 0.")
         self._store = open_store(url, timeout_seconds)
-        self._sync_seconds, self._timeout_seconds, self._background = (
+        self._sync_seconds, self._timeout_seconds, self.background = (
             sync_seconds,
             timeout_seconds,
             background,
@@ -52,7 +53,7 @@ class Syncer:
         _open.append(self)
 
     def _start_afresh(self) -> None:
-        self._lock, self._starting, self._stopping = RLock(), Lock(), Event()
+        self._lock, self._starting, self._stopping, self._hurrying = RLock(), Lock(), Event(), Event()
         self._woken: SimpleQueue[str | None] = SimpleQueue()
         self._thread: Thread | None = None
         self._failure: str | None = None
@@ -61,6 +62,7 @@ class Syncer:
     def store(self) -> Iterator[Store]:
         if self._closed:
             raise UsageError("This shared agent is closed.")
+        _close_at_process_exit(os.getpid())
         if not self._lock.acquire(timeout=2 * self._timeout_seconds):
             raise StoreError("The store is not answering.")
         try:
@@ -82,24 +84,22 @@ class Syncer:
             self.sync([campaign])
         self.start()
 
-    def session(self, campaign: str) -> Session:
-        if campaign not in self._members:
-            raise UsageError("This shared agent is closed. Pass the notice to a worker that is still open.")
-        return self._members[campaign].session
-
     def wake(self, campaign: str) -> None:
-        if self._background:
+        if self.background:
             self._woken.put(campaign)
             self.start()
 
     def start(self) -> None:
-        if self._background and self._thread is None and self._starting.acquire(blocking=False):
+        if self.background and self._thread is None and self._starting.acquire(blocking=False):
+            _close_at_process_exit(os.getpid())
             self._thread = Thread(target=self._run, name="pacer-sync", daemon=True)
             self._thread.start()
 
     def _run(self) -> None:
         next_round = time.monotonic() + self._sync_seconds
-        while not self._stopping.wait(self._sync_seconds if self._failure else _LEAST_GAP_SECONDS):
+        while not self._stopping.wait(self._sync_seconds if self._failure else 0):
+            self._hurrying.wait(_LEAST_GAP_SECONDS)
+            self._hurrying.clear()
             woken = set()
             with suppress(Empty):
                 woken.add(self._woken.get(timeout=max(next_round - time.monotonic(), 0)))
@@ -178,21 +178,35 @@ class Syncer:
                 batch[name].session.accept(reports[name], reply)
         return {name: error for name, error in (results | replies).items() if isinstance(error, PacerError)}
 
-    def remove(self, campaigns: Sequence[str]) -> None:
+    def remove(self, campaigns: Sequence[str] | None = None) -> None:
         """Report for the last time. If the store is down, the campaigns stay, with no money, to try again."""
         with self.store():
-            for campaign in campaigns:
-                self._members[campaign].session.agent._stop_bidding()
-            while waiting := [name for name in campaigns if self._members[name].session.has_notices]:
-                self.sync(waiting)
-            self.sync(campaigns, leaving=True)
-            for campaign in campaigns:
-                self._members.pop(campaign).session.agent._disown()
+            names = [
+                name for name in (self._members if campaigns is None else campaigns) if name in self._members
+            ]
+            sessions = [self._members[name].session for name in names]
+            for session in sessions:
+                session.agent._stop_bidding()
+                session.refuse_bills(True)
+            try:
+                while waiting := [name for name in names if self._members[name].session.has_notices]:
+                    self.sync(waiting)
+                self.sync(names, leaving=True)
+            except BaseException:
+                for session in sessions:
+                    session.refuse_bills(False)
+                raise
+            for name in names:
+                del self._members[name]
 
     def close(self) -> None:
-        if not self._closed:
-            self.remove(list(self._members))
-            self.abandon()
+        with suppress(UsageError):  # another thread has closed it
+            self.remove()
+        self.abandon()
+
+    def hurry(self, campaign: str) -> None:
+        self._hurrying.set()
+        self.wake(campaign)
 
     def abandon(self) -> None:
         self._stopping.set()
@@ -200,6 +214,8 @@ class Syncer:
         with self._lock:
             self._closed = True
             self._store.close()
+        if self._thread is not None and self._thread.is_alive() and self._thread is not current_thread():
+            self._thread.join(self._timeout_seconds)
         with suppress(ValueError):
             _open.remove(self)
 
@@ -246,6 +262,14 @@ def _close_all() -> None:
     for syncer in _open.copy():
         with suppress(PacerError):  # `sync` has logged it
             syncer.close()
+        syncer.abandon()
+
+
+@cache
+def _close_at_process_exit(pid: int) -> None:
+    """A child of `multiprocessing` skips atexit, and drops the finalizers that it had before it began its work."""
+    if (util := sys.modules.get("multiprocessing.util")) is not None:
+        util.Finalize(None, _close_all, exitpriority=0)
 
 
 if hasattr(os, "register_at_fork"):
