@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 NATIVE := $(shell find pacer replay -name '*.pyx' -o -name '*.pxd' -o -name '*.h')
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test lint bench bench-peer sanitize packages clean
 
 demo: $(VENV)/.replay
 	$(BIN)/pacer demo --report demo.html
@@ -20,8 +20,22 @@ lint: $(VENV)/.dev
 bench: $(VENV)/.dev
 	$(BIN)/pytest benchmarks --benchmark-columns=min,median,rounds --benchmark-sort=name
 
+# rlbidder needs torch, and a pandas older than 3. Set TORCH to get the CPU build, if that is not your default.
+TORCH ?= torch
+bench-peer: $(VENV)/.dev
+	$(PYTHON) -m venv $(VENV)-rlbidder
+	$(VENV)-rlbidder/bin/pip install --quiet $(TORCH)
+	$(VENV)-rlbidder/bin/pip install --quiet rlbidder==0.1.0 "pandas<3"
+	RLBIDDER_PYTHON=$(VENV)-rlbidder/bin/python $(BIN)/pytest benchmarks/test_loop.py -k rlbidder
+
+sanitize: $(VENV)/.dev
+	.ci/sanitize $(BIN)/python
+
+packages:
+	PYTHON=$(PYTHON) .ci/packages
+
 clean:
-	rm -rf $(VENV) build dist demo.html *.egg-info
+	rm -rf $(VENV) $(VENV)-rlbidder build dist demo.html *.egg-info
 	find pacer replay -name '*.so' -delete
 
 $(BIN)/python:

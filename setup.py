@@ -11,12 +11,14 @@ from setuptools import Extension, setup
 # multiply-add and no fast-math. The two -fno flags drop only errno and traps, which block vectorising.
 GCC_FLAGS = ["-O3", "-g0", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math"]
 FLAGS = ["/O2", "/fp:precise"] if sys.platform == "win32" else GCC_FLAGS
+SANITIZE = bool(os.environ.get("PACER_SANITIZE"))
+SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-O1", "-g"] if SANITIZE else []
 
 DIRECTIVES = {
     "language_level": 3,
-    "boundscheck": False,
+    "boundscheck": SANITIZE,
     "wraparound": False,
-    "initializedcheck": False,
+    "initializedcheck": SANITIZE,
     "cdivision": True,
     "auto_pickle": False,
     # Plain method descriptors, which the interpreter calls by its fastest route.
@@ -37,7 +39,8 @@ def extensions() -> list[Extension]:
             [path.as_posix()],
             include_dirs=["."],
             depends=[header.as_posix() for header in sources("*.h")],
-            extra_compile_args=FLAGS,
+            extra_compile_args=FLAGS + SANITIZERS,
+            extra_link_args=SANITIZERS,
         )
         for path in sources("*.pyx")
     ]

@@ -41,6 +41,11 @@ cdef class Columns:
             highest = max(highest, <uint32_t>campaign[index])
         if highest >= campaigns or campaigns >= 1 << 31:
             raise ValueError("A row names a campaign that the log does not have.")
+        if widest >= 1 << 31:
+            raise ValueError("An auction has too many rows.")
+        for column in (starts, campaign):  # or what has been checked could change
+            if isinstance(column.base, np.ndarray):
+                column.base.flags.writeable = False
         self.widest = widest
         self.starts, self.campaign, self.value = &starts[0], &campaign[0], &value[0]
         if bid is not None:

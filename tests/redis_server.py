@@ -42,7 +42,9 @@ class RedisServer:
         log.write_text("")
         settings = ["--bind", "127.0.0.1", "--port", self.port, "--requirepass", self.PASSWORD, "--save", ""]
         settings += ["--appendonly", "yes", "--appendfsync", "always", "--logfile", log, *self.options]
-        self.process = subprocess.Popen(["redis-server", *map(str, settings)], cwd=self.folder)
+        self.process = subprocess.Popen(
+            ["redis-server", *map(str, settings)], cwd=self.folder, env={"PATH": os.environ["PATH"]}
+        )
         eventually(lambda: "ready to accept connections" in log.read_text().lower())
 
     def kill(self):

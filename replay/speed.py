@@ -1,4 +1,4 @@
-"""The latency of single calls, as a Python caller sees it."""
+"""The latency of single calls, as a Python caller sees it, and the speed of the replay loop."""
 
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pacer import Agent, Fleet, Flight
+from replay.logs.synthetic import synthetic_market
+from replay.runner import run
 
 _CAMPAIGNS, _CANDIDATES = 10_000, 100
 
@@ -65,3 +67,20 @@ def measure_latency(samples: int = 200_000) -> list[Latency]:
             f"fleet.prices, {_CANDIDATES} of {_CAMPAIGNS:,} campaigns", price_candidates, samples // 10 + 1
         ),
     ]
+
+
+class ReplaySpeed(NamedTuple):
+    market: str
+    bids_per_second: float
+
+
+def measure_replay(auctions: int = 200_000) -> list[ReplaySpeed]:
+    """The best of three runs of each."""
+    speeds = []
+    for campaigns, bidders in ((48, 48), (1000, 8)):
+        market = synthetic_market(auctions, campaigns, bidders)
+        for kind in ("second-price", "gsp"):
+            runs = [run(*market, auction=kind, welfare_gap=1e3, trace_points=1) for _ in range(3)]
+            speed = market.log.rows / min(result.seconds.replay for result in runs)
+            speeds.append(ReplaySpeed(f"{bidders} of {campaigns:,} campaigns, {kind}", speed))
+    return speeds
