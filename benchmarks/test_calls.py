@@ -22,13 +22,13 @@ def auctions():
 
 def bid_and_observe(agent, auctions):
     for value, spend in auctions:
-        agent.bid(value)
+        _ = agent.bid(value)
         agent.observe(spend)
 
 
 def two_empty_calls(empty, auctions):
     for value, spend in auctions:
-        empty.call(value)
+        _ = empty.call(value)
         empty.call(spend)
 
 

@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from pacer import _shortcuts  # noqa: F401
 from pacer._core import Agent, Hold
 from pacer.config import AgentConfig
 from pacer.errors import AmountError, PacerError, SnapshotError, StoreError, UnknownHoldError, UsageError

@@ -5,12 +5,12 @@ from libc.float cimport DBL_MAX
 from libc.math cimport NAN, isfinite, isnan
 
 from pacer._account cimport (
-    amend, auction_time, bill, close_account, offer, open_account, open_hold, pass_time, release, settle,
+    amend, auction_time, close_account, offer, open_account, open_hold, pass_time, release, settle,
     spendable,
 )
 from pacer._holds cimport make_room
 from pacer._ledger cimport can_book, from_ticks
-from pacer._rules cimport OFTRL, OMD, Learner, learn, note_win, step
+from pacer._rules cimport OFTRL, OMD
 from pacer._state cimport export_state, import_state, next_multiplier, spend_by_day, status_of
 
 import os
@@ -124,12 +124,10 @@ cdef inline double place(Agent agent, str name, double value, object now) except
     if clocked:
         catch_up(agent)
         time = auction_time(account, asked)
-    agent.awaiting, agent.open_value = True, value
-    agent.open_bid = offer(account, value, asked, time)
-    account.counts.bids += agent.open_bid > 0.0
+    cdef double price = start_bid(agent, value, asked, time)
     if account.leased:
         agent.offered(value, now is not None)
-    return agent.open_bid
+    return price
 
 
 cdef double checked_prediction(Agent agent, double prediction) except? -1.0:
@@ -210,28 +208,13 @@ cdef class Agent:
         """
         cdef double predicted = 0.0 if prediction is None else checked_prediction(self, prediction)
         cdef double won = -1.0 if value is None else checked_value(value)
-        cdef Account* account = &self.account
-        cdef Learner* learner = &account.pacer.learner
-        if not can_book(&account.pacer.ledger, spend):
+        if not can_book(&self.account.pacer.ledger, spend):
             raise bad_amount("spend", spend)
         if not self.awaiting:
             raise UsageError("observe() has no bid to go with. Call bid() first, then observe() once.")
-        if spend > 0.0:
-            if self.closed:
-                raise closed_error()
-            account.counts.over_bid_bills += spend > self.open_bid
-            catch_up(self)
-            bill(account, account.holds.next_id, spend, 0.0)
-        if spend > 0.0 or won >= 0.0:
-            catch_up(self)
-            note_win(&account.pacer.limit, account.pacer.rule, learner, self.open_value if won < 0.0 else won, spend)
-        self.awaiting, self.open_bid = False, 0.0
-        if account.standing.round_open:
-            if prediction is None:
-                learn(account.pacer.rule, learner, account.standing.unlearned)
-            else:
-                step(account.pacer.rule, learner, learner.target_spend - account.standing.unlearned, predicted)
-            account.standing.round_open, account.standing.unlearned = False, 0.0
+        if spend > 0.0 and self.closed:
+            raise closed_error()
+        finish_bid(self, spend, won, NULL if prediction is None else &predicted)
 
     def reserve(self, double value, now=None, *, double floor=0.0):
         """Price an auction and hold the money for it. None means no bid, as for a price under `floor`."""

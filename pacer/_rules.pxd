@@ -133,7 +133,8 @@ cdef inline void adam_step(Learner* learner, double underspend) noexcept nogil:
     # Keeping 1 − βᵗ, not βᵗ, avoids slow subnormal arithmetic after a few thousand rounds.
     moments.mean_weight = 0.9 * moments.mean_weight + 0.1
     moments.square_weight = 0.999 * moments.square_weight + 0.001
-    cdef double spread = sqrt(moments.mean_square / moments.square_weight) + 1e-8 * learner.target_spend
+    # The reciprocal does not wait for g, as a division of the square would.
+    cdef double spread = sqrt(moments.mean_square * (1.0 / moments.square_weight)) + 1e-8 * learner.target_spend
     learner.multiplier = project(
         learner, learner.multiplier - learner.step_size * moments.mean / (moments.mean_weight * spread)
     )
