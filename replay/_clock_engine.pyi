@@ -1,5 +1,4 @@
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,4 +15,4 @@ class ClockEngine:
     def run(
         self, log: Columns, start: int, stop: int, top_bids: NDArray[np.float64], top_rows: NDArray[np.int32]
     ) -> None: ...
-    def totals(self) -> dict[str, NDArray[Any]]: ...
+    def totals(self) -> bytearray: ...

@@ -496,7 +496,7 @@ cdef class Engine:
                 campaign.pacer.learner.memory.adaptive.rounds_left = campaign.horizon
 
     def totals(self):
-        """Each campaign's figures so far, as arrays by name."""
+        """Each campaign's figures so far, as packed tallies."""
         cdef Campaign* campaign
         cdef Py_ssize_t index
         for index in range(self.count):

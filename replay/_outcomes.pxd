@@ -47,17 +47,11 @@ cdef inline void note_running_out(
         tally.ran_out_at = auction + 1
 
 
-cdef inline dict totals_of(const Tally* first, Py_ssize_t count, Py_ssize_t stride):
-    """Arrays by name, from tallies that lie `stride` bytes apart."""
-    import numpy as np
-
-    cdef const char* memory = <const char*>first
-    names = ("auctions", "wins", "clicks", "ran_out_at", "value", "spend", "multiplier")
-    layout = np.dtype([(name, np.int64 if position < 4 else np.float64) for position, name in enumerate(names)])
+cdef inline bytearray totals_of(const Tally* first, Py_ssize_t count, Py_ssize_t stride):
+    """Tallies that lie `stride` bytes apart, end to end. `simulation.TALLY` is their layout."""
     cdef bytearray packed = bytearray(count * sizeof(Tally))
     cdef Tally* tallies = <Tally*><char*>packed
     cdef Py_ssize_t index
     for index in range(count):
-        tallies[index] = (<const Tally*>(memory + index * stride))[0]
-    table = np.frombuffer(packed, layout)
-    return {name: table[name] for name in names}
+        tallies[index] = (<const Tally*>(<const char*>first + index * stride))[0]
+    return packed

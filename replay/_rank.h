@@ -64,55 +64,36 @@ PACER_INLINE void rank_portable(const double *bids, int count, int depth, double
 /* The same for depth 2, taking the bids one at a time as they are priced. A key is a bid whose last bits are
  * replaced by its position, so that ranking keys finds positions too. If two of the leading keys differ only
  * in the replaced bits, their order is in doubt and the exact method decides. */
-#if defined(__x86_64__) || defined(_M_X64)
-#include <emmintrin.h>
-typedef __m128d Key; /* written as comparisons, the maxima become branches that cannot be predicted */
-#define key_of(number) _mm_set1_pd(number)
-#define number_of(key) _mm_cvtsd_f64(key)
-#define higher_key _mm_max_sd
-#define lower_key _mm_min_sd
-#else
-#include <math.h>
-typedef double Key;
-#define key_of(number) (number)
-#define number_of(key) (key)
-#define higher_key fmax
-#define lower_key fmin
-#endif
-
 typedef struct {
-    Key first, second, third;
+    int64_t first, second, third;
 } Podium;
 
-#define PACER_POSITION_BITS ((uint64_t)PACER_MAX_LANES - 1)
+#define PACER_POSITION_BITS (PACER_MAX_LANES - 1)
 
-PACER_INLINE uint64_t bits_of(double number) {
-    uint64_t bits;
-    memcpy(&bits, &number, sizeof bits);
-    return bits;
-}
+PACER_INLINE void open_podium(Podium *podium) { podium->first = podium->second = podium->third = -1; }
 
-PACER_INLINE void open_podium(Podium *podium) { podium->first = podium->second = podium->third = key_of(-1.0); }
+PACER_INLINE int64_t higher_key(int64_t a, int64_t b) { return a > b ? a : b; }
+
+PACER_INLINE int64_t lower_key(int64_t a, int64_t b) { return a < b ? a : b; }
 
 PACER_INLINE void enter_podium(Podium *podium, double bid, int64_t position) {
-    uint64_t bits = (bits_of(bid) & ~PACER_POSITION_BITS) | (uint64_t)position;
-    memcpy(&bid, &bits, sizeof bid);
-    Key key = key_of(bid), under_first = lower_key(podium->first, key);
-    podium->third = higher_key(podium->third, lower_key(podium->second, under_first));
-    podium->second = higher_key(podium->second, under_first);
+    int64_t key;
+    memcpy(&key, &bid, sizeof key);
+    key = (key & ~(int64_t)PACER_POSITION_BITS) | position;
+    podium->third = higher_key(podium->third, lower_key(podium->second, key));
+    podium->second = higher_key(podium->second, lower_key(podium->first, key));
     podium->first = higher_key(podium->first, key);
 }
 
 PACER_INLINE void close_podium(const Podium *podium, const double *bids, int count, double *top, int32_t *rows) {
-    uint64_t first = bits_of(number_of(podium->first)), second = bits_of(number_of(podium->second));
-    uint64_t third = bits_of(number_of(podium->third));
-    if (count > PACER_MAX_LANES || !(number_of(podium->second) > 0.0) || (first ^ second) <= PACER_POSITION_BITS ||
-        (second ^ third) <= PACER_POSITION_BITS) {
+    if (count > PACER_MAX_LANES || podium->second <= PACER_POSITION_BITS ||
+        (uint64_t)(podium->first ^ podium->second) <= PACER_POSITION_BITS ||
+        (uint64_t)(podium->second ^ podium->third) <= PACER_POSITION_BITS) {
         rank_portable(bids, count, 2, top, rows);
         return;
     }
-    top[0] = bids[rows[0] = (int32_t)(first & PACER_POSITION_BITS)];
-    top[1] = bids[rows[1] = (int32_t)(second & PACER_POSITION_BITS)];
+    top[0] = bids[rows[0] = (int32_t)(podium->first & PACER_POSITION_BITS)];
+    top[1] = bids[rows[1] = (int32_t)(podium->second & PACER_POSITION_BITS)];
 }
 
 #if defined(__GNUC__) && defined(__x86_64__)

@@ -19,6 +19,10 @@ from replay.measures.regret import StepStore
 from replay.timing import Timing, periods_passed, whole_budget
 
 _MAX_TRACE_ROWS = 2_000_000
+TALLY = np.dtype(
+    [(name, np.int64) for name in ("auctions", "wins", "clicks", "ran_out_at")]
+    + [(name, np.float64) for name in ("value", "spend", "multiplier")]
+)
 
 
 class Bidder(Protocol):
@@ -84,17 +88,18 @@ def simulate(
     period = setup.timing.renew_every or log.auctions
     points = max(1, min(trace_points, log.auctions, _MAX_TRACE_ROWS // count))
     stops = [log.auctions * point // points for point in range(1, points + 1)]
-    history: list[dict[str, NDArray[Any]]] = []
-    seconds, outside_prices, times = 0.0, False, []
+    history = np.empty((points, count), TALLY)
+    times: list[float] = []
+    seconds, outside_prices = 0.0, False
     for batch in log.batches():
         started, offset = perf_counter(), engine.auctions
         shape = (batch.auctions, len(setup.auction.slots) + 1)
         top_bids, top_rows = np.empty(shape), np.empty(shape, np.int32)
         while engine.auctions < offset + batch.auctions:
-            stop = min(stops[len(history)], offset + batch.auctions, (engine.auctions // period + 1) * period)
+            stop = min(stops[len(times)], offset + batch.auctions, (engine.auctions // period + 1) * period)
             engine.run(batch._columns, engine.auctions - offset, stop - offset, top_bids, top_rows)
-            if stop == stops[len(history)]:
-                history.append(engine.totals())
+            if stop == stops[len(times)]:
+                history.view(np.uint8)[len(times)] = np.frombuffer(engine.totals(), np.uint8)
                 times.append(0.0 if batch.time is None else batch.time[stop - offset - 1])
             if stop % period == 0 and isinstance(engine, Engine):
                 engine.renew()
@@ -105,12 +110,15 @@ def simulate(
         )
         if steps is not None:
             steps.add(batch._columns, top_bids, top_rows)
-    trace = {
-        name: np.stack([totals[name] for totals in history], axis=1)
-        for name in ("auctions", "spend", "multiplier")
-    }
+    trace = {name: history[name].T for name in ("auctions", "spend", "multiplier")}
     trace["planned"] = _planned(setup, trace["auctions"], np.array(times))
-    return Outcome(history[-1], np.array(stops), trace, outside_prices, seconds)
+    return Outcome(
+        {name: history[name][-1].copy() for name in TALLY.names or ()},
+        np.array(stops),
+        trace,
+        outside_prices,
+        seconds,
+    )
 
 
 def _engine(setup: Setup, unpaced: bool) -> Engine | ClockEngine:
