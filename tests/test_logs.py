@@ -1,3 +1,4 @@
+# ruff: noqa: F811
 import pickle
 
 import numpy as np
@@ -7,21 +8,8 @@ import pytest
 
 import replay
 from replay import LogError, ReplayWarning, SettingsError
+from tests.files import any_size, rows, write  # noqa: F401
 from tests.markets import random_log
-
-
-@pytest.fixture
-def write(tmp_path):
-    def write_file(content, name="log.csv"):
-        path = tmp_path / name
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return path
-
-    return write_file
-
-
-def rows(source, *columns, **options):
-    return replay.read_log(source, **options).to_frame().select(columns or pl.all()).rows()
 
 
 def test_every_kind_of_source_gives_the_same_log(tmp_path):

@@ -24,6 +24,12 @@ class Numbering:
         self._enum = pl.Enum(self.ids)
 
     def number(self, ids: pl.Series) -> pl.Series:
+        if isinstance(ids.dtype, pl.Enum):
+            codes, known = ids.to_physical(), ids.dtype.categories.cast(self._enum, strict=False)
+            if known.has_nulls():  # only those that have a row are numbered
+                self.number(ids.unique(maintain_order=True).cast(pl.String))
+                known = ids.dtype.categories.cast(self._enum, strict=False)
+            return known.to_physical().cast(pl.Int32).gather(codes)
         if ids.dtype.is_integer():
             distinct = ids.unique(maintain_order=True)
             return ids.replace_strict(distinct, self.number(distinct.cast(pl.String)))

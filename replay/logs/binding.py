@@ -2,8 +2,8 @@
 
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
+from itertools import islice
 
 import polars as pl
 
@@ -11,6 +11,8 @@ from replay.errors import LogError, quote, some_of
 from replay.logs import numerals, times
 from replay.logs.files.sheet import Chunk, Sheet, column_key
 from replay.logs.options import ReadOptions
+
+_NOT_PLAIN = r",|€|EUR|\.\d{3}\."
 
 
 class Binding:
@@ -38,6 +40,7 @@ class Binding:
         self._numeric = sorted({at for ours, at in self.positions.items() if ours in numeric})
         self._floats = set(self._numeric) - textual
         self._surveyed = sheet.doubts_points or options.decimal == ","
+        self._doubt: tuple[int, str] | None = None
         self._verdicts: dict[str, bool] = {}
 
     def label(self, column: str) -> str:
@@ -67,32 +70,38 @@ class Binding:
                 )
 
     def chunks(self) -> Iterator[Chunk]:
-        """Each is read while the last is worked on."""
-        floats = () if self._surveyed and self._mark != "." else self._floats
-        chunks = self.sheet.chunks(sorted(set(self.positions.values())), floats)
-        with ThreadPoolExecutor(1, "pacer-read") as reader:
-            coming = reader.submit(next, chunks, None)
-            while (chunk := coming.result()) is not None:
-                coming = reader.submit(next, chunks, None)
+        """Until a number has a comma or the like, the decimal mark is a point and the file needs no survey."""
+        wanted, done = sorted(set(self.positions.values())), 0
+        if self.decimal_mark == ".":
+            for chunk in self.sheet.chunks(wanted, self._floats):
+                if not self._surveyed:
+                    self._surveyed = any(
+                        cells.str.contains(_NOT_PLAIN).any() for cells in self._number_texts(chunk)
+                    )
+                if self.decimal_mark != ".":
+                    self._check_points_before(chunk)
+                    break
                 yield chunk
+                done += 1
+            else:
+                return
+        yield from islice(self.sheet.chunks(wanted, ()), done, None)
 
-    def decimal_mark(self, chunk: Chunk) -> str | None:
-        """None where nothing in the file tells. Until a number has a comma, the mark is a point."""
-        if not self._surveyed:
-            if not any(cells.str.contains(",", literal=True).any() for cells in self._number_texts(chunk)):
-                return "."
-            self._surveyed = True
-            if self._mark == "," and self._doubt and self._doubt[0] < chunk.line(0):
-                line, cell = self._doubt
-                raise LogError(
-                    f"{self.name}, {self.sheet.line_word} {line:,}: {quote(cell)} has a point, but later numbers "
-                    "have decimal commas. If the point marks thousands, pass --decimal ,"
-                )
-        return self._mark
+    @property
+    def decimal_mark(self) -> str | None:
+        """None where nothing in the file tells."""
+        return self._mark if self._surveyed else "."
+
+    def _check_points_before(self, chunk: Chunk) -> None:
+        if self._mark == "," and self._doubt and self._doubt[0] < chunk.line(0):
+            line, cell = self._doubt
+            raise LogError(
+                f"{self.name}, {self.sheet.line_word} {line:,}: {quote(cell)} has a point, but later numbers "
+                "have decimal commas. If the point marks thousands, pass --decimal with a comma (,)."
+            )
 
     @cached_property
     def _mark(self) -> str | None:
-        self._doubt: tuple[int, str] | None = None
         for chunk in self.sheet.chunks(self._numeric, ()) if self._numeric else ():
             columns = self._number_texts(chunk)
             for cells in columns:
@@ -107,7 +116,7 @@ class Binding:
         return self.options.decimal
 
     def _number_texts(self, chunk: Chunk) -> list[pl.Series]:
-        return [cells for at in self._numeric if (cells := chunk.frame[str(at)]).dtype == pl.String]
+        return [cells for at in self._numeric if (cells := chunk.column(at)).dtype == pl.String]
 
     @cached_property
     def date_order(self) -> str | None:

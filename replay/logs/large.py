@@ -9,6 +9,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from replay.logs import limits
+from replay.logs.ahead import ahead
 from replay.logs.model import AuctionLog, Floats
 from replay.logs.shelf import Shelf, Shelved
 
@@ -38,7 +39,7 @@ class Batches:
                 sizes = np.cumsum([len(held["value"]) for held in self._held])
                 count = int(np.searchsorted(sizes, limits.BATCH_ROWS)) + 1
                 batch, self._held = join(self._held[:count]), self._held[count:]
-                self._shelved.append({name: self._shelf.put(array) for name, array in batch.items()})
+                self._shelved.append(dict(zip(batch, self._shelf.put_all(list(batch.values())), strict=True)))
 
     def __iter__(self) -> Iterator[Arrays]:
         for batch in self._shelved:
@@ -82,8 +83,12 @@ class LargeLog:
         return self._rows.copy()
 
     def batches(self) -> Iterator[AuctionLog]:
-        for arrays in self._batches:
-            yield AuctionLog(self.campaign_ids, **arrays)  # type: ignore[arg-type]
+        def check(arrays: Arrays) -> AuctionLog:
+            batch = AuctionLog(self.campaign_ids, **arrays)  # type: ignore[arg-type]
+            _ = batch._columns
+            return batch
+
+        return ahead(check, self._batches)
 
     def load(self) -> AuctionLog:
         """The whole log, in memory."""

@@ -1,7 +1,5 @@
 """A chunk of rows as they were found, and the checks that turn its cells into ids, amounts and times."""
 
-from functools import cached_property
-
 import polars as pl
 
 from replay.errors import LogError, quote
@@ -25,7 +23,7 @@ class Table:
 
     def __init__(self, binding: Binding, chunk: Chunk, findings: Findings) -> None:
         self.binding, self.name, self._chunk, self.findings = binding, binding.name, chunk, findings
-        self.options = binding.options
+        self.options, self._mark = binding.options, binding.decimal_mark
         self._bad: pl.Series | None = None
         self._left_out: pl.Series | None = None
         self._problems = {line: f"{self._place(line)}: {problem}." for line, problem in chunk.broken[:5]}
@@ -71,12 +69,14 @@ class Table:
 
     def ids(self, column: str, in_runs: bool = False) -> pl.Series:
         """Whole numbers stay numbers, which is faster; they name the same thing as their digits do."""
+        if (ids := self._coded_ids(column, in_runs)) is not None:
+            return ids
         ids = self._cells(column)
         if ids.dtype.is_float():
             self.reject(column, ~(ids.abs() < 2**53), "has lost digits, being stored as a float")
             whole = ids.cast(pl.Int64, strict=False)
             ids = whole if (ids == whole).all() else ids.cast(pl.String).str.strip_suffix(".0")
-        elif not (ids.dtype.is_integer() or self._chunk.is_bare):
+        elif not ids.dtype.is_integer():
             ids = ids.cast(pl.String)
             # Ids repeat, so it is cheaper to look at each once than to trim them all.
             few = ids.filter(ids.ne_missing(ids.shift())) if in_runs else ids.unique()
@@ -140,6 +140,20 @@ class Table:
             column, ~fit, f"is not a time{zone} from 1970 on, such as 2026-01-31 14:30:00 or epoch seconds"
         )
         return seconds
+
+    def _coded_ids(self, column: str, in_runs: bool) -> pl.Series | None:
+        """The quick way, where the column has a dictionary and nothing in it needs cleaning."""
+        position = self.binding.positions.get(column, -1)
+        if (distinct := self._chunk.dictionaries.get(position)) is None:
+            return None
+        codes = self._chunk.frame[str(position)]
+        if in_runs:
+            numbers = distinct.cast(pl.Int64, strict=False)
+            if numbers.cast(pl.String).eq_missing(distinct).all():
+                return numbers.gather(codes)
+        if distinct.str.contains(_UNUSUAL_ID).any():
+            return None
+        return (distinct if in_runs else distinct.cast(pl.Enum(distinct))).gather(codes)
 
     def _spelled_numbers(self, column: str, cells: pl.Series, percent: bool, words: bool) -> pl.Series:
         text = numerals.tidy(cells)
@@ -220,13 +234,9 @@ class Table:
         self.count("{} times fall in the hour that the clocks repeat, and were put in its first pass.", twice)
         return seconds
 
-    @cached_property
-    def _mark(self) -> str | None:
-        return self.binding.decimal_mark(self._chunk)
-
     def _cells(self, column: str) -> pl.Series:
         self.binding.require(column)
-        cells = self._chunk.frame[str(self.binding.positions[column])]
+        cells = self._chunk.column(self.binding.positions[column])
         if cells.dtype.is_nested() or cells.dtype in (pl.Object, pl.Duration):
             raise LogError(
                 f'{self.name}, column "{self.binding.label(column)}": cannot read cells of type {cells.dtype}.'

@@ -102,7 +102,9 @@ def on_the_clock(
     spelled = numbers.is_between(1.97e13, 2.1e13) | numbers.is_between(1.97e16, 2.1e16) | are_dates
     if unit or not spelled.any():
         return None
-    digits = numbers.cast(pl.Int64, strict=False).cast(pl.String) if text is None else text
+    digits = (
+        numbers.cast(pl.Int64, strict=False).cast(pl.String) if text is None else text.str.strip_suffix(".0")
+    )
     padded = pl.select(pl.when(spelled).then(digits.str.pad_end(17, "0"))).to_series()
     return padded.str.to_datetime("%Y%m%d%H%M%S%3f", time_unit="us", strict=False)
 

@@ -1,4 +1,8 @@
-"""CSV and its kin. Polars splits each block, and Python's `csv` takes over a block that is at all irregular."""
+"""CSV and its kin. Each block goes to the quickest splitter that is sure of it.
+
+The compiled one takes plain blocks. Polars takes quotes, empty rows and spelled numbers. Python's `csv` takes the
+rest, line by line, and says what is wrong with each.
+"""
 
 import csv
 import re
@@ -9,6 +13,8 @@ import polars as pl
 
 from replay.errors import LogError, quote
 from replay.logs import limits
+from replay.logs.ahead import ahead
+from replay.logs.files._split import split
 from replay.logs.files.layout import SEPARATORS, find_layout
 from replay.logs.files.sheet import Chunk, Sheet
 from replay.logs.files.streams import Block, Text
@@ -45,21 +51,17 @@ class Delimited(Sheet):
         return self._text.remarks() + [above] * bool(self._layout.doubtful_lines)
 
     def chunks(self, wanted: Collection[int], floats: Collection[int]) -> Iterator[Chunk]:
-        for block in self._blocks():
-            chunk = self._split_quickly(block, floats) or self._split_carefully(block, wanted)
-            yield Chunk(
-                chunk.frame.select(map(str, wanted)), chunk.lines, chunk.broken, self._is_bare(block.data)
-            )
+        def to_chunk(block: Block) -> Chunk:
+            if floats and (chunk := self._split_plain(block, wanted, floats)):
+                return chunk
+            chunk = self._split_regular(block, floats) or self._split_carefully(block, wanted)
+            return Chunk(chunk.frame.select(map(str, wanted)), chunk.lines, chunk.broken)
 
-    def _is_bare(self, data: bytes) -> bool:
-        # A search for one byte is many times quicker than one for a word, and mostly settles it.
-        signs = b' \t"+\\\0'.replace(self._separator.encode(), b"")
-        has_null = any(word[2] in data and word in data for word in (b"null", b"NULL"))
-        return data.isascii() and not has_null and not any(sign in data for sign in signs)
+        return ahead(to_chunk, self._blocks(), threads=2)
 
     def _blocks(self) -> Iterator[Block]:
         """From the first row on, and never cut inside quotes."""
-        first_row, held = self._layout.line + self._layout.has_header, None
+        first_row, held = self._layout.first_row_line, None
         for block in self._text.blocks(limits.BLOCK_BYTES):
             if (above := first_row - block.line) >= block.lines:
                 continue
@@ -85,8 +87,26 @@ class Delimited(Sheet):
         cells = re.finditer(quoted, data)
         return any(not cell[1] and len(cell[0]) <= limits.LINE_BYTES for cell in cells)
 
-    def _split_quickly(self, block: Block, floats: Collection[int]) -> Chunk | None:
-        if b'"' in block.data and self._separator.encode() + b' "' in block.data:
+    def _split_plain(self, block: Block, wanted: Collection[int], floats: Collection[int]) -> Chunk | None:
+        kinds = bytes(1 if at in floats else 2 if at in wanted else 0 for at in range(self._width))
+        if b'"' in block.data or not (found := split(block.data, block.lines, ord(self._separator), kinds)):
+            return None
+        columns, dictionaries = [], {}
+        for at, (numbers, rows, texts) in found.items():
+            if numbers is None:
+                cells, dictionaries[at] = pl.Series(str(at), rows.view("uint32")), _lines(texts)
+            else:
+                cells = pl.Series(str(at), numbers, nan_to_null=True)
+                if len(rows):
+                    hard = _lines(texts).cast(pl.Float64, strict=False)
+                    if hard.has_nulls():
+                        return None
+                    cells.scatter(rows, hard)
+            columns.append(cells)
+        return Chunk(pl.DataFrame(columns), block.line, dictionaries=dictionaries)
+
+    def _split_regular(self, block: Block, floats: Collection[int]) -> Chunk | None:
+        if self.allows_short_rows or (b'"' in block.data and self._separator.encode() + b' "' in block.data):
             return None
         frame = self._parse(block, floats)
         if frame is None and floats:
@@ -97,8 +117,8 @@ class Delimited(Sheet):
         if not floats or frame[:, -1].has_nulls() or frame[:, 0].has_nulls():
             empty = self._empty_rows(frame)
         # Polars fills a short row with nulls, which would hide a cut-off line.
-        if frame[:, self._least - 1].has_nulls() and not self.allows_short_rows:
-            lines = pl.Series([block.data[:-1].decode()]).str.split("\n").explode(empty_as_null=False)
+        if frame[:, self._least - 1].has_nulls():
+            lines = _lines(block.data)
             if b'"' in block.data:
                 lines = lines.str.replace_all('"[^"]*"', "")
             if ((lines.str.count_matches(self._separator, literal=True) + 1 < self._least) & ~empty).any():
@@ -157,10 +177,15 @@ class Delimited(Sheet):
         while index < len(lines):
             line, taken = lines[index], 1
             cells: list[str] | None = line.split(self._separator)
-            if '"' in line:
+            if '"' in line and not self._has_stray_quote(lines[index : index + 2]):
                 cells, taken = self._quoted(lines, index)
             yield index, cells, line
             index += taken
+
+    def _has_stray_quote(self, lines: list[str]) -> bool:
+        """Among tabs, a lone quote opens no cell if this line and the next are whole rows as they stand."""
+        whole = all(line.count("\t") + 1 == self._width for line in lines)
+        return self._separator == "\t" and whole and lines[0].count('"') % 2 == 1
 
     def _quoted(self, lines: list[str], first: int) -> tuple[list[str] | None, int]:
         csv.field_size_limit(max(csv.field_size_limit(), limits.LINE_BYTES))
@@ -179,3 +204,7 @@ class Delimited(Sheet):
             return next(csv.reader([line], delimiter=self._separator, skipinitialspace=True)), 1
         # Programs that write tabs seldom quote, so there a quote is one more character.
         return line.split("\t") if self._separator == "\t" else None, 1
+
+
+def _lines(data: bytes) -> pl.Series:
+    return pl.Series([data[:-1].decode()]).str.split("\n").explode(empty_as_null=False)

@@ -138,7 +138,7 @@ class Worksheet(Sheet):
         self.name, self.kind = name, f"a workbook, sheet {quote(title)}"
         self.header, self.first_row = (layout.cells, []) if layout.has_header else ([], layout.cells)
         self._remarks = [f"only the sheet {quote(title)} was read, not {some_of(others)}."] * bool(others)
-        first = layout.line + layout.has_header
+        first = layout.first_row_line
         self._rows = {line: row for line, row in enumerate(rows, 1) if line >= first and "".join(row).strip()}
 
     def remarks(self) -> list[str]:

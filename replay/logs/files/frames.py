@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from replay.errors import LogError
 from replay.logs import limits
+from replay.logs.ahead import ahead
 from replay.logs.files.sheet import Chunk, Sheet, first_line
 from replay.logs.files.streams import File
 
@@ -40,10 +41,12 @@ class Parquet(Sheet):
 
     def chunks(self, wanted: Collection[int], floats: Collection[int]) -> Iterator[Chunk]:
         scan = self._scan.select(pl.nth(index).alias(str(index)) for index in wanted)
-        for first in range(0, self.rows, limits.BATCH_ROWS):
+
+        def read(first: int) -> Chunk:
             with self._reading():
-                frame = scan.slice(first, limits.BATCH_ROWS).collect()
-            yield Chunk(frame, first + 1)
+                return Chunk(scan.slice(first, limits.BATCH_ROWS).collect(), first + 1)
+
+        return ahead(read, range(0, self.rows, limits.BATCH_ROWS))
 
     @contextmanager
     def _reading(self) -> Iterator[None]:

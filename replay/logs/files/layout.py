@@ -4,6 +4,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 from replay.logs.files.sheet import column_key
@@ -24,9 +25,17 @@ class Layout:
     """How many of the lines above may have been rows."""
     score: int
     """How many of the names are known."""
+    lines: int = 1
+    """How many the header takes, since a spreadsheet may wrap a name."""
+
+    @property
+    def first_row_line(self) -> int:
+        return self.line + self.lines * self.has_header
 
 
 def split(line: str, separator: str) -> list[str]:
+    if separator == "\t" and line.count('"') % 2:
+        return [cell.strip() for cell in line.split(separator)]
     try:
         cells = next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True), [])
     except csv.Error:
@@ -57,9 +66,12 @@ def find_layout(lines: Sequence[str], known: Collection[str]) -> Layout:
         doubtful = sum(
             sum(map(bool, cells)) >= max(filled, 3) and _has_number(cells) for cells in rows[:index]
         )
-        return Layout(separator, rows[index], True, index + 1, doubtful, best)
+        header, taken = _whole_header(lines[index : index + 20], separator)
+        return Layout(separator, header, True, index + 1, doubtful, best, taken)
 
-    separator = next((each for each in separators if _usual_width(splits[each]) > 1), ",")
+    unquoted = [re.sub('"[^"]*"', "x", line) for line in lines]
+    widths = {each: _usual_width([split(line, each) for line in unquoted]) for each in separators}
+    separator = next((each for each in separators if widths[each] > 1), ",")
     rows = splits.get(separator) or [split(line, separator) for line in lines]
     width = _usual_width(rows)
     least = min(width, 2)
@@ -69,6 +81,14 @@ def find_layout(lines: Sequence[str], known: Collection[str]) -> Layout:
     has_header = not _has_number(rows[index])
     doubtful = sum(map(_has_number, rows[:index]))
     return Layout(separator, rows[index], has_header, index + 1, doubtful, score(rows[index]))
+
+
+def _whole_header(lines: Sequence[str], separator: str) -> tuple[list[str], int]:
+    if lines[0].count('"') % 2:
+        reader = csv.reader((line + "\n" for line in lines), delimiter=separator, strict=True)
+        with suppress(csv.Error):
+            return [cell.strip() for cell in next(reader)], reader.line_num
+    return split(lines[0], separator), 1
 
 
 def _usual_width(rows: Sequence[list[str]]) -> int:

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import polars as pl
@@ -26,8 +26,14 @@ class Chunk:
     """The line of the first row where the rest follow it, else of each row."""
     broken: Sequence[tuple[int, str]] = field(default_factory=list)
     """The lines that could not be split into a row, and why."""
-    is_bare: bool = False
-    """Its bytes show that no cell needs trimming or decoding, spells out a null, or has a + in it."""
+    dictionaries: Mapping[int, pl.Series] = field(default_factory=dict)
+    """For columns that `frame` has as codes, the distinct texts that they stand for."""
+
+    def column(self, position: int) -> pl.Series:
+        cells = self.frame[str(position)]
+        if position not in self.dictionaries:
+            return cells
+        return self.dictionaries[position].replace("", None).gather(cells)
 
     def line(self, row: int) -> int:
         return self.lines + row if isinstance(self.lines, int) else int(self.lines[row])

@@ -24,13 +24,14 @@ _RAW = (
     *("url", "urlid", "slotid", "slotwidth", "slotheight", "slotvisibility", "slotformat", "slotprice"),
     *("creative", "bidprice", "payprice", "keypage", "advertiser", "usertag"),
 )
+_TIMESTAMP = r"20\d{15}"
 _LABELLED = ("click", "weekday", "hour", *_RAW)
 
 
 def _raw_header(first_row: Sequence[str]) -> Sequence[str] | None:
     """24, 27 or 29 columns, known by where the timestamp is. Columns after those are ignored."""
     for header in ((*_LABELLED, "nclick", "nconversation"), _LABELLED, _RAW):
-        if len(first_row) >= len(header) and re.fullmatch(r"20\d{15}", first_row[header.index("timestamp")]):
+        if len(first_row) >= len(header) and re.fullmatch(_TIMESTAMP, first_row[header.index("timestamp")]):
             return header
     return (
         {len(_RAW): _RAW, len(_LABELLED): _LABELLED}.get(len(first_row)) if len(first_row[0]) == 32 else None
@@ -52,7 +53,12 @@ def _raw_rows(table: Table, click_values: ClickValues) -> dict[str, pl.Series]:
         "{} rows log a click or a conversion, not an impression, and were left out.",
         table.numbers("logtype").is_in([2.0, 3.0]),
     )
-    return rows | {"paid": paid} | ({"time": table.times()} if "time" in table else {})
+    if "time" in table:
+        stamp = table.text("time")
+        other_digits = stamp.str.contains(r"^\d{15,}$") & ~stamp.str.contains(f"^{_TIMESTAMP}$")
+        table.reject("time", other_digits, "is not a timestamp such as 20130606124417888")
+        rows["time"] = table.times()
+    return rows | {"paid": paid}
 
 
 def _short_header(first_row: Sequence[str]) -> Sequence[str] | None:
