@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from replay import synthetic_market
-from replay._engine import vector_paths
+from replay._lanes import vector_paths
 from replay.auction import Auction
 from replay.logs.campaigns import read_campaigns
 from replay.preparation import prepare

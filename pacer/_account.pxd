@@ -10,7 +10,8 @@ from pacer._clock cimport Tempo, Timetable, learn_round, note_bill, progress_at,
 from pacer._holds cimport Holds, Slot, forget, is_open, mark_billed, skip_closed, slot_of, was_billed
 from pacer._ledger cimport Ledger, from_ticks, refresh, to_ticks
 from pacer._rules cimport (
-    OFTRL, OMD, THROTTLE, Learner, ReturnLimit, Rule, greater, learn, lesser, note_win, paced_bid, project, reshade, toss,
+    OFTRL, OMD, THROTTLE, Learner, ReturnLimit, Rule, greater, learn, lesser, note_win, paced_bid, project, reshade,
+    toss,
 )
 
 

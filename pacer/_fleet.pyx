@@ -154,7 +154,9 @@ cdef class Roster:
             self.check(<int64_t*>views[0].buf, <double*>views[1].buf, views[0].len // 8)
             self.price(<int64_t*>views[0].buf, <double*>views[1].buf, <double*>views[2].buf, views[0].len // 8, asked)
             if self.leasing:
-                self.tell_lessees(<int64_t*>views[0].buf, <double*>views[1].buf, <double*>views[2].buf, len(prices), now)
+                self.tell_lessees(
+                    <int64_t*>views[0].buf, <double*>views[1].buf, <double*>views[2].buf, len(prices), now
+                )
         finally:
             while viewed:
                 viewed -= 1

@@ -204,7 +204,8 @@ cdef class Lessee(Agent):
 
         cdef Day* past = <Day*>PyBytes_AS_STRING(memory)
         days = {
-            past[index].period: (past[index].first_id, past[index].spent_ticks) for index in range(account.past_day_count)
+            past[index].period: (past[index].first_id, past[index].spent_ticks)
+            for index in range(account.past_day_count)
         }
         days[account.standing.period] = (account.standing.day_first_id, account.today.spent_ticks)
         return Position(

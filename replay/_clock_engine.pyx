@@ -142,7 +142,9 @@ cdef class ClockEngine:
             campaign.tally.value += value
             campaign.tally.wins += 1
             campaign.tally.clicks += log.click[row] if log.click != NULL else 0
-            note_running_out(&campaign.tally, campaign.account.pacer.ledger.budget_ticks, campaign.won_ticks, self.auctions)
+            note_running_out(
+                &campaign.tally, campaign.account.pacer.ledger.budget_ticks, campaign.won_ticks, self.auctions
+            )
         if self.bill_delay == 0.0:
             for row in range(first, log.starts[auction + 1]):
                 if self.campaigns[log.campaign[row]].hold_id:

@@ -8,8 +8,6 @@ from pacer import AgentConfig
 from replay._columns import Columns
 from replay.auction import Auction
 
-def vector_paths() -> list[str]: ...
-
 class Engine:
     auctions: int
     vectorised_auctions: int

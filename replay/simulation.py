@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from pacer import AgentConfig
 from replay._clock_engine import ClockEngine
-from replay._engine import Engine, vector_paths
+from replay._engine import Engine
+from replay._lanes import vector_paths
 from replay.auction import Auction
 from replay.errors import SettingsError, quote
 from replay.logs.model import Floats, Log

@@ -7,7 +7,8 @@ from polars.testing import assert_frame_equal
 
 import replay
 from pacer import Agent, AgentConfig
-from replay._engine import Engine, vector_paths
+from replay._engine import Engine
+from replay._lanes import vector_paths
 from replay.auction import Auction
 from tests.markets import agents_of, random_budgets, random_log
 from tests.reference import FORMATS, RULES, PlainAgent, play
@@ -35,7 +36,7 @@ def test_every_rule_in_every_auction_matches_the_plain_reference(rule, kind, slo
 @pytest.mark.parametrize("ties", [False, True])
 def test_live_and_replayed_agents_give_the_same_bits_on_every_path(kind, slots, campaigns, ties, monkeypatch):
     parts = [
-        random_log(seed, 60, campaigns, dense, ties, True) for seed, dense in enumerate([True, False, True])
+        random_log(seed, 90, campaigns, dense, ties, True) for seed, dense in enumerate([True, False, True])
     ]
     log = pl.concat(part.with_columns(pl.col("auction") + 100 * i) for i, part in enumerate(parts))
     table = random_budgets(2, log).with_columns(algorithm=pl.Series((RULES * 12)[:campaigns]))

@@ -11,7 +11,8 @@ import replay
 from pacer import Agent, AgentConfig, Fleet, SharedAgent
 from replay._clock_engine import ClockEngine
 from replay._columns import Columns
-from replay._engine import Engine, vector_paths
+from replay._engine import Engine
+from replay._lanes import vector_paths
 from replay.auction import Auction
 from replay.measures._hindsight import STEP, solve, steps_by_campaign
 from replay.measures._welfare import allocate

@@ -1,0 +1,8 @@
+from replay._market cimport Market
+
+ctypedef Py_ssize_t (*LaneLoop)(void* market, Py_ssize_t start, Py_ssize_t stop) noexcept nogil
+
+
+cdef LaneLoop lane_loop(str path) except NULL
+cdef size_t lane_bytes() noexcept
+cdef bint starts_run(const Market* market, Py_ssize_t auction, Py_ssize_t stop) noexcept nogil

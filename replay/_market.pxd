@@ -1,0 +1,59 @@
+# The state of a replay, which the scalar and the vector loops share.
+
+from libc.stdint cimport int32_t, int64_t
+
+from pacer._account cimport Pacer
+from pacer._ledger cimport Ledger, book
+from pacer._rules cimport Learner, note_win
+from replay._columns cimport Format
+from replay._outcomes cimport Tally, note_running_out
+
+
+cdef struct Campaign:  # aligned so that a losing bid touches only its first two cache lines
+    int64_t auctions
+    Pacer pacer
+    Tally tally
+    bint keeps_bids
+    double last_spend
+    double earlier_ticks  # spent before the last renewal
+    double horizon
+    char padding[40]
+
+
+cdef struct Market:
+    Format format
+    bint only_sgd
+    bint many_campaigns
+    Campaign* campaigns
+    void* lanes
+    const int64_t* starts
+    const int32_t* campaign
+    const double* value
+    const double* logged_bid
+    const int32_t* click
+    const double* reserve
+    double* bids    # scratch, as wide as the widest auction
+    double* spends  # likewise; all zero between auctions
+    double* multipliers
+    double* top_bids
+    int32_t* top_rows
+    int64_t auctions_before
+
+
+cdef inline Campaign* award(
+    Market* market, Py_ssize_t auction, int slot, Py_ssize_t row, double spend, Learner* learner
+) noexcept nogil:
+    """`learner` is the winner's own, or NULL where no campaign has a limit on return."""
+    cdef Campaign* winner = &market.campaigns[market.campaign[row]]
+    cdef Ledger* ledger = &winner.pacer.ledger
+    book(ledger, spend)
+    cdef double value = market.format.click_rates[slot] * market.value[row]
+    winner.tally.value += value
+    if learner != NULL:
+        note_win(&winner.pacer.limit, winner.pacer.rule, learner, value, spend)
+    winner.tally.wins += 1
+    winner.last_spend = spend
+    if market.click != NULL:
+        winner.tally.clicks += market.click[row]
+    note_running_out(&winner.tally, ledger.budget_ticks, ledger.spent_ticks, market.auctions_before + auction)
+    return winner
