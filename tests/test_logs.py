@@ -22,6 +22,11 @@ def test_every_kind_of_source_gives_the_same_log(tmp_path):
         assert rows(source) == frame.rows()
 
 
+def test_a_table_with_no_columns_is_explained():
+    with pytest.raises(LogError, match="no columns"):
+        replay.read_log({}, header=["auction"])
+
+
 def test_a_matrix_is_auctions_by_campaigns():
     assert rows(np.array([[1, 2], [3, 4]])) == [(0, "0", 1), (0, "1", 2), (1, "0", 3), (1, "1", 4)]
 

@@ -37,7 +37,7 @@ SAME = {
     "decomposed": CLEAN.replace("é", "e\u0301"),
     "german": CLEAN.replace(",", ";").replace(".", ",").replace("1234,5", "1.234,50 €"),
     "french": CLEAN.replace(",", "\t").replace(".", ",").replace("1234", "1\u202f234"),
-    "dollars": CLEAN.replace("1234.5", '"$1,234.50"'),
+    "dollars": CLEAN.replace("1234.5", '"$1,234.50"').replace("floor", "Floor (USD)"),
     "padded": CLEAN.replace(",", " , ").replace("café ", '"café"'),
     "title": "Campaign report\nExported,2026-01-31\n\n" + CLEAN.replace("auction", " AUCTION"),
     "excel's separator": "sep=;\n" + CLEAN.replace(",", ";"),
@@ -197,8 +197,8 @@ def test_bad_reading_options_are_explained(write, options, message):
 
 
 def test_a_column_that_was_probably_meant_is_named(write):
-    with pytest.warns(ReplayWarning, match=r'--column "floor=Floor \(USD\)"'):
-        rows(write(CLEAN.replace("floor", "Floor (USD)")))
+    with pytest.warns(ReplayWarning, match=r'--column "floor=Floor \(CPM\)"'):
+        rows(write(CLEAN.replace("floor", "Floor (CPM)")))
     with pytest.warns(ReplayWarning, match='amounts are in "\\$", "€"'):
         rows(write(HEADER + "1,a,$1\n2,a,€2\n"))
 

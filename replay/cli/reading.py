@@ -13,11 +13,11 @@ from replay.logs.files import list_files
 from replay.logs.formats import FORMATS
 
 Logs = Annotated[
-    list[str], Argument(metavar="LOG...", help="Files or folders that make one log, or - for standard input.")
+    list[str], Argument(metavar="LOG", help="Files or folders that make one log, or - for standard input.")
 ]
 OptionalLogs = Annotated[
     list[str] | None,
-    Argument(metavar="[LOG]...", help="A log, as for replay. By default the synthetic market."),
+    Argument(metavar="LOG", help="A log, as for replay. By default the synthetic market."),
 ]
 Reading = dict[str, Any]
 

@@ -21,7 +21,7 @@ _A_MONDAY = datetime(2024, 1, 1, tzinfo=UTC)
 
 @reads_log
 def simulate(
-    log: Annotated[list[str], Argument(metavar="LOG...", help="One campaign's log, with market prices.")],
+    log: Annotated[list[str], Argument(metavar="LOG", help="One campaign's log, with market prices.")],
     budget: Annotated[float, Option(help="For the whole flight.")],
     hours: Annotated[
         int, Option(min=1, max=87_600, help="The flight's length, from the start of a Monday.")

@@ -53,8 +53,10 @@ class Binding:
         ]
 
     def near_misses(self, names: Collection[str]) -> list[tuple[str, str]]:
-        """Our absent names, each with an ignored column such as "Floor (USD)" that may have been meant."""
+        """Our absent names, each with an ignored column such as "Floor (CPM)" that may have been meant."""
         absent = {column_key(name): name for name in names if name not in self.positions}
+        if "time" in absent:
+            absent |= {"timestamp": "time", "datetime": "time"}
         stems = {
             name: column_key(re.sub(r"(?i)[(\[].*|[ _](usd|eur|cpm|micros)$", "", name))
             for name in self.ignored()

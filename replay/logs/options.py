@@ -6,6 +6,8 @@ from numbers import Real
 from typing import Any, Self
 from zoneinfo import ZoneInfo
 
+import polars as pl
+
 from replay.errors import SettingsError, quote
 
 PER_UNIT = {"cpm": 1e3, "micros": 1e6, "cpm-micros": 1e9, "cents": 1e2}
@@ -65,7 +67,8 @@ class ReadOptions:
         try:
             if self.timezone is not None:
                 ZoneInfo(self.timezone)
-        except (KeyError, ValueError, OSError, TypeError):
+                pl.Series(dtype=pl.Datetime).dt.replace_time_zone(self.timezone)  # it has a list of its own
+        except (KeyError, ValueError, OSError, TypeError, pl.exceptions.PolarsError):
             raise SettingsError(
                 f"No time zone {quote(self.timezone)}. Try one such as Europe/Paris."
             ) from None

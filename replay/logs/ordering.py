@@ -2,7 +2,9 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import closing
+from functools import reduce
 from itertools import pairwise
+from operator import or_
 from typing import Any
 
 import numpy as np
@@ -83,7 +85,7 @@ def _with_first_rows(frames: Iterable[pl.DataFrame], findings: Findings) -> Iter
         split = 0
         for records in runs.ranges():
             rows = pl.from_numpy(records).sort("high", "low", maintain_order=True)
-            starts = np.union1d(_run_starts(rows["high"]), _run_starts(rows["low"]))
+            starts = _run_starts(rows["high"], rows["low"])
             _check_bidders(rows, starts)
             firsts, sizes, file = starts[:-1], np.diff(starts), rows["file"].to_numpy()
             split += int(np.count_nonzero(file[firsts] != file[starts[1:] - 1]))
@@ -178,9 +180,10 @@ def _joined(frames: list[pl.DataFrame]) -> pl.DataFrame:
     return pl.concat(frames)
 
 
-def _run_starts(ids: pl.Series) -> Starts:
-    changes = (ids.slice(1) != ids.slice(0, len(ids) - 1)).arg_true().to_numpy()
-    return np.concatenate([[0], changes.astype(np.int64) + 1, [len(ids)]])
+def _run_starts(*columns: pl.Series) -> Starts:
+    count = len(columns[0])
+    changes = reduce(or_, (ids.slice(1) != ids.slice(0, count - 1) for ids in columns))
+    return np.concatenate([[0], changes.arg_true().to_numpy().astype(np.int64) + 1, [count]])
 
 
 def _keys(ids: pl.Series) -> NDArray[np.int64]:

@@ -94,11 +94,10 @@ def _recognise(source: Any, options: ReadOptions) -> tuple[Format, Binding]:
         *(name for each in formats for name in each.columns.values()),
     }
     sheet = open_sheet(source, "the log", known - {""}, options.encoding)
-    width = len(sheet.header or sheet.first_row)
-    if (
-        options.header is not None
-        and not width - (not (sheet.header or sheet.first_row)[-1]) <= len(options.header) <= width
-    ):
+    cells = sheet.header or sheet.first_row
+    if not (width := len(cells)):
+        raise UnknownFormatError(f"{sheet.name} has no columns.")
+    if options.header is not None and not width - (not cells[-1]) <= len(options.header) <= width:
         raise LogError(f"--header names {len(options.header):,} columns, but {sheet.name} has {width:,}.")
     for format in formats:
         header = options.header or sheet.header or (sheet.first_row and format.header_for(sheet.first_row))

@@ -8,6 +8,7 @@ import polars as pl
 
 from replay.errors import LogError, quote
 from replay.logs import limits
+from replay.logs.ahead import ahead
 from replay.logs.files.documents import cell_text
 from replay.logs.files.sheet import Chunk, Sheet, column_key
 from replay.logs.files.streams import Block, Text
@@ -17,8 +18,8 @@ class JsonLines(Sheet):
     def __init__(self, text: Text) -> None:
         self.name, self._text = text.name, text
         self._is_number: dict[str, bool] = {}
-        for block in text.blocks(limits.BLOCK_BYTES):
-            for key, is_number in _keys(block).items():
+        for keys in ahead(_keys, text.blocks(limits.BLOCK_BYTES), threads=2):
+            for key, is_number in keys.items():
                 self._is_number[key] = is_number and self._is_number.get(key, True)
             if len(self._is_number) > limits.COLUMNS:
                 raise LogError(f"{self.name} has more keys than the limit of {limits.COLUMNS:,}.")

@@ -10,7 +10,8 @@ import polars as pl
 
 
 def column_key(name: str) -> str:
-    """Headers match whatever their letter case and spacing: "Market Price" is `market_price`."""
+    """Headers match whatever their letter case, spacing and currency: "Market Price ($)" is `market_price`."""
+    name = re.sub(r"[(\[](?i:[$€£¥₹]|usd|eur|gbp)[)\]]\s*$", "", name)
     return re.sub(r"[\s_\-.\"'\0\ufeff\u200b]|^#", "", unicodedata.normalize("NFKC", name).casefold())
 
 

@@ -64,7 +64,7 @@ def _raw_rows(table: Table, click_values: ClickValues) -> dict[str, pl.Series]:
 def _short_header(first_row: Sequence[str]) -> Sequence[str] | None:
     """`click price pCTR`, and perhaps a fourth column to ignore."""
     fits = 3 <= len(first_row) - (not first_row[-1]) <= 4 and re.fullmatch(r"[01]([.,]0*)?", first_row[0])
-    return ("click", "price", "pctr") if fits else None
+    return ("click", "price", "pctr") if fits and not first_row[1][:1].isalpha() else None
 
 
 def _short_rows(table: Table, click_values: ClickValues) -> dict[str, pl.Series]:
