@@ -60,7 +60,7 @@ cdef class Lessee(Agent):
         if told_time and isnan(self.outrun_time):
             self.outrun_time = account.standing.clock + greater(self.outrun_seconds, 1.0)
         elif told_time and account.standing.clock > self.outrun_time:
-            self.outrun_time = INFINITY
+            self.outrun_time = NAN
             self._outrun(self.outrun_seconds)
         return 0
 

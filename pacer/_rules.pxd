@@ -106,10 +106,7 @@ cdef inline void sgd_step(Learner* learner, double underspend) noexcept nogil:
 
 cdef inline void ogd_step(Learner* learner, double underspend) noexcept nogil:
     """μ ← P(μ − εg − ε′g_prev), with ε′ in [−ε/2, 0]."""
-    learner.multiplier = project(
-        learner,
-        learner.multiplier - learner.step_size * (underspend - learner.tuning.optimism * learner.memory.previous_underspend),
-    )
+    sgd_step(learner, underspend - learner.tuning.optimism * learner.memory.previous_underspend)
     learner.memory.previous_underspend = underspend
 
 

@@ -96,7 +96,13 @@ class SharedAgent(_lease.Lessee):
         ten times faster than the real one, give the thread a moment. A real service never gets here."""
         session = self._session
         racing = time.monotonic() - session.replied_at < told_seconds / 10
-        if racing and self._syncer.background and not (session.offline or session.closed):
+        if (
+            racing
+            and session.patience > 0
+            and self._syncer.background
+            and not (session.offline or session.closed)
+        ):
+            session.patience -= 1
             session.replied.clear()
             self._syncer.hurry(self._campaign)
             session.replied.wait(0.05)

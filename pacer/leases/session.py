@@ -22,6 +22,7 @@ LEASE_SHARE = 0.01
 
 _MOST_WAITING, _MOST_PER_REPORT = 1_000_000, 2000
 _FADE_SECONDS = 30.0
+_PATIENCE = 10  # how often a racing caller waits for one reply
 
 
 def worker_name() -> str:
@@ -46,6 +47,7 @@ class Session:
         self.campaign = self.planner.config.campaign or ""
         self.halted = self.offline = self.closed = False
         self.replied, self.replied_at = Event(), time.monotonic()
+        self.patience = _PATIENCE
         self.acknowledged_spend = 0
         self._witness = Witness(welcome.epoch, 0, {}, welcome.planner)
         self._sequence = self._forwarded = self._used = 0
@@ -174,5 +176,5 @@ class Session:
                 campaign=self.campaign,
             )
         self.halted, self.offline = reply.halted, False
-        self.replied_at = time.monotonic()
+        self.replied_at, self.patience = time.monotonic(), _PATIENCE
         self.replied.set()
