@@ -1,5 +1,6 @@
 """Every Python example in the docs runs, each page's in one namespace."""
 
+import importlib
 import re
 from pathlib import Path
 
@@ -31,3 +32,10 @@ def test_links_lead_somewhere(page):
             assert anchor in [
                 re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings
             ]
+
+
+def test_the_api_page_lists_every_public_name():
+    listed = set(re.findall(r"`(\w+)`", (ROOT / "docs/api.md").read_text(encoding="utf-8")))
+    modules = [importlib.import_module(name) for name in ("pacer", "pacer.metrics", "pacer.openrtb", "replay")]
+    methods = [name for name in dir(modules[0].Agent) if not name.startswith("_")]
+    assert {*methods, *(name for module in modules for name in module.__all__)} <= listed
