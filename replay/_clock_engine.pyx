@@ -20,6 +20,7 @@ cdef struct Campaign:
     Account account
     Tally tally
     bint keeps_bids
+    int64_t whole_ticks  # the most that the flight can spend
     int64_t won_ticks  # billed or still to be
     int64_t hold_id    # in the present auction; 0 for no bid
 
@@ -58,6 +59,12 @@ cdef class ClockEngine:
             campaign.keeps_bids = bool(keeps_bids[self.count])
             self.count += 1
             self.schedules.append(open_account(&campaign.account, config))
+            campaign.whole_ticks = campaign.account.pacer.ledger.budget_ticks
+            if campaign.account.daily:
+                campaign.whole_ticks = <int64_t>min(
+                    <double>campaign.whole_ticks,
+                    <double>campaign.account.today.budget_ticks * campaign.account.table.periods,
+                )
             if campaign.keeps_bids:
                 fix_bids(&campaign.account.pacer)
 
@@ -142,9 +149,7 @@ cdef class ClockEngine:
             campaign.tally.value += value
             campaign.tally.wins += 1
             campaign.tally.clicks += log.click[row] if log.click != NULL else 0
-            note_running_out(
-                &campaign.tally, campaign.account.pacer.ledger.budget_ticks, campaign.won_ticks, self.auctions
-            )
+            note_running_out(&campaign.tally, campaign.whole_ticks, campaign.won_ticks, self.auctions)
         if self.bill_delay == 0.0:
             for row in range(first, log.starts[auction + 1]):
                 if self.campaigns[log.campaign[row]].hold_id:

@@ -126,18 +126,20 @@ cdef class Engine:
             bidder.observe(self.market.campaigns[<Py_ssize_t>campaign].last_spend)
         return 0
 
-    def renew(self):
-        """Give every campaign its whole budget again. Its multiplier carries over."""
+    def renew(self, double share):
+        """Give every campaign its budget again; or, for the last period, a share of it. Multipliers carry over."""
         cdef Campaign* campaign
         cdef Py_ssize_t index
         for index in range(self.count):
             campaign = &self.market.campaigns[index]
             campaign.earlier_ticks += campaign.pacer.ledger.spent_ticks
-            campaign.pacer.ledger.spent_ticks = 0
+            campaign.pacer.ledger.spent_ticks = campaign.tally.ran_out_at = 0
+            if 0.0 <= share < 1.0:
+                campaign.pacer.ledger.budget_ticks = <int64_t>(share * campaign.pacer.ledger.budget_ticks)
             refresh(&campaign.pacer.ledger)
             if campaign.pacer.rule == ADAPTIVE:
                 campaign.pacer.learner.memory.adaptive.left = campaign.pacer.ledger.remaining
-                campaign.pacer.learner.memory.adaptive.rounds_left = campaign.horizon
+                campaign.pacer.learner.memory.adaptive.rounds_left = share * campaign.horizon
 
     def totals(self):
         """Each campaign's figures so far, as packed tallies."""

@@ -1,8 +1,10 @@
 """Decides each campaign's budget and settings from the options, the campaigns table and the log."""
 
+import os
 import zlib
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cache
 from typing import Any, get_args
 
 import numpy as np
@@ -10,6 +12,7 @@ from pydantic import ValidationError
 
 from pacer import AgentConfig
 from pacer.config import Algorithm
+from pacer.tuned import read_settings
 from replay.auction import Auction
 from replay.errors import BudgetsError, SettingsError, quote, some_of, warn
 from replay.logs.campaigns import CampaignTable
@@ -49,6 +52,7 @@ def prepare(
     settings: Mapping[str, Any],
     min_auctions: int,
     timing: Timing = Timing(),  # noqa: B008
+    config: str | os.PathLike[str] | None = None,
 ) -> Setup:
     ids, periods = log.campaign_ids, timing.periods(log.auctions)
     if unused := sorted(table.settings.keys() - set(ids)):
@@ -72,24 +76,36 @@ def prepare(
 
     flight = timing.flight(log) if timing.clock else None
     # With renewals a horizon is the campaign's rows in an average period, as in the paper.
-    period_share = min((timing.renew_every or log.auctions) / log.auctions, 1)
-    configs, keeps_bids = [], []
+
+    @cache
+    def tuned(rule: str | None) -> dict[str, Any]:
+        return {} if config is None or rule == LOGGED else read_settings(config, auction.kind, rule)
+
+    configs, keeps_bids, overruled = [], [], []
     for name, rows in zip(ids, log.rows_by_campaign().tolist(), strict=True):
         small = {"algorithm": LOGGED} if log.has_bids and rows < min_auctions else {}
         own = {
             "budget": budgets.get(name),
-            **({"flight": flight} if flight else {"horizon": max(round(rows * period_share), 1)}),
+            **({"flight": flight} if flight else {"horizon": max(round(rows / periods), 1)}),
             **settings,
             **small,
             **table.settings.get(name, {}),
         }
+        own = tuned(own.get("algorithm")) | own
         own.pop("value_per_click", None)
+        if small and settings.get("algorithm", LOGGED) != LOGGED and own["algorithm"] == LOGGED:
+            overruled.append(name)
         if "seed" not in table.settings.get(name, {}):  # or all would throttle in step
             own["seed"] = zlib.crc32(f"{own.get('seed', 0)} {name}".encode())
         configs.append(checked_config(own, name))
         keeps_bids.append(own.get("algorithm") == LOGGED)
     if not log.has_bids and any(keeps_bids):
         raise SettingsError('The algorithm "logged" needs a log with a "bid" column.')
+    if overruled:
+        warn(
+            f"These campaigns are in fewer than {min_auctions:,} auctions, so they keep their logged bids: "
+            f"{some_of(overruled)}. To pace them too, pass --min-auctions 0."
+        )
     return Setup(log, auction, configs, keeps_bids, timing=timing)
 
 

@@ -68,10 +68,8 @@ def run(
         raise SettingsError(f"The welfare gap must be a finite number above 0, not {welfare_gap}.")
     if trace_points < 1 or min_auctions < 0:
         raise SettingsError("trace_points must be at least 1, and min_auctions at least 0.")
-    if config is not None and not is_config(
-        Path(config)
-    ):  # say what is wrong with it before a large log is read
-        read_settings(config, auction or "second-price", None)
+    if config is not None and not is_config(Path(config)):
+        read_settings(config)  # says what is wrong with it, before a large log is read
     table = read_campaigns(campaigns, reading)
     needs_budgets = check_options(table, budget, budget_fraction, settings)
     clock = clock or bill_delay is not None or traffic is not None or has_daily_budgets(table, settings)
@@ -79,11 +77,8 @@ def run(
     report("Reading", 0.0)
     log = as_log(log, reading, table, needs_budgets)
     rules = Auction.parse(auction or getattr(log, "logged_auction", None) or "second-price", slots)
-    if config is not None:
-        settings = read_settings(config, rules.kind, settings.get("algorithm")) | settings
-        check_options(table, budget, budget_fraction, settings)
     read = perf_counter() - started
-    setup = prepare(log, rules, table, budget, budget_fraction, settings, min_auctions, timing)
+    setup = prepare(log, rules, table, budget, budget_fraction, settings, min_auctions, timing, config)
     if bidders:
         setup = with_bidders(setup, bidders)
     result = evaluate(setup, welfare_gap=welfare_gap, trace_points=trace_points, progress=report)

@@ -102,8 +102,8 @@ def simulate(
             if stop == stops[len(times)]:
                 history.view(np.uint8)[len(times)] = np.frombuffer(engine.totals(), np.uint8)
                 times.append(0.0 if batch.time is None else batch.time[stop - offset - 1])
-            if stop % period == 0 and isinstance(engine, Engine):
-                engine.renew()
+            if stop % period == 0 and stop < log.auctions and isinstance(engine, Engine):
+                engine.renew(min((log.auctions - stop) / period, 1.0))
             advance(stop / log.auctions)
         seconds += perf_counter() - started
         outside_prices |= any(

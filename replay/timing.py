@@ -55,8 +55,9 @@ class Timing:
         except (ValueError, OverflowError, OSError) as error:
             raise SettingsError(f"Cannot pace from time {first:g} to {last:g}: {error}") from None
 
-    def periods(self, auctions: int) -> int:
-        return -(-auctions // self.renew_every) if self.renew_every else 1
+    def periods(self, auctions: int) -> float:
+        """How many budgets a log gets. A short last period gets its share of one."""
+        return max(auctions / (self.renew_every or auctions), 1.0)
 
 
 def whole_budget(config: AgentConfig) -> float:

@@ -4,6 +4,7 @@ import subprocess
 import sys
 import time
 
+import polars as pl
 import pytest
 from rich.console import Console
 
@@ -79,3 +80,41 @@ def test_long_work_shows_a_progress_bar(monkeypatch, capsys):
         time.sleep(0.3)
     printed = capsys.readouterr()
     assert ("Replaying" in printed.err, printed.out) == (True, "")
+
+
+def test_bench(pacer_command):
+    result = json.loads(pacer_command("bench", "--samples", 300, "--json")[1])
+    assert all(0 < row["p50"] <= row["p99"] <= row["p99_9"] for row in result["latency_ns"])
+    assert f"vector path {result['vector_path']}" in pacer_command("bench", "--samples", 300)[1]
+
+
+def test_each_campaign_gets_its_own_rules_tuning(tmp_path):
+    config = tmp_path / "tuned.toml"
+    rules = "".join(
+        f"[auctions.second-price.rules.{rule}]\nstep_scale = {scale}\n"
+        for rule, scale in [("sgd", 0.1), ("pid", 4.0)]
+    )
+    config.write_text(f'version = 1\n[auctions.second-price]\nbest = "sgd"\n{rules}')
+    log, table = replay.synthetic_market(2000, 2, 2)
+    tuned = replay.run(log, table.with_columns(algorithm=pl.Series([None, "pid"]), budget=50), config=config)
+    by_hand = table.with_columns(
+        algorithm=pl.Series(["sgd", "pid"]), step_scale=pl.Series([0.1, 4.0]), budget=50
+    )
+    assert tuned.campaigns.equals(replay.run(log, by_hand).campaigns)
+
+
+def test_what_would_spoil_a_folder_of_logs_is_refused(pacer_command, tmp_path):
+    (folder := tmp_path / "logs").mkdir()
+    (folder / "a.csv").write_text("auction,campaign,value\n0,a,1\n")
+    assert "part of the log" in pacer_command("convert", folder, folder / "all.parquet")[2]
+    assert (
+        "part of the log" in pacer_command("replay", folder, "--budget", 1, "--export", folder / "out.csv")[2]
+    )
+    assert pacer_command("convert", folder, tmp_path / "all.parquet")[0] == 0
+    assert "all, or none" in pacer_command("replay", folder, tmp_path / "all.parquet", "--budget", 1)[2]
+
+
+def test_what_a_replay_sets_aside_is_said(pacer_command, tmp_path):
+    (tmp_path / "log.csv").write_text("auction,campaign,pctr,bid,reserve_price\n0,a,0.5,1,7\n")
+    errors = pacer_command("replay", tmp_path / "log.csv", "--budget", 1, "--algorithm", "omd")[2]
+    assert all(hint in errors for hint in ("--min-auctions 0", "--value-per-click", "reserve_price"))

@@ -57,7 +57,8 @@ def test_auctions_run_in_order_of_time(write, late, early):
 
 def test_a_value_falls_back_to_pctr_and_then_to_the_bid(write):
     path = write("auction,campaign,value,pctr,bid\n1,a,5,0.5,1\n2,a,,0.5,1\n3,a,,,1\n")
-    assert rows(path, "value", value_per_click=8) == [(5,), (4,), (1,)]
+    with pytest.warns(ReplayWarning, match="their bid stands for it"):
+        assert rows(path, "value", value_per_click=8) == [(5,), (4,), (1,)]
 
 
 def test_the_campaigns_table_overrides_the_options(write):

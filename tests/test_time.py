@@ -74,13 +74,13 @@ def test_budgets_renew_every_n_auctions(dense):
     table = random_budgets(2, log, algorithm="sgd", step_size=0.3).with_columns(budget=3.0)
     agents = agents_of(table.with_columns((pl.col("horizon") * 0.4).round()), PlainAgent)
     spend = dict.fromkeys(agents, 0.0)
-    for _, period in log.group_by(pl.col("auction") // 100, maintain_order=True):
+    for (number,), period in log.group_by(pl.col("auction") // 100, maintain_order=True):
         for name, history in play(period, agents, "second-price", None).items():
             spend[name] += history.spend
-            agents[name].left = 3
+            agents[name].left = 3 if number == 0 else 1.5
     campaigns = replay.run(log, table.drop("horizon"), renew_every=100, trace_points=7).campaigns
     assert campaigns["spend"].to_list() == pytest.approx(list(spend.values()), abs=1e-6)
-    assert set(campaigns["budget"]) == {9}
+    assert set(campaigns["budget"]) == {7.5}
 
 
 def test_the_published_linear_bidder_with_renewals(data):
@@ -103,3 +103,14 @@ def test_the_published_linear_bidder_with_renewals(data):
 def test_bad_timing_is_explained(options, message):
     with pytest.raises(replay.SettingsError, match=message):
         replay.run(np.ones((9, 2)), budget=1, **options)
+
+
+def test_a_daily_budget_runs_out_only_on_its_last_day():
+    log = {
+        "auction": range(8),
+        "campaign": [0] * 8,
+        "bid": [1] * 8,
+        "floor": [1] * 8,
+        "time": np.arange(8) * 21_600,
+    }
+    assert replay.run(log, daily_budget=2).campaigns["spend", "ran_out_at"].row(0) == (4, 6)

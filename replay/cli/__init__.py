@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from pacer import PacerError
-from replay.cli import inspecting, replaying, simulating, stores, studying, theory
+from replay.cli import benching, inspecting, replaying, simulating, stores, studying, theory
 from replay.cli.output import complain
 from replay.errors import ReplayWarning
 
@@ -32,6 +32,7 @@ app.command()(theory.two_bidders)
 app.command()(stores.status)
 app.command()(stores.budget)
 app.command()(stores.reclaim)
+app.command()(benching.bench)
 
 
 def _print_version(asked: bool) -> None:

@@ -25,10 +25,11 @@ def bench(
         progress("Replaying", 0.0)
         speeds = measure_replay(samples)
     if json:
-        tables = {"latency_ns": latencies, "replay": speeds}
-        return print_json(
-            {"vector_path": path, **{name: [row._asdict() for row in rows] for name, rows in tables.items()}}
-        )
+        rows = {
+            "latency_ns": [row._asdict() for row in latencies],
+            "replay": [row._asdict() for row in speeds],
+        }
+        return print_json({"vector_path": path, **rows})
     calls = [[row.call, *(f"{figure:,.0f}" for figure in row[1:])] for row in latencies]
     markets = [[row.market, f"{row.bids_per_second / 1e6:,.0f}"] for row in speeds]
     screen = console()

@@ -10,6 +10,7 @@ from typer import Argument, Option
 from replay import SettingsError, read_log
 from replay.cli import options as opt
 from replay.cli.output import console, print_json, progress_bar
+from replay.cli.outputs import check_outside
 from replay.cli.reading import Logs, Reading, files_of, reads_log
 from replay.errors import printable
 from replay.logs.conversion import write_parquet
@@ -46,6 +47,8 @@ def convert(
         raise SettingsError(f"Cannot write {out}: {out.parent} is not a folder that can be written to.")
     if out.resolve() in {path.resolve() for path in files_of(log)}:
         raise SettingsError(f"{out} is an input, and would be replaced. Give the output another name.")
+    for source in log:
+        check_outside(Path(source), out)
     if out.exists() and not force:
         raise SettingsError(f"{out} exists. Choose another name, or pass --force.")
     with progress_bar() as progress:

@@ -41,10 +41,18 @@ def check_outputs(report: Path | None, export: Path | None, inputs: Iterable[Pat
         targets += [export, *(path for path in _beside(export) if exporting.may_write(export, path))]
     for source in filter(None, inputs):
         for target in targets:
+            check_outside(source, target)
             if _same_file(source, target):
                 raise SettingsError(
                     f"{source} is an input, and the output could replace it. Give the output another name."
                 )
+
+
+def check_outside(source: Path, target: Path) -> None:
+    if source.is_dir() and source.resolve() in target.resolve().parents:
+        raise SettingsError(
+            f"{target} is in {source}, so it would be read as part of the log. Put it elsewhere."
+        )
 
 
 def write_outputs(result: Any, report: Path | None, export: Path | None) -> None:

@@ -97,7 +97,10 @@ def reads_log(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def files_of(logs: list[str] | None) -> list[Path]:
-    return [Path(path) for path, _ in list_files(logs or ()) if path != "-"]
+    """The files, and the folders that they were found in."""
+    return [
+        Path(path) for path in [*(logs or ()), *(path for path, _ in list_files(logs or ()))] if path != "-"
+    ]
 
 
 def _pairs(option: str, texts: list[str] | None, example: str) -> dict[str, str]:

@@ -13,6 +13,16 @@ from replay.logs.files.sheet import Chunk, Sheet, column_key
 from replay.logs.options import ReadOptions
 
 _NOT_PLAIN = r",|€|EUR|\.\d{3}\."
+_ALIASES = {
+    column_key(alias): name
+    for name, aliases in {
+        "time": ["timestamp", "datetime"],
+        "floor": ["reserve", "reserve_price", "bidfloor", "bid_floor", "floor_price"],
+        "market_price": ["clearing_price", "win_price", "payprice"],
+        "click": ["clicks"],
+    }.items()
+    for alias in aliases
+}
 
 
 class Binding:
@@ -55,8 +65,7 @@ class Binding:
     def near_misses(self, names: Collection[str]) -> list[tuple[str, str]]:
         """Our absent names, each with an ignored column such as "Floor (CPM)" that may have been meant."""
         absent = {column_key(name): name for name in names if name not in self.positions}
-        if "time" in absent:
-            absent |= {"timestamp": "time", "datetime": "time"}
+        absent |= {alias: name for alias, name in _ALIASES.items() if name in absent}
         stems = {
             name: column_key(re.sub(r"(?i)[(\[].*|[ _](usd|eur|cpm|micros)$", "", name))
             for name in self.ignored()

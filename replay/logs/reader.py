@@ -59,6 +59,11 @@ def _frames(
     """The good rows of every file, with the same columns throughout."""
     present = {column for file in inputs.files for column in file.positions}
     converted_auctions = 0
+    if len({conversion.notes_of(file.sheet) is None for file in inputs.files}) > 1:
+        raise LogError(
+            "Some of these files were written by pacer convert, which numbers auctions anew, and some were not. "
+            "Convert them all, or none."
+        )
     for number, file in enumerate(inputs.files):
         lacking = present.intersection(_MAY_LACK) - file.positions.keys()
         added = [pl.lit(0, _MAY_LACK[name]).alias(name) for name in lacking]

@@ -115,6 +115,10 @@ def print_replay(result: ReplayResult, console: Console, top: int) -> None:
     table = plain_table(["market", "", ""], summary)
     table.columns[2].justify = "left"
     console.print("", table, "")
+    if logged := (campaigns["algorithm"] == "logged").sum():
+        console.print(
+            f"{logged:,} of the campaigns kept their logged bids; see --algorithm and --min-auctions."
+        )
     if market.outside_prices:
         console.print(
             "The optimum ignores this log's market prices and floors, so the paper's ½ is not promised."

@@ -24,7 +24,7 @@ from replay.logs.options import ReadOptions
 from replay.logs.sources import Source
 from replay.logs.synthetic import synthetic_market
 from replay.measures.welfare import Bounds
-from replay.preparation import LOGGED, check_options, checked_config, prepare, with_bidders
+from replay.preparation import LOGGED, check_options, checked_config, has_daily_budgets, prepare, with_bidders
 from replay.results import ReplayResult
 from replay.runner import evaluate
 from replay.simulation import Bidder, Setup
@@ -119,6 +119,15 @@ def open_market(
             campaigns = own_budgets
     reading = ReadOptions.take(settings)
     table = read_campaigns(campaigns, reading)
+    if has_daily_budgets(table, settings) or settings.keys() & {
+        "clock",
+        "bill_delay",
+        "traffic",
+        "renew_every",
+    }:
+        raise SettingsError(
+            "A study resamples the auctions, so it has no clock time, daily budgets or renewals."
+        )
     log = as_log(log, reading, table, check_options(table, budget, budget_fraction, settings))
     if LOGGED in rules and not log.has_bids:
         raise SettingsError('The algorithm "logged" needs a log with a "bid" column.')

@@ -73,7 +73,10 @@ def common_rows(
             wanting = (
                 pl.select(pl.coalesce(candidates.values())).to_series().is_null() & rows["bid"].is_not_null()
             )
-            table.count("{} rows have no value, so their bid stands for it.", wanting, warns=False)
+            table.count("{} rows have no value, so their bid stands for it.", wanting)
+        elif "pctr" in table:
+            unused = "{} rows are valued at their bid, since their pctr has no --value-per-click."
+            table.count(unused, rows["bid"].is_not_null())
         candidates["bid"] = rows["bid"] if candidates else rows["bid"].fill_null(0)
     if not candidates:
         if "pctr" in table:
