@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from replay import synthetic_market
+from replay._engine import Engine
 from replay._lanes import vector_paths
 from replay.auction import Auction
 from replay.logs.campaigns import read_campaigns
@@ -43,10 +44,25 @@ def test_48_campaigns_by_rule(ratio, dense, rule):
     ratio(lambda: simulate(setup, 200), two_sums(dense.log), rounds=5)
 
 
-def test_8_of_1000_campaigns(ratio):
-    market = synthetic_market(2_400_000, 1000, 8)
-    setup = setup_of(market)
-    ratio(lambda: simulate(setup, 200), two_sums(market.log), target=6)
+@pytest.fixture(scope="module")
+def sparse():
+    return synthetic_market(2_400_000, 1000, 8)
+
+
+def test_8_of_1000_campaigns(ratio, sparse):
+    setup = setup_of(sparse)
+    ratio(lambda: simulate(setup, 200), two_sums(sparse.log), target=6)
+
+
+def test_8_of_1000_campaigns_bare(ratio, sparse):
+    """Where that time goes: the same, with no trace, and writing to memory that has been touched before."""
+    setup, shape = setup_of(sparse), (sparse.log.auctions, 2)
+    arguments = (sparse.log._columns, 0, sparse.log.auctions, np.ones(shape), np.ones(shape, np.int32))
+
+    def engine():
+        return (Engine(setup.configs, setup.auction, vector_paths()[-1], setup.keeps_bids),)
+
+    ratio(lambda engine: engine.run(*arguments), two_sums(sparse.log), prepare=engine)
 
 
 @pytest.fixture(scope="module")

@@ -183,10 +183,10 @@ cdef inline void adaptive_step(Learner* learner, double spend) noexcept nogil:
     cdef double underspend = target - spend
     course.rounds = course.rounds + 1.0
     course.square_sum = course.square_sum + underspend * underspend
-    grow(
-        learner,
-        -underspend * (1.0 / (target * course.rounds) + 0.1 / (sqrt(course.square_sum) + 1e-8 * target) + 0.5 / left),
-    )
+    # The three terms with two divisions, since divisions are most of this rule's cost.
+    cdef double early = target * course.rounds, noise = sqrt(course.square_sum) + 1e-8 * target
+    cdef double ends = early * (left / (left + 0.5 * early))
+    grow(learner, -underspend * (noise + 0.1 * ends) / (noise * ends))
     course.left = course.left - spend
     course.rounds_left = course.rounds_left - 1.0
 

@@ -5,6 +5,7 @@ from array import array
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, timezone
+from functools import lru_cache
 from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
@@ -29,7 +30,7 @@ class Flight:
                 raise ValueError(f"A flight's {name} must be a datetime with a time zone, but is {moment!r}.")
         if end.timestamp() <= start.timestamp():
             raise ValueError(f"A flight's end ({end}) must be after its start ({start}).")
-        weights = None if traffic is None else tuple(map(float, traffic))
+        weights = None if traffic is None else _shared(tuple(map(float, traffic)))
         if weights is not None and len(weights) not in (24, 168):
             raise ValueError(f"traffic needs 24 or 168 hourly weights, but has {len(weights)}.")
         if weights is not None and not (all(0 <= weight < math.inf for weight in weights) and any(weights)):
@@ -48,6 +49,12 @@ class Flight:
 
     def __hash__(self) -> int:
         return hash(self._key())
+
+
+@lru_cache(64)
+def _shared(weights: tuple[float, ...]) -> tuple[float, ...]:
+    """A profile is larger than an agent, so flights with equal ones keep one copy."""
+    return weights
 
 
 def _plain_zone(start: datetime) -> ZoneInfo | timezone:

@@ -42,36 +42,62 @@ cdef inline void run_one(Market* market, Py_ssize_t auction, int depth) noexcept
         market.spends[rows[slot]] = 0.0
 
 
-cdef inline void run_one_sgd(Market* market, Py_ssize_t auction) noexcept nogil:
-    """One slot and the default rule, in one pass: each bidder learns as a loser, and the winner is done over."""
-    cdef Py_ssize_t first = market.starts[auction], position
-    cdef Py_ssize_t width = market.starts[auction + 1] - first
-    cdef const int32_t* bidders = market.campaign + first
-    cdef const double* values = market.value + first
+cdef struct Win:
+    Campaign* campaign  # NULL once it is booked
+    Py_ssize_t auction
+    Py_ssize_t row
+    double spend
+    double multiplier   # before the campaign learned as a loser
+
+
+cdef inline void book_win(Market* market, Win* win) noexcept nogil:
+    award(market, win.auction, 0, win.row, win.spend, NULL)
+    win.campaign.pacer.learner.multiplier = win.multiplier
+    learn(SGD, &win.campaign.pacer.learner, win.spend)
+    win.campaign = NULL
+
+
+cdef void run_sgd(Market* market, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
+    """One slot and the default rule, in one pass: each bidder learns as a loser, and the winner is done over.
+
+    That waits until the next auction is priced, unless the winner is in it. A write to a campaign that is not
+    known yet would hold up every read after it.
+    """
     cdef Campaign* campaigns = market.campaigns
-    cdef Campaign* campaign
     cdef double* bids = market.bids
     cdef double* multipliers = market.multipliers
-    cdef double* top = market.top_bids + 2 * auction
-    cdef int32_t* rows = market.top_rows + 2 * auction
-    cdef double spend = 0.0, bid
+    cdef const int32_t* bidders
+    cdef const double* values
+    cdef Campaign* campaign
+    cdef Py_ssize_t auction, first, width, position
+    cdef double bid, spend = 0.0
     cdef Podium podium
-    prefetch(values, 2048)
-    prefetch(bidders, 1024)
-    open_podium(&podium)
-    for position in range(width):
-        campaign = &campaigns[bidders[position]]
-        campaign.auctions += 1
-        multipliers[position] = campaign.pacer.learner.multiplier
-        bid = bids[position] = paced_bid(&campaign.pacer.learner, values[position], campaign.pacer.ledger.remaining)
-        enter_podium(&podium, bid, position)
-        if campaign.pacer.ledger.remaining > 0.0:
-            learn(SGD, &campaign.pacer.learner, 0.0)
-    close_podium(&podium, bids, width, top, rows)
-    if charge(&market.format, market.reserve, auction, 2, top, &spend):
-        campaign = award(market, auction, 0, first + rows[0], spend, NULL)
-        campaign.pacer.learner.multiplier = multipliers[rows[0]]
-        learn(SGD, &campaign.pacer.learner, spend)
+    cdef Win win = Win(NULL, 0, 0, 0.0, 0.0)
+    for auction in range(start, stop):
+        fetch_bidders(market, auction, stop)
+        first = market.starts[auction]
+        width, bidders, values = market.starts[auction + 1] - first, market.campaign + first, market.value + first
+        prefetch(values, 2048)
+        prefetch(bidders, 1024)
+        open_podium(&podium)
+        for position in range(width):
+            campaign = &campaigns[bidders[position]]
+            if campaign == win.campaign:
+                book_win(market, &win)
+            campaign.auctions += 1
+            multipliers[position] = campaign.pacer.learner.multiplier
+            bid = bids[position] = paced_bid(&campaign.pacer.learner, values[position], campaign.pacer.ledger.remaining)
+            enter_podium(&podium, bid, position)
+            if campaign.pacer.ledger.remaining > 0.0:
+                learn(SGD, &campaign.pacer.learner, 0.0)
+        if win.campaign != NULL:
+            book_win(market, &win)
+        close_podium(&podium, bids, width, market.top_bids + 2 * auction, market.top_rows + 2 * auction)
+        if charge(&market.format, market.reserve, auction, 2, market.top_bids + 2 * auction, &spend):
+            position = market.top_rows[2 * auction]
+            win = Win(&campaigns[bidders[position]], auction, first + position, spend, multipliers[position])
+    if win.campaign != NULL:
+        book_win(market, &win)
 
 
 cdef inline void fetch_bidders(const Market* market, Py_ssize_t auction, Py_ssize_t stop) noexcept nogil:
@@ -86,11 +112,12 @@ cdef inline void fetch_bidders(const Market* market, Py_ssize_t auction, Py_ssiz
 
 cdef void run_scalar(Market* market, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
     cdef Py_ssize_t auction
+    if market.format.slots == 1 and market.only_sgd:
+        run_sgd(market, start, stop)
+        return
     for auction in range(start, stop):
         fetch_bidders(market, auction, stop)
         if market.format.slots > 1:
             run_one(market, auction, market.format.slots + 1)
-        elif market.only_sgd:
-            run_one_sgd(market, auction)
         else:
             run_one(market, auction, 2)
