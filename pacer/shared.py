@@ -110,6 +110,7 @@ class SharedAgent(_lease.Lessee):
     def _change(self, changes: dict[str, Any], paused: bool | None, now: float | None) -> bool:
         with self._syncer.store() as store:
             changed = admin.amend(store, self._campaign, changes, paused, now)
+            self._session.changed_terms = True
             self._syncer.sync([self._campaign])
         return changed
 

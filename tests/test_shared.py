@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from prometheus_client import CollectorRegistry
+from structlog.testing import capture_logs
 
 import replay
 from pacer import (
@@ -238,6 +239,8 @@ def test_a_fleet_shares_budgets_and_idle_campaigns_take_nothing(url):
         assert one["c"].settle(two.reserve(handles[0], 2.0).id, 1.5) is Settlement.BOOKED
         eventually(lambda: two["c"].held == 0)
         assert summary(url, "idle")["workers"] == []
+        one["idle"].set_budget(7.0)
+        assert one["idle"].config.budget == 7
         one.remove("c")
         registry = CollectorRegistry()
         with Monitor(two, registry=registry):
@@ -291,3 +294,21 @@ def test_a_simulated_clock_works_with_the_background_thread(tmp_path):
     with SharedAgent(f"sqlite:///{tmp_path}/db", "c", budget=1200.0, flight=flight) as shared:
         together = replay.simulate_exchange(shared, log)
     assert together.value >= 0.9 * replay.simulate_exchange(Agent(1200.0, flight=flight), log).value
+
+
+def test_one_unreadable_campaign_does_not_stop_its_fleet(url):
+    with (
+        capture_logs() as events,
+        SharedFleet(url, background=False) as fleet,
+        closing(open_store(url)) as store,
+    ):
+        handles = [fleet.add(name, **TERMS) for name in ("bad", "good")]
+        sound = store.read({"bad": [REVISION, "planner"]})["bad"]
+        store.write([Write("bad", sound[REVISION], {REVISION: b"x", "planner": b"junk"}, [])])
+        for _ in range(3):
+            fleet.prices(handles, [1.0, 1.0], now=T0)
+            with pytest.raises(StoreError, match="'bad' cannot be read"):
+                fleet.sync()
+        assert fleet.prices(handles, [1.0, 1.0], now=T0).tolist() == [0.0, 1.0]
+        store.write([Write("bad", b"x", sound, [])])
+    assert [event["event"] for event in events] == ["report_failed"]

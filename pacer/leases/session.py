@@ -45,7 +45,7 @@ class Session:
         self.agent, self.sync_seconds = agent, sync_seconds
         self.planner = Agent.restore(welcome.planner)
         self.campaign = self.planner.config.campaign or ""
-        self.halted = self.offline = self.closed = False
+        self.halted = self.offline = self.closed = self.changed_terms = False
         self.replied, self.replied_at = Event(), time.monotonic()
         self.patience = _PATIENCE
         self.acknowledged_spend = 0
@@ -97,7 +97,7 @@ class Session:
 
     @property
     def has_news(self) -> bool:
-        return bool(self._notices or self._billed or self.agent._has_news())
+        return bool(self.changed_terms or self._notices or self._billed or self.agent._has_news())
 
     def report(self, resting: bool = False, leaving: bool = False) -> Report:
         """A worker that is `resting` or `leaving` gives up its free money."""
@@ -153,6 +153,7 @@ class Session:
             return
         self._witness = Witness(reply.epoch, report.sequence, report.position.days, reply.planner)
         self._billed.clear()
+        self.changed_terms = False
         self._received = frozenset(hold_id for hold_id, _ in reply.bills)
         self._forwarded += len(reply.outcomes)
         for outcome in reply.outcomes:

@@ -42,11 +42,8 @@ class Syncer:
         if not (0 < sync_seconds < math.inf and 0 < timeout_seconds < math.inf):
             raise ValueError("sync_seconds and timeout_seconds must be finite numbers above 0.")
         self._store = open_store(url, timeout_seconds)
-        self._sync_seconds, self._timeout_seconds, self.background = (
-            sync_seconds,
-            timeout_seconds,
-            background,
-        )
+        self._sync_seconds, self._timeout_seconds = sync_seconds, timeout_seconds
+        self.background = background
         self._members: dict[str, _Member] = {}
         self._closed = False
         self._start_afresh()
@@ -56,7 +53,7 @@ class Syncer:
         self._lock, self._starting, self._stopping, self._hurrying = RLock(), Lock(), Event(), Event()
         self._woken: SimpleQueue[str | None] = SimpleQueue()
         self._thread: Thread | None = None
-        self._failure: str | None = None
+        self._down = False
 
     @contextmanager
     def store(self) -> Iterator[Store]:
@@ -97,7 +94,7 @@ class Syncer:
 
     def _run(self) -> None:
         next_round = time.monotonic() + self._sync_seconds
-        while not self._stopping.wait(self._sync_seconds if self._failure else 0):
+        while not self._stopping.wait(self._sync_seconds if self._down else 0):
             self._hurrying.wait(_LEAST_GAP_SECONDS)
             self._hurrying.clear()
             woken = set()
@@ -126,7 +123,7 @@ class Syncer:
     def sync(self, campaigns: Sequence[str] | None = None, leaving: bool = False) -> None:
         """Report and take the replies. If any campaign fails, the rest still go, and its error is raised."""
         names = list(self._members if campaigns is None else campaigns)
-        failure: PacerError | None = None
+        errors: dict[str, PacerError] = {}
         for start in range(0, len(names), _BATCH):
             with self.store() as store:
                 batch = {
@@ -135,22 +132,23 @@ class Syncer:
                     if name in self._members
                 }
                 try:
-                    errors = self._exchange(store, batch, leaving)
+                    errors |= self._exchange(store, batch, leaving)
                 except StoreError as error:
                     for name in self._members.keys() & names[start:]:
                         self._members[name].session.offline = True
-                    failure = error
-                    break
-                for name, failure in errors.items():  # noqa: B007
-                    batch[name].session.offline = True
-        if failure is not None and self._failure is None:
-            emit("warning", "store_down", reason=str(failure))
-        elif failure is None and self._failure is not None and names:
-            emit("info", "store_recovered")
-        if names:
-            self._failure = None if failure is None else str(failure)
-        if failure is not None:
-            raise failure
+                    if not self._down:
+                        emit("warning", "store_down", reason=str(error))
+                    self._down = True
+                    raise
+                if self._down:
+                    emit("info", "store_recovered")
+                self._down = False
+                for name, member in batch.items():
+                    if name in errors and not member.session.offline:
+                        emit("warning", "report_failed", campaign=name, reason=str(errors[name]))
+                    member.session.offline = name in errors
+        if errors:
+            raise next(iter(errors.values()))
 
     def _exchange(self, store: Store, batch: dict[str, _Member], leaving: bool) -> dict[str, PacerError]:
         for member in batch.values():
@@ -266,7 +264,7 @@ def _close_all() -> None:
 
 
 @cache
-def _close_at_process_exit(pid: int) -> None:
+def _close_at_process_exit(_pid: int) -> None:
     """A child of `multiprocessing` skips atexit, and drops the finalizers that it had before it began its work."""
     if (util := sys.modules.get("multiprocessing.util")) is not None:
         util.Finalize(None, _close_all, exitpriority=0)

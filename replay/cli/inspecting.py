@@ -9,8 +9,8 @@ from typer import Argument, Option
 
 from replay import SettingsError, read_log
 from replay.cli import options as opt
+from replay.cli.destinations import check_outside
 from replay.cli.output import console, print_json, progress_bar
-from replay.cli.outputs import check_outside
 from replay.cli.reading import Logs, Reading, files_of, reads_log
 from replay.errors import printable
 from replay.logs.conversion import write_parquet

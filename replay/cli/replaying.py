@@ -10,8 +10,8 @@ from typer import Argument, Option
 
 from replay import ReplayResult, SettingsError, run, synthetic_market
 from replay.cli import options as opt
+from replay.cli.destinations import Export, Report, check_outputs, write_outputs
 from replay.cli.output import console, print_json, progress_bar
-from replay.cli.outputs import Export, Report, check_outputs, write_outputs
 from replay.cli.reading import Logs, Reading, files_of, reads_log
 from replay.logs.options import ReadOptions
 from replay.logs.traffic import read_traffic

@@ -14,8 +14,8 @@ import replay
 from pacer.tuned import is_config
 from replay import CompareResult, SettingsError, StudyResult, TuneResult
 from replay.cli import options as opt
+from replay.cli.destinations import Export, Report, check_outputs, write_outputs
 from replay.cli.output import console, print_json, progress_bar
-from replay.cli.outputs import Export, Report, check_outputs, write_outputs
 from replay.cli.reading import OptionalLogs, Reading, files_of, reads_log
 from replay.errors import printable, quote
 from replay.report.study_tables import print_compare, print_study, print_tune
