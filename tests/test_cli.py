@@ -72,7 +72,7 @@ def test_a_narrow_terminal_drops_columns_and_cuts_no_figure():
 
 
 def test_long_work_shows_a_progress_bar(monkeypatch, capsys):
-    monkeypatch.setenv("TTY_COMPATIBLE", "1")
+    monkeypatch.setenv("FORCE_COLOR", "1")
     monkeypatch.setenv("TERM", "xterm")
     monkeypatch.setattr("replay.cli.output._QUIET_SECONDS", 0)
     with progress_bar() as progress:
