@@ -98,7 +98,7 @@ def _spend(campaigns: pl.DataFrame, paths: Paths) -> list[Card]:
     return [
         plot(
             "Spend against plan",
-            f"The plan is even over a campaign's auctions.{_named(rows)}",
+            f"The plan follows a campaign's auctions, or the clock.{_named(rows)}",
             charts.AUCTIONS,
             Axis("spend, of budget", percent),
             [*_fan(campaigns, rows, x, spend), *plans],
