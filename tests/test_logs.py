@@ -1,5 +1,6 @@
 # ruff: noqa: F811
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -137,3 +138,12 @@ def test_nothing_in_the_campaigns_table_is_dropped_in_silence():
         replay.run(np.ones((1, 1)), {"campaign": [0], "budget": [1], "step": [1]})
     with pytest.raises(LogError, match="listed twice"):
         replay.run(np.ones((1, 1)), pl.DataFrame({"campaign": [0, 0], "budget": [1, 2]}))
+
+
+def test_a_version_1_converted_file_opens_whole():
+    log = replay.read_log(Path(__file__).parent / "fixtures/converted-v1.parquet")
+    assert log.to_frame()["campaign", "value", "click", "market_price"].rows() == [
+        ("shoes", 25, 0, 70),
+        ("shoes", 50, 1, 6),
+    ]
+    assert log.logged_spend.tolist() == [76]
