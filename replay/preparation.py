@@ -75,7 +75,6 @@ def prepare(
             raise SettingsError(f"{table.name} has no budget for these campaigns: {some_of(missing)}.")
 
     flight = timing.flight(log) if timing.clock else None
-    # With renewals a horizon is the campaign's rows in an average period, as in the paper.
 
     @cache
     def tuned(rule: str | None) -> dict[str, Any]:
@@ -86,6 +85,7 @@ def prepare(
         small = {"algorithm": LOGGED} if log.has_bids and rows < min_auctions else {}
         own = {
             "budget": budgets.get(name),
+            # With renewals a horizon is the campaign's rows in an average period, as in the paper.
             **({"flight": flight} if flight else {"horizon": max(round(rows / periods), 1)}),
             **settings,
             **small,
@@ -121,13 +121,18 @@ def with_bidders(setup: Setup, bidders: Mapping[str, Bidder]) -> Setup:
     return replace(setup, bidders={index[str(name)]: bidder for name, bidder in bidders.items()})
 
 
+def first_problem(error: ValidationError) -> str:
+    """Pydantic's words for it, without their prefix or full stop."""
+    return error.errors()[0]["msg"].removeprefix("Value error, ").rstrip(".")
+
+
 def checked_config(settings: dict[str, Any], campaign: str = "") -> AgentConfig:
     algorithm = settings.get("algorithm", "sgd")
     try:
         return AgentConfig(**(settings | {"algorithm": "sgd"} if algorithm == LOGGED else settings))
     except ValidationError as error:
         first = error.errors()[0]
-        problem = first["msg"].removeprefix("Value error, ").rstrip(".")
+        problem = first_problem(error)
         if first["loc"] == ("algorithm",):
             problem = f"choose from {', '.join(ALGORITHMS)}"
         if first["loc"]:

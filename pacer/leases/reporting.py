@@ -67,11 +67,12 @@ def _recover(books: Books, report: Report) -> Worker:
     until someone says what was really spent; meanwhile the books show the most that any worker remembers."""
     witnessed = Agent.restore(report.witness.planner)
     worker = books.worker(report.worker)
-    if worker is None and books.header.epoch == report.witness.epoch and books.ever_had(report.worker):
-        worker = books.add_worker(report.name, report.wall_time, report.worker)[1]  # reclaimed long ago
-    else:
+    reclaimed_long_ago = (
+        worker is None and books.header.epoch == report.witness.epoch and books.ever_had(report.worker)
+    )
+    worker = worker or books.add_worker(report.name, report.wall_time, report.worker)[1]
+    if not reclaimed_long_ago:
         books.header.halted = True
-        worker = worker or books.add_worker(report.name, report.wall_time, report.worker)[1]
         if witnessed.spent > books.planner.spent:
             books.planner = witnessed
             books.pass_time(None)

@@ -1,4 +1,4 @@
-"""The options that several commands share."""
+"""The commands' options, by the panel of the help that shows them."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -8,10 +8,11 @@ from typer import Option
 from replay.errors import SettingsError, quote
 from replay.preparation import ALGORITHMS
 
-_BUDGETS, _AGENTS, _AUCTION, _MARKET, _RUNS = (
+_BUDGETS, _AGENTS, _AUCTION, _TIME, _MARKET, _RUNS = (
     "Budgets (give one)",
     "Agents",
     "Auction",
+    "Time",
     "Synthetic market",
     "Runs",
 )
@@ -29,8 +30,22 @@ BudgetFraction = Annotated[
 
 Algorithm = Annotated[str | None, _option(_AGENTS, f"One of {', '.join(ALGORITHMS)}. By default sgd.")]
 StepSize = Annotated[float | None, _option(_AGENTS, "The step ε. By default it follows budget and horizon.")]
+StepScale = Annotated[float | None, _option(_AGENTS, "A factor on the default step.", metavar="X")]
+MinReturn = Annotated[float | None, _option(_AGENTS, "Keep value ÷ spend at or above this.", metavar="X")]
+ReplayConfig = Annotated[
+    Path | None, _option(_AGENTS, "Settings from `pacer tune`. Options override them.", metavar="FILE")
+]
 MaxMultiplier = Annotated[float | None, _option(_AGENTS, "A cap on the multiplier.")]
 MinAuctions = Annotated[int, _option(_AGENTS, "A campaign in fewer auctions keeps its logged bids, if any.")]
+
+Clock = Annotated[bool, _option(_TIME, "Pace by the log's times, as a live agent would.", "--clock")]
+DailyBudget = Annotated[float | None, _option(_TIME, "On the clock: every campaign's budget for a day.")]
+BillDelay = Annotated[float | None, _option(_TIME, "On the clock: bills come this many seconds late.")]
+HoldSeconds = Annotated[float | None, _option(_TIME, "How long a bid holds its money. By default 60.")]
+Traffic = Annotated[Path | None, _option(_TIME, "On the clock: 24 or 168 hourly weights.", metavar="FILE")]
+RenewEvery = Annotated[
+    int | None, _option(_TIME, "Off the clock: budgets renew every N auctions.", metavar="N")
+]
 
 AuctionKind = Annotated[str, _option(_AUCTION, "second-price, first-price or gsp.")]
 LogAuctionKind = Annotated[

@@ -4,7 +4,7 @@ import shlex
 from dataclasses import replace
 from pathlib import Path
 from time import perf_counter
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
@@ -17,29 +17,6 @@ from replay.logs.options import ReadOptions
 from replay.logs.traffic import read_traffic
 from replay.logs.writer import write_table
 from replay.report.terminal import print_replay
-
-
-def _agent_option(help: str, metavar: str) -> Any:
-    return Option(help=help, metavar=metavar, rich_help_panel="Agents")
-
-
-_Config = Annotated[Path | None, _agent_option("Settings from `pacer tune`. Options override them.", "FILE")]
-_StepScale = Annotated[float | None, _agent_option("A factor on the default step.", "X")]
-_MinReturn = Annotated[float | None, _agent_option("Keep value ÷ spend at or above this.", "X")]
-
-
-def _time_option(help: str, *names: str, metavar: str | None = None) -> Any:
-    return Option(*names, help=help, metavar=metavar, rich_help_panel="Time")
-
-
-_Clock = Annotated[bool, _time_option("Pace by the log's times, as a live agent would.", "--clock")]
-_DailyBudget = Annotated[float | None, _time_option("On the clock: every campaign's budget for a day.")]
-_BillDelay = Annotated[float | None, _time_option("On the clock: bills come this many seconds late.")]
-_HoldSeconds = Annotated[float | None, _time_option("How long a bid holds its money. By default 60.")]
-_Traffic = Annotated[Path | None, _time_option("On the clock: 24 or 168 hourly weights.", metavar="FILE")]
-_RenewEvery = Annotated[
-    int | None, _time_option("Off the clock: budgets renew every N auctions.", metavar="N")
-]
 
 
 def _show(result: ReplayResult, json: bool, top: int) -> None:
@@ -55,23 +32,23 @@ def replay(
     campaigns: opt.Campaigns = None,
     budget: opt.Budget = None,
     budget_fraction: opt.BudgetFraction = None,
-    config: _Config = None,
+    config: opt.ReplayConfig = None,
     algorithm: opt.Algorithm = None,
     step_size: opt.StepSize = None,
-    step_scale: _StepScale = None,
+    step_scale: opt.StepScale = None,
     max_multiplier: opt.MaxMultiplier = None,
-    min_return_on_spend: _MinReturn = None,
+    min_return_on_spend: opt.MinReturn = None,
     min_auctions: opt.MinAuctions = 1000,
     auction: opt.LogAuctionKind = None,
     slots: opt.Slots = None,
     *,
     reading: Reading,
-    clock: _Clock = False,
-    daily_budget: _DailyBudget = None,
-    bill_delay: _BillDelay = None,
-    hold_seconds: _HoldSeconds = None,
-    traffic: _Traffic = None,
-    renew_every: _RenewEvery = None,
+    clock: opt.Clock = False,
+    daily_budget: opt.DailyBudget = None,
+    bill_delay: opt.BillDelay = None,
+    hold_seconds: opt.HoldSeconds = None,
+    traffic: opt.Traffic = None,
+    renew_every: opt.RenewEvery = None,
     welfare_gap: opt.WelfareGap = 0.005,
     top: opt.Top = 20,
     json: opt.Json = False,

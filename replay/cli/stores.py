@@ -13,6 +13,7 @@ from pacer.stores.protocol import Store
 from replay.cli import options as opt
 from replay.cli.output import console, print_json
 from replay.errors import SettingsError
+from replay.preparation import first_problem
 from replay.report.terminal import amount, plain_table
 
 Url = Annotated[str, Argument(envvar="PACER_STORE", help="sqlite:///file, redis://… or rediss://…")]
@@ -99,9 +100,7 @@ def budget(
         try:
             admin.amend(store, campaign, changes, pause, None, spent)
         except ValidationError as error:
-            raise SettingsError(
-                f"{error.errors()[0]['msg'].removeprefix('Value error, ').rstrip('.')}."
-            ) from None
+            raise SettingsError(f"{first_problem(error)}.") from None
         _show([admin.summary(store, campaign)])
 
 
