@@ -1,8 +1,8 @@
 from libc.math cimport INFINITY
 from libc.stdint cimport int64_t, uint32_t
 
-from pacer._account cimport Account, bill, count_auctions, offer
-from pacer._rules cimport Learner, learn, note_win, step
+from pacer._kernel.account cimport Account, bill, count_auctions, offer
+from pacer._kernel.rules cimport Learner, learn, note_win, step
 
 
 # An agent's price until `good_until`, kept in a fleet's own array so that pricing need not visit the agent.

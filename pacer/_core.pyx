@@ -4,13 +4,13 @@ cimport cython
 from libc.float cimport DBL_MAX
 from libc.math cimport NAN, isfinite, isnan
 
-from pacer._account cimport (
+from pacer._kernel.account cimport (
     amend, auction_time, close_account, offer, open_account, open_hold, pass_time, release, settle,
     spendable,
 )
-from pacer._holds cimport make_room
-from pacer._ledger cimport can_book, from_ticks
-from pacer._rules cimport OFTRL, OMD
+from pacer._kernel.holds cimport make_room
+from pacer._kernel.ledger cimport can_book, from_ticks
+from pacer._kernel.rules cimport OFTRL, OMD
 from pacer._state cimport export_state, import_state, next_multiplier, spend_by_day, status_of
 
 import os

@@ -5,7 +5,7 @@ from cpython.ref cimport PyObject
 from libc.float cimport DBL_MAX
 
 from pacer._core cimport Agent, finish_bid, start_bid
-from pacer._ledger cimport can_book
+from pacer._kernel.ledger cimport can_book
 
 cdef extern from "pacer/_shortcuts.h":
     ctypedef PyObject* (*Method "pacer_method")(PyObject*, PyObject* const*, Py_ssize_t, PyObject*) noexcept

@@ -8,13 +8,13 @@ from libc.stdint cimport int64_t
 from libc.stdlib cimport malloc
 from libc.string cimport memcpy, memset
 
-from pacer._account cimport (
+from pacer._kernel.account cimport (
     Day, add_held, flight_end, held_for, move_clock, recount_held, refresh_account, spendable, unspent_ticks,
 )
-from pacer._clock cimport progress_at, span_at, traffic_in
-from pacer._holds cimport Holds, Slot, billed_bytes_needed, resize_billed, resize_ring, slot_of
-from pacer._ledger cimport Ledger, from_ticks
-from pacer._rules cimport THROTTLE, Learner, greater, learn, lesser
+from pacer._kernel.clock cimport progress_at, span_at, traffic_in
+from pacer._kernel.holds cimport Holds, Slot, billed_bytes_needed, resize_billed, resize_ring, slot_of
+from pacer._kernel.ledger cimport Ledger, from_ticks
+from pacer._kernel.rules cimport THROTTLE, Learner, greater, learn, lesser
 
 from pacer.flight import local_date
 from pacer.status import Status

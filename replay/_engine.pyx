@@ -5,10 +5,10 @@ from cpython.mem cimport PyMem_Calloc, PyMem_Free
 from libc.math cimport INFINITY
 from libc.stdint cimport int32_t, int64_t, uintptr_t
 
-from pacer._account cimport configure
-from pacer._hints cimport prefer_huge_pages
-from pacer._ledger cimport refresh
-from pacer._rules cimport ADAPTIVE, SGD
+from pacer._kernel.account cimport configure
+from pacer._kernel.hints cimport prefer_huge_pages
+from pacer._kernel.ledger cimport refresh
+from pacer._kernel.rules cimport ADAPTIVE, SGD
 from replay._columns cimport Columns, check_ranking, read_format
 from replay._lanes cimport LaneLoop, lane_bytes, lane_loop, starts_run
 from replay._market cimport Campaign, Market

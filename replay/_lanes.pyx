@@ -7,9 +7,9 @@ The loop is compiled once for each vector path.
 from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memcmp, memset
 
-from pacer._account cimport Pacer
-from pacer._hints cimport prefetch
-from pacer._rules cimport (
+from pacer._kernel.account cimport Pacer
+from pacer._kernel.hints cimport prefetch
+from pacer._kernel.rules cimport (
     ADAM, ADAPTIVE, FIXED, MU, OFTRL, OGD, OMD, PID, SGD, THROTTLE, Learner, Rule, learn, paced_bid,
 )
 from replay._market cimport Campaign, award

@@ -2,9 +2,9 @@
 
 from libc.stdint cimport int32_t, int64_t
 
-from pacer._account cimport Pacer
-from pacer._ledger cimport Ledger, book
-from pacer._rules cimport Learner, note_win
+from pacer._kernel.account cimport Pacer
+from pacer._kernel.ledger cimport Ledger, book
+from pacer._kernel.rules cimport Learner, note_win
 from replay._columns cimport Format
 from replay._outcomes cimport Tally, note_running_out
 

@@ -3,8 +3,8 @@
 from libc.math cimport INFINITY
 from libc.stdint cimport int64_t
 
-from pacer._account cimport Pacer
-from pacer._rules cimport FIXED, greater
+from pacer._kernel.account cimport Pacer
+from pacer._kernel.rules cimport FIXED, greater
 from replay._columns cimport Format
 
 

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 import pytest
 
 from pacer import AgentConfig, Settlement
-from pacer._lease import Lessee, turn_day
-from pacer.leases import admin
-from pacer.leases.books import Books
-from pacer.leases.records import Operation, transact
-from pacer.leases.reporting import reporting
-from pacer.leases.session import Session, worker_name
-from pacer.stores.protocol import REVISION
+from pacer.shared import admin
+from pacer.shared._lease import Lessee, turn_day
+from pacer.shared.books import Books
+from pacer.shared.records import Operation, transact
+from pacer.shared.reporting import reporting
+from pacer.shared.session import Session, worker_name
+from pacer.shared.stores.protocol import REVISION
 from tests.markets import T0, flight_of
 
 SCHEDULES, STEPS, HOLD_SECONDS, BUDGET = 1000, 150, 10, 5.0

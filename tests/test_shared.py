@@ -25,10 +25,10 @@ from pacer import (
     UnknownHoldError,
     UsageError,
 )
-from pacer.leases import admin
 from pacer.metrics import Monitor
-from pacer.stores import open_store
-from pacer.stores.protocol import REVISION, Write
+from pacer.shared import admin
+from pacer.shared.stores import open_store
+from pacer.shared.stores.protocol import REVISION, Write
 from replay.logs.traffic import read_traffic
 from tests.markets import START, T0, flight_of, one_campaign
 from tests.redis_server import eventually

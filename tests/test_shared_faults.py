@@ -15,9 +15,9 @@ from prometheus_client import CollectorRegistry
 from structlog.testing import capture_logs
 
 from pacer import Settlement, SharedAgent, StoreError, UsageError
-from pacer.leases import admin
 from pacer.metrics import Monitor
-from pacer.stores import open_store
+from pacer.shared import admin
+from pacer.shared.stores import open_store
 from tests.redis_server import Proxy, RedisServer, eventually, free_port
 from tests.servers import running_bidder
 from tests.test_shared import running_flight, summary

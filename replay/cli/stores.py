@@ -7,9 +7,9 @@ from typing import Annotated, Any
 from pydantic import ValidationError
 from typer import Argument, Option
 
-from pacer.leases import admin
-from pacer.stores import open_store
-from pacer.stores.protocol import Store
+from pacer.shared import admin
+from pacer.shared.stores import open_store
+from pacer.shared.stores.protocol import Store
 from replay.cli import options as opt
 from replay.cli.output import console, print_json
 from replay.errors import SettingsError

@@ -7,8 +7,8 @@ or a better slot in it: one `Step`. Any fixed μ buys a prefix of the steps in f
 from libc.math cimport INFINITY
 from libc.stdint cimport int32_t, int64_t, uint64_t
 
-from pacer._ledger cimport Ledger, from_ticks, open_ledger, to_ticks
-from pacer._rules cimport greater
+from pacer._kernel.ledger cimport Ledger, from_ticks, open_ledger, to_ticks
+from pacer._kernel.rules cimport greater
 from replay._columns cimport Columns, Format, check_ranking, read_format
 
 import numpy as np

@@ -2,12 +2,12 @@
 
 from functools import partial
 
-from pacer import _lease
 from pacer._core import Agent
 from pacer.errors import StoreError
-from pacer.leases.books import FIELDS, WORKER_PREFIX, Books, Worker, billed_field, has_bit
-from pacer.leases.messages import CHUNK_BITS, ID_BITS, Activity, Reply, Report
-from pacer.leases.records import Operation, Record
+from pacer.shared import _lease
+from pacer.shared.books import FIELDS, WORKER_PREFIX, Books, Worker, billed_field, has_bit
+from pacer.shared.messages import CHUNK_BITS, ID_BITS, Activity, Reply, Report
+from pacer.shared.records import Operation, Record
 from pacer.status import Settlement
 
 _MOST_LOSSES = 10_000  # beyond this a loss is dropped, and its hold expires instead

@@ -3,14 +3,13 @@
 import time
 from typing import Any, NoReturn, Self
 
-from pacer import _lease
 from pacer._core import Agent
 from pacer.config import AgentConfig
 from pacer.errors import StoreError, UnknownHoldError, UsageError
 from pacer.fleet import Fleet
-from pacer.leases import admin
-from pacer.leases.session import Session
-from pacer.leases.syncer import Syncer
+from pacer.shared import _lease, admin
+from pacer.shared.session import Session
+from pacer.shared.syncer import Syncer
 from pacer.status import Settlement, Status
 
 _NO_SNAPSHOT = "A shared budget lives in its store, so it has no snapshot. Open it again by its URL."

@@ -4,20 +4,20 @@ from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize
 from libc.math cimport INFINITY, NAN, isnan, sqrt
 from libc.stdint cimport int64_t
 
-from pacer._account cimport (
+from pacer._kernel.account cimport (
     Account, Day, amend as amend_account, bill, close_account, expire, flight_end, follow_clock_back, in_flight,
     open_account, pass_time, refresh_account, release, settle, spendable,
 )
-from pacer._clock cimport span_at
+from pacer._kernel.clock cimport span_at
 from pacer._core cimport Agent, bad_amount, catch_up, checked_value, closed_error, read_clock, read_id
-from pacer._holds cimport Holds
-from pacer._ledger cimport Ledger, can_book, from_ticks, scale_to_fit, to_ticks
-from pacer._rules cimport greater, learn, lesser, reshade
+from pacer._kernel.holds cimport Holds
+from pacer._kernel.ledger cimport Ledger, can_book, from_ticks, scale_to_fit, to_ticks
+from pacer._kernel.rules cimport greater, learn, lesser, reshade
 
 from pacer.config import AgentConfig
 from pacer.errors import AmountError, UnknownHoldError, UsageError
 from pacer.flight import period_count
-from pacer.leases.messages import CHUNK_BITS, ID_BITS, Activity, Position
+from pacer.shared.messages import CHUNK_BITS, ID_BITS, Activity, Position
 from pacer.status import Settlement
 
 cdef int WORKER_SHIFT = ID_BITS, CHUNK_SHIFT = CHUNK_BITS

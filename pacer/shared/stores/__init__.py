@@ -3,10 +3,14 @@
 from importlib import import_module
 
 from pacer.errors import StoreError
-from pacer.stores.protocol import Store
+from pacer.shared.stores.protocol import Store
 
 # Each module has `connect(url, timeout_seconds, create)`.
-_STORES = {"sqlite": "pacer.stores.sqlite", "redis": "pacer.stores.redis", "rediss": "pacer.stores.redis"}
+_STORES = {
+    "sqlite": "pacer.shared.stores.sqlite",
+    "redis": "pacer.shared.stores.redis",
+    "rediss": "pacer.shared.stores.redis",
+}
 
 
 def open_store(url: str, timeout_seconds: float = 5.0, create: bool = True) -> Store:

@@ -13,15 +13,15 @@ from queue import Empty, SimpleQueue
 from threading import Event, Lock, RLock, Thread, current_thread
 
 from pacer._events import emit
-from pacer._lease import Lessee
 from pacer.config import AgentConfig
 from pacer.errors import PacerError, StoreError, UsageError
-from pacer.leases.admin import Welcome, joining
-from pacer.leases.records import transact, transact_all
-from pacer.leases.reporting import reporting
-from pacer.leases.session import Session, worker_name
-from pacer.stores import open_store
-from pacer.stores.protocol import Store
+from pacer.shared._lease import Lessee
+from pacer.shared.admin import Welcome, joining
+from pacer.shared.records import transact, transact_all
+from pacer.shared.reporting import reporting
+from pacer.shared.session import Session, worker_name
+from pacer.shared.stores import open_store
+from pacer.shared.stores.protocol import Store
 
 _BATCH = 200
 _LEAST_GAP_SECONDS = 0.005

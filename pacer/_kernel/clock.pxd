@@ -5,7 +5,7 @@
 from libc.math cimport sqrt
 from libc.stdint cimport int64_t
 
-from pacer._rules cimport ADAM, ADAPTIVE, MU, OFTRL, PID, SGD, THROTTLE, Learner, Rule, greater, lesser, step
+from pacer._kernel.rules cimport ADAM, ADAPTIVE, MU, OFTRL, PID, SGD, THROTTLE, Learner, Rule, greater, lesser, step
 
 
 cdef enum:

@@ -8,7 +8,7 @@ from libc.stdint cimport int64_t, uint8_t
 from libc.stdlib cimport free, malloc, realloc
 from libc.string cimport memmove, memset
 
-from pacer._hints cimport prefer_huge_pages
+from pacer._kernel.hints cimport prefer_huge_pages
 
 
 cdef struct Slot:

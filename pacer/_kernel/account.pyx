@@ -5,9 +5,9 @@ from libc.math cimport sqrt
 from libc.stdlib cimport free
 from libc.string cimport memset
 
-from pacer._clock cimport ROUNDS
-from pacer._ledger cimport open_ledger, scale_to_fit, tick_scale, ticks_within
-from pacer._rules cimport ADAM, ADAPTIVE, MU, OFTRL, OGD, OMD, PID, SGD, THROTTLE, Gains, project, toss
+from pacer._kernel.clock cimport ROUNDS
+from pacer._kernel.ledger cimport open_ledger, scale_to_fit, tick_scale, ticks_within
+from pacer._kernel.rules cimport ADAM, ADAPTIVE, MU, OFTRL, OGD, OMD, PID, SGD, THROTTLE, Gains, project, toss
 
 from weakref import WeakValueDictionary
 

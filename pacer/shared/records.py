@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from pacer.errors import PacerError, StoreError
-from pacer.stores.protocol import REVISION, Store, Write
+from pacer.shared.stores.protocol import REVISION, Store, Write
 
 _ATTEMPTS = 40
 _jitter = random.SystemRandom()  # forked workers would share any other generator's sequence

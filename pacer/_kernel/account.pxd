@@ -6,10 +6,10 @@ from libc.math cimport INFINITY
 from libc.stdint cimport int64_t
 from libc.stdlib cimport realloc
 
-from pacer._clock cimport Tempo, Timetable, learn_round, note_bill, progress_at, round_seconds, span_at, traffic_in
-from pacer._holds cimport Holds, Slot, forget, is_open, mark_billed, skip_closed, slot_of, was_billed
-from pacer._ledger cimport Ledger, from_ticks, refresh, to_ticks
-from pacer._rules cimport (
+from pacer._kernel.clock cimport Tempo, Timetable, learn_round, note_bill, progress_at, round_seconds, span_at, traffic_in
+from pacer._kernel.holds cimport Holds, Slot, forget, is_open, mark_billed, skip_closed, slot_of, was_billed
+from pacer._kernel.ledger cimport Ledger, from_ticks, refresh, to_ticks
+from pacer._kernel.rules cimport (
     OFTRL, OMD, THROTTLE, Learner, ReturnLimit, Rule, greater, learn, lesser, note_win, paced_bid, project, reshade,
     toss,
 )

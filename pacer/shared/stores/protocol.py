@@ -1,6 +1,6 @@
 """All that a store must do: keep named fields for each campaign, and change them if nobody else has.
 
-No store does arithmetic. Every rule about money is in `pacer.leases`, once, in whole ticks.
+No store does arithmetic. Every rule about money is in `pacer.shared`, once, in whole ticks.
 """
 
 from collections.abc import Mapping, Sequence

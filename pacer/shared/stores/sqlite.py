@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from pacer.errors import StoreError
-from pacer.stores.protocol import REVISION, Write
+from pacer.shared.stores.protocol import REVISION, Write
 
 _SCHEMA = """
 CREATE TABLE IF NOT EXISTS pacer_fields (

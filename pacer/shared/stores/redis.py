@@ -8,7 +8,7 @@ from urllib.parse import quote, unquote, urlsplit
 from pacer._events import emit
 from pacer._extras import require
 from pacer.errors import StoreError
-from pacer.stores.protocol import REVISION, Write
+from pacer.shared.stores.protocol import REVISION, Write
 
 # A script's writes are not undone if it fails, so all that matters goes in one HSET, and what follows only
 # tidies. It handles nothing but strings, and is sent whole each time, since a restart forgets scripts.

@@ -9,12 +9,12 @@ from collections.abc import Callable
 from itertools import islice
 from threading import Event
 
-from pacer import _lease
 from pacer._core import Agent
 from pacer._events import emit
 from pacer.errors import StoreError, UsageError
-from pacer.leases.admin import Welcome
-from pacer.leases.messages import Reply, Report, Witness
+from pacer.shared import _lease
+from pacer.shared.admin import Welcome
+from pacer.shared.messages import Reply, Report, Witness
 from pacer.status import Settlement
 
 LEASE_SHARE = 0.01

@@ -3,7 +3,7 @@ from typing import Any
 
 from pacer._core import Agent
 from pacer.config import AgentConfig
-from pacer.leases.messages import Activity, Position, Reply, Report
+from pacer.shared.messages import Activity, Position, Reply, Report
 from pacer.status import Settlement
 
 class Lessee(Agent):

@@ -15,11 +15,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
-from pacer import _lease
 from pacer._core import Agent
 from pacer.errors import SnapshotError, StoreError
-from pacer.leases.messages import CHUNK_BITS, ID_BITS
-from pacer.leases.records import Record
+from pacer.shared import _lease
+from pacer.shared.messages import CHUNK_BITS, ID_BITS
+from pacer.shared.records import Record
 
 VERSION = 1
 FIELDS = ("header", "planner")

@@ -3,13 +3,13 @@
 import time
 from typing import Any, NamedTuple
 
-from pacer import _lease
 from pacer._core import Agent
 from pacer.config import AgentConfig
 from pacer.errors import AmountError, UsageError
-from pacer.leases.books import FIELDS, WORKER_PREFIX, Books
-from pacer.leases.records import Operation, Record, transact
-from pacer.stores.protocol import Store
+from pacer.shared import _lease
+from pacer.shared.books import FIELDS, WORKER_PREFIX, Books
+from pacer.shared.records import Operation, Record, transact
+from pacer.shared.stores.protocol import Store
 
 SILENT_SECONDS = 120.0
 

@@ -1,0 +1,1 @@
+"""The arithmetic of pacing, as inline C functions that make no Python call."""
