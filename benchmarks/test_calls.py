@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pacer import Agent
-from replay.speed import measure_latency
+from replay.studies.speed import measure_latency
 from tests.markets import T0, flight_of
 from tests.reference import PAPER_RULES, RULES
 

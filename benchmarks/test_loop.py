@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 
 from replay import synthetic_market
-from replay._engine import Engine
-from replay._lanes import vector_paths
 from replay.auction import Auction
+from replay.engine._horizon import Engine
+from replay.engine._lanes import vector_paths
+from replay.engine.simulation import simulate
 from replay.logs.campaigns import read_campaigns
 from replay.preparation import prepare
-from replay.simulation import simulate
 
 
 def setup_of(market, kind="second-price", **settings):

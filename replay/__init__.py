@@ -5,15 +5,15 @@ from pacer._extras import require as _require
 _require("replay", "polars")
 
 from replay.errors import LogError, ReplayWarning, SettingsError
-from replay.exchange import simulate_exchange
 from replay.logs import read_log
-from replay.logs.large import LargeLog
 from replay.logs.model import AuctionLog
+from replay.logs.storage.large import LargeLog
 from replay.logs.synthetic import synthetic_market
 from replay.results import ReplayResult
 from replay.runner import run
 from replay.studies.comparison import compare
 from replay.studies.drift import pacing_regret
+from replay.studies.exchange import simulate_exchange
 from replay.studies.regret_rate import study
 from replay.studies.results import CompareResult, StudyResult, TuneResult
 from replay.studies.tuning import tune

@@ -14,11 +14,11 @@ from pacer import AgentConfig
 from pacer.config import Algorithm
 from pacer.tuned import read_settings
 from replay.auction import Auction
+from replay.engine.simulation import Bidder, Setup, simulate
+from replay.engine.timing import Timing
 from replay.errors import BudgetsError, SettingsError, quote, some_of, warn
 from replay.logs.campaigns import CampaignTable
 from replay.logs.model import Floats, Log, logged_budgets
-from replay.simulation import Bidder, Setup, simulate
-from replay.timing import Timing
 
 LOGGED = "logged"
 ALGORITHMS = (*get_args(Algorithm), LOGGED)

@@ -13,6 +13,8 @@ import polars as pl
 
 from pacer.tuned import is_config, read_settings
 from replay.auction import Auction, AuctionKind
+from replay.engine.simulation import Bidder, Outcome, Setup, simulate
+from replay.engine.timing import Timing
 from replay.errors import SettingsError
 from replay.logs import LogSource, as_log
 from replay.logs.campaigns import read_campaigns
@@ -23,8 +25,6 @@ from replay.measures.regret import Hindsight, StepStore
 from replay.measures.welfare import Bounds, liquid_welfare, optimal_welfare
 from replay.preparation import LOGGED, check_options, has_daily_budgets, prepare, with_bidders
 from replay.results import MarketResult, ReplayResult, Seconds
-from replay.simulation import Bidder, Outcome, Setup, simulate
-from replay.timing import Timing
 
 Progress = Callable[[str, float], None]
 

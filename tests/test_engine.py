@@ -7,9 +7,9 @@ from polars.testing import assert_frame_equal
 
 import replay
 from pacer import Agent, AgentConfig
-from replay._engine import Engine
-from replay._lanes import vector_paths
 from replay.auction import Auction
+from replay.engine._horizon import Engine
+from replay.engine._lanes import vector_paths
 from tests.markets import agents_of, random_budgets, random_log
 from tests.reference import FORMATS, RULES, PlainAgent, play
 

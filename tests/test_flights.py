@@ -7,8 +7,8 @@ import pytest
 
 import replay
 from pacer import Agent, AgentConfig, Flight, Settlement
-from replay.exchange import spread
 from replay.logs.traffic import read_traffic
+from replay.studies.exchange import spread
 from tests.markets import START, T0, flight_of, one_campaign
 from tests.reference import RULES
 

@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 
 import replay
 from pacer import Agent, AgentConfig, Fleet, SharedAgent
-from replay._clock_engine import ClockEngine
-from replay._columns import Columns
-from replay._engine import Engine
-from replay._lanes import vector_paths
 from replay.auction import Auction
+from replay.engine._clock import ClockEngine
+from replay.engine._horizon import Engine
+from replay.engine._lanes import vector_paths
+from replay.logs._columns import Columns
 from replay.measures._hindsight import STEP, solve, steps_by_campaign
 from replay.measures._welfare import allocate
 from tests.markets import START, T0, flight_of

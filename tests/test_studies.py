@@ -11,9 +11,9 @@ from scipy import stats
 
 import replay
 from replay.studies import samples
-from replay.studies.market import RULES
 from replay.studies.samples import Sample
 from replay.studies.statistics import fit_line, holm, p_value, paired_test
+from replay.studies.testbed import RULES
 
 MARKET = replay.synthetic_market(3000, 10, 4, seed=1)
 KEEP_ALL = (0.0, 1.0)

@@ -8,7 +8,7 @@ import replay
 from pacer import AgentConfig, PacerError
 from pacer.tuned import read_settings
 from replay.studies import tuning
-from replay.studies.market import RULES
+from replay.studies.testbed import RULES
 from tests.test_studies import MARKET, in_memory, replayed
 
 FIXTURE = Path(__file__).parent / "fixtures" / "tuned-v1.toml"

@@ -7,9 +7,9 @@ from typer import Option
 
 from replay.cli import options as opt
 from replay.cli.output import console, print_json, progress_bar
+from replay.engine.simulation import vector_path
 from replay.report.terminal import plain_table
-from replay.simulation import vector_path
-from replay.speed import measure_latency, measure_replay
+from replay.studies.speed import measure_latency, measure_replay
 
 
 def bench(

@@ -13,9 +13,9 @@ from replay.cli.destinations import check_outside
 from replay.cli.output import console, print_json, progress_bar
 from replay.cli.reading import Logs, Reading, files_of, reads_log
 from replay.errors import printable
-from replay.logs.conversion import write_parquet
 from replay.logs.inspection import inspect_log
 from replay.logs.options import ReadOptions
+from replay.logs.storage.conversion import write_parquet
 from replay.report.inspection import print_inspection
 
 

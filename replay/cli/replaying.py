@@ -14,8 +14,8 @@ from replay.cli.destinations import Export, Report, check_outputs, write_outputs
 from replay.cli.output import console, print_json, progress_bar
 from replay.cli.reading import Logs, Reading, files_of, reads_log
 from replay.logs.options import ReadOptions
+from replay.logs.storage.writer import write_table
 from replay.logs.traffic import read_traffic
-from replay.logs.writer import write_table
 from replay.report.terminal import print_replay
 
 

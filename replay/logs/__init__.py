@@ -8,13 +8,13 @@ from numpy.typing import NDArray
 
 from replay.errors import BudgetsError, SettingsError, some_of
 from replay.logs.campaigns import CAMPAIGN_COLUMNS, CampaignTable
-from replay.logs.formats.format import ClickValues
-from replay.logs.large import LargeLog
+from replay.logs.formats.log_format import ClickValues
 from replay.logs.model import AuctionLog, Log, logged_budgets
 from replay.logs.options import ReadOptions
 from replay.logs.reader import read_inputs
 from replay.logs.recognition import Inputs, open_inputs
 from replay.logs.sources import Source
+from replay.logs.storage.large import LargeLog
 
 LogSource = Source | Sequence[str | os.PathLike[str]] | NDArray[Any]
 

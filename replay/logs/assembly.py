@@ -7,13 +7,13 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from replay._columns import Columns
 from replay.errors import LogError, quote
 from replay.logs import limits
+from replay.logs._columns import Columns
 from replay.logs.findings import Findings
-from replay.logs.large import Batches, LargeLog
 from replay.logs.model import AuctionLog, Floats
 from replay.logs.ordering import Starts, count_far_apart
+from replay.logs.storage.large import Batches, LargeLog
 
 
 class Numbering:

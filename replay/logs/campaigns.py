@@ -8,13 +8,13 @@ import polars as pl
 from pacer import AgentConfig
 from replay.errors import LogError, some_of, warn
 from replay.logs import limits
-from replay.logs.binding import Binding
+from replay.logs.cells.cell_reader import Table
+from replay.logs.cells.column_map import Binding
 from replay.logs.files import open_sheet
-from replay.logs.files.sheet import column_key
+from replay.logs.files.raw_table import column_key
 from replay.logs.findings import Findings
 from replay.logs.options import ReadOptions
 from replay.logs.sources import Source
-from replay.logs.table import Table
 
 _LIVE_ONLY = ("flight", "campaign")
 _SETTINGS = (*(name for name in AgentConfig.model_fields if name not in _LIVE_ONLY), "value_per_click")

@@ -7,12 +7,12 @@ import numpy as np
 
 from replay.errors import some_of
 from replay.logs import LogSource
-from replay.logs.formats.format import ClickValues, NoValueError
-from replay.logs.large import LargeLog
+from replay.logs.formats.log_format import ClickValues, NoValueError
 from replay.logs.model import AuctionLog
 from replay.logs.options import ReadOptions
 from replay.logs.reader import read_inputs
 from replay.logs.recognition import open_inputs
+from replay.logs.storage.large import LargeLog
 
 _AMOUNTS = ("value", "bid", "market_price", "floor", "click")
 _FEW_AUCTIONS = 1000

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from replay._columns import Columns
+from replay.logs._columns import Columns
 
 Floats = NDArray[np.float64]
 

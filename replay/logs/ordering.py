@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from replay.errors import LogError, quote
 from replay.logs import limits
 from replay.logs.findings import Findings
-from replay.logs.shelf import Shelf, Shelved
+from replay.logs.storage.spill import Shelf, Shelved
 
 Starts = NDArray[np.int64]
 Auctions = tuple[pl.DataFrame, Starts]

@@ -6,14 +6,15 @@ from dataclasses import dataclass
 import polars as pl
 
 from replay.errors import LogError, quote
-from replay.logs import conversion, ordering
+from replay.logs import ordering
 from replay.logs.assembly import Assembly, Numbering
+from replay.logs.cells.cell_reader import Table
 from replay.logs.findings import Findings
-from replay.logs.formats.format import AMOUNTS, ClickValues
-from replay.logs.large import LargeLog
+from replay.logs.formats.log_format import AMOUNTS, ClickValues
 from replay.logs.model import AuctionLog
 from replay.logs.recognition import Inputs
-from replay.logs.table import Table
+from replay.logs.storage import conversion
+from replay.logs.storage.large import LargeLog
 
 _MAY_LACK = {"bid": pl.Float64, "market_price": pl.Float64, "floor": pl.Float64, "click": pl.Int32}
 

@@ -8,15 +8,15 @@ from pathlib import Path
 from typing import Any
 
 from replay.errors import LogError, SettingsError, quote, some_of
-from replay.logs.binding import Binding
 from replay.logs.campaigns import CAMPAIGN_COLUMNS
-from replay.logs.conversion import notes_of
+from replay.logs.cells.column_map import Binding
 from replay.logs.files import list_files, open_sheet
-from replay.logs.files.sheet import Sheet, column_key
+from replay.logs.files.raw_table import Sheet, column_key
 from replay.logs.files.streams import EmptyFileError
 from replay.logs.formats import FORMATS
-from replay.logs.formats.format import AMOUNTS, Format
+from replay.logs.formats.log_format import AMOUNTS, Format
 from replay.logs.options import EACH_FILE, EACH_ROW, ReadOptions, check_choice
+from replay.logs.storage.conversion import notes_of
 
 
 class UnknownFormatError(LogError):

@@ -3,12 +3,12 @@
 import polars as pl
 
 from replay.errors import LogError
-from replay.logs.binding import Binding
+from replay.logs.cells.cell_reader import Table
+from replay.logs.cells.column_map import Binding
 from replay.logs.files import open_sheet
 from replay.logs.findings import Findings
 from replay.logs.options import ReadOptions
 from replay.logs.sources import Source
-from replay.logs.table import Table
 
 
 def read_traffic(source: Source, options: ReadOptions | None = None) -> list[float]:

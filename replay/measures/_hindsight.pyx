@@ -9,7 +9,7 @@ from libc.stdint cimport int32_t, int64_t, uint64_t
 
 from pacer._kernel.ledger cimport Ledger, from_ticks, open_ledger, to_ticks
 from pacer._kernel.rules cimport greater
-from replay._columns cimport Columns, Format, check_ranking, read_format
+from replay.logs._columns cimport Columns, Format, check_ranking, read_format
 
 import numpy as np
 

@@ -2,8 +2,8 @@
 
 from libc.stdint cimport int32_t
 
-from replay._columns cimport Columns, Format, read_format
-from replay._rank cimport MAX_DEPTH, rank_portable
+from replay.logs._columns cimport Columns, Format, read_format
+from replay.engine.rank cimport MAX_DEPTH, rank_portable
 
 import numpy as np
 

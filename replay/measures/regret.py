@@ -8,10 +8,10 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from replay._columns import Columns
 from replay.auction import Auction
+from replay.logs._columns import Columns
 from replay.logs.model import Floats
-from replay.logs.shelf import Shelf, Shelved
+from replay.logs.storage.spill import Shelf, Shelved
 from replay.measures._hindsight import STEP, solve, steps_by_campaign
 
 _MEMORY_BYTES = 200_000_000

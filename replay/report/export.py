@@ -11,7 +11,7 @@ import polars as pl
 import polars.selectors as cs
 
 from replay.errors import SettingsError
-from replay.logs.writer import writing
+from replay.logs.storage.writer import writing
 from replay.results import MarketResult, ReplayResult
 
 # Some spreadsheets skip blanks before a formula, and East Asian ones accept its full-width signs.

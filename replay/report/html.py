@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from pacer._extras import require
 from replay.errors import SettingsError
-from replay.logs.writer import writing
+from replay.logs.storage.writer import writing
 from replay.results import ReplayResult
 
 if TYPE_CHECKING:

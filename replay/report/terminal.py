@@ -10,8 +10,8 @@ from rich.table import Table
 from rich.text import Text
 
 from replay.errors import printable
-from replay.exchange import ExchangeResult
 from replay.results import ReplayResult
+from replay.studies.exchange import ExchangeResult
 
 Row = dict[str, Any]
 

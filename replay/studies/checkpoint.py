@@ -16,9 +16,9 @@ from typing import Any, Self
 import numpy as np
 
 from pacer._files import replacing
-from replay import _engine
+from replay.engine import _horizon
 from replay.errors import SettingsError, warn
-from replay.studies.market import Market
+from replay.studies.testbed import Market
 
 FORMAT, VERSION = "pacer-study", 1
 
@@ -45,7 +45,7 @@ def fingerprint(market: Market, plan: object) -> str:
         [
             version("budget-pacer"),
             np.__version__,
-            hashlib.sha256(Path(_engine.__file__).read_bytes()).hexdigest(),
+            hashlib.sha256(Path(_horizon.__file__).read_bytes()).hexdigest(),
         ],
     ]
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()

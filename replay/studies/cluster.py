@@ -11,7 +11,7 @@ import distributed
 
 from pacer import PacerError
 from replay.errors import SettingsError, quote, warn
-from replay.studies.market import Market
+from replay.studies.testbed import Market
 
 _CONNECT_SECONDS = 10
 # Much of distributed's interface has no annotations.

@@ -16,7 +16,10 @@ from replay.logs.sources import Source
 from replay.results import ReplayResult
 from replay.runner import Progress
 from replay.studies.executors import Task, Workers, run_tasks
-from replay.studies.market import (
+from replay.studies.results import MEASURES, SIGNIFICANCE, CompareResult, Settings
+from replay.studies.samples import Sample
+from replay.studies.statistics import holm, mean_and_error, paired_test
+from replay.studies.testbed import (
     FORMATS,
     RULES,
     File,
@@ -27,9 +30,6 @@ from replay.studies.market import (
     load_settings,
     open_market,
 )
-from replay.studies.results import MEASURES, SIGNIFICANCE, CompareResult, Settings
-from replay.studies.samples import Sample
-from replay.studies.statistics import holm, mean_and_error, paired_test
 
 SHARE = 0.95
 

@@ -12,10 +12,10 @@ import numpy as np
 import polars as pl
 
 from replay.auction import Auction
+from replay.engine.simulation import Setup, simulate
 from replay.errors import SettingsError
 from replay.logs.model import AuctionLog, Floats
 from replay.preparation import ALGORITHMS, LOGGED, checked_config
-from replay.simulation import Setup, simulate
 
 _SPREAD = 0.5  # the σ of log value, and of log price
 _TARGET_SPEND = 0.1

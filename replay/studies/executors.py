@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from pacer._extras import require
 from replay.errors import SettingsError
 from replay.runner import Progress
-from replay.studies.market import Market, check_count
+from replay.studies.testbed import Market, check_count
 
 
 class Task(NamedTuple):

@@ -18,7 +18,10 @@ from replay.runner import Progress
 from replay.studies.checkpoint import Checkpoint, fingerprint
 from replay.studies.comparison import check_repeats, repeat_tasks, runs_frame, summarise
 from replay.studies.executors import Task, Workers, run_tasks
-from replay.studies.market import (
+from replay.studies.results import SIGNIFICANCE, Settings, StudyResult
+from replay.studies.samples import Sample
+from replay.studies.statistics import fit_line, holm, p_value
+from replay.studies.testbed import (
     FORMATS,
     NO_OPTIMUM,
     RULES,
@@ -30,9 +33,6 @@ from replay.studies.market import (
     load_settings,
     open_market,
 )
-from replay.studies.results import SIGNIFICANCE, Settings, StudyResult
-from replay.studies.samples import Sample
-from replay.studies.statistics import fit_line, holm, p_value
 
 PASSES = (1, 2, 5, 10, 20, 50, 100)
 

@@ -17,9 +17,9 @@ from replay.logs.sources import Source
 from replay.preparation import LOGGED
 from replay.runner import Progress
 from replay.studies.executors import Task, Workers, run_tasks
-from replay.studies.market import FORMATS, NO_OPTIMUM, RULES, Market, Names, check_count, choose, open_market
 from replay.studies.results import Settings, TuneResult
 from replay.studies.samples import Sample
+from replay.studies.testbed import FORMATS, NO_OPTIMUM, RULES, Market, Names, check_count, choose, open_market
 
 GRID = {
     "step_scale": tuple(2.0**power for power in range(-7, 8)),

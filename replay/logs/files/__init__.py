@@ -11,7 +11,7 @@ from replay.logs.files import documents
 from replay.logs.files.delimited import Delimited
 from replay.logs.files.frames import Parquet, open_frame
 from replay.logs.files.json_lines import JsonLines
-from replay.logs.files.sheet import Sheet
+from replay.logs.files.raw_table import Sheet
 from replay.logs.files.streams import File, Text
 
 

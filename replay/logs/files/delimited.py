@@ -13,10 +13,10 @@ import polars as pl
 
 from replay.errors import LogError, quote
 from replay.logs import limits
-from replay.logs.ahead import ahead
 from replay.logs.files._split import split
 from replay.logs.files.layout import SEPARATORS, find_layout
-from replay.logs.files.sheet import Chunk, Sheet
+from replay.logs.files.raw_table import Chunk, Sheet
+from replay.logs.files.read_ahead import ahead
 from replay.logs.files.streams import Block, Text
 
 

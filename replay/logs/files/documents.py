@@ -18,7 +18,7 @@ from replay.errors import LogError, quote, some_of
 from replay.logs import limits
 from replay.logs.files.frames import Frame
 from replay.logs.files.layout import Layout, find_layout
-from replay.logs.files.sheet import Chunk, Sheet, column_key, first_line
+from replay.logs.files.raw_table import Chunk, Sheet, column_key, first_line
 from replay.logs.files.streams import File, Text
 
 _TOML_LINE = re.compile(r"""\s*(\[\[?[^\[\]]+\]\]?\s*(#|$)|([\w.\-]|"[^"]*"|'[^']*')+\s*=)""")

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from replay.errors import LogError
 from replay.logs import limits
-from replay.logs.ahead import ahead
-from replay.logs.files.sheet import Chunk, Sheet, first_line
+from replay.logs.files.raw_table import Chunk, Sheet, first_line
+from replay.logs.files.read_ahead import ahead
 from replay.logs.files.streams import File
 
 

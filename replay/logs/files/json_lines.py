@@ -8,9 +8,9 @@ import polars as pl
 
 from replay.errors import LogError, quote
 from replay.logs import limits
-from replay.logs.ahead import ahead
 from replay.logs.files.documents import cell_text
-from replay.logs.files.sheet import Chunk, Sheet, column_key
+from replay.logs.files.raw_table import Chunk, Sheet, column_key
+from replay.logs.files.read_ahead import ahead
 from replay.logs.files.streams import Block, Text
 
 

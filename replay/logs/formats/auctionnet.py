@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from replay.logs.formats.format import ClickValues, Format, common_rows
-from replay.logs.table import Table
+from replay.logs.cells.cell_reader import Table
+from replay.logs.formats.log_format import ClickValues, Format, common_rows
 
 _HEADER = (
     *("deliveryPeriodIndex", "advertiserNumber", "advertiserCategoryIndex", "budget", "CPAConstraint"),

@@ -2,8 +2,8 @@
 
 import polars as pl
 
-from replay.logs.formats.format import ClickValues, Format, common_rows
-from replay.logs.table import Table
+from replay.logs.cells.cell_reader import Table
+from replay.logs.formats.log_format import ClickValues, Format, common_rows
 
 
 def _rows(table: Table, click_values: ClickValues) -> dict[str, pl.Series]:

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from replay.logs.formats.format import ClickValues, Format, NoValueError, common_rows, named_after_file
-from replay.logs.table import Table
+from replay.logs.cells.cell_reader import Table
+from replay.logs.formats.log_format import ClickValues, Format, NoValueError, common_rows, named_after_file
 
 _RAW = (
     *(

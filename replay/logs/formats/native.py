@@ -2,9 +2,9 @@
 
 import polars as pl
 
-from replay.logs.formats.format import ClickValues, Format, common_rows, named_after_file
+from replay.logs.cells.cell_reader import Table
+from replay.logs.formats.log_format import ClickValues, Format, common_rows, named_after_file
 from replay.logs.options import EACH_FILE, EACH_ROW
-from replay.logs.table import Table
 
 
 def _rows(table: Table, click_values: ClickValues) -> dict[str, pl.Series]:

@@ -13,10 +13,10 @@ from pydantic import BaseModel, Field, ValidationError
 from replay.auction import AuctionKind
 from replay.errors import LogError, SettingsError
 from replay.logs.files.frames import Parquet
-from replay.logs.files.sheet import Sheet, first_line
-from replay.logs.large import LargeLog
+from replay.logs.files.raw_table import Sheet, first_line
 from replay.logs.model import AuctionLog, Floats
-from replay.logs.writer import writing
+from replay.logs.storage.large import LargeLog
+from replay.logs.storage.writer import writing
 
 _KEY = "pacer.v1"
 _ByCampaign = dict[str, Annotated[float, Field(ge=0, allow_inf_nan=False)]]

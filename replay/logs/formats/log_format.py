@@ -8,7 +8,7 @@ from pathlib import PurePath
 import polars as pl
 
 from replay.errors import LogError, printable
-from replay.logs.table import Table
+from replay.logs.cells.cell_reader import Table
 
 AMOUNTS = ("value", "pctr", "bid", "market_price", "floor", "click")
 """Every format reads these where a file has them, or --column names them."""

@@ -9,9 +9,9 @@ from libc.string cimport memmove
 from pacer._kernel.account cimport Account, close_account, offer, open_account, open_hold, pass_time, release, settle
 from pacer._kernel.holds cimport make_room
 from pacer._kernel.ledger cimport can_book, from_ticks, to_ticks
-from replay._columns cimport Columns, Format, check_ranking, read_format
-from replay._outcomes cimport Tally, charge, fix_bids, note_running_out, totals_of
-from replay._rank cimport MAX_DEPTH, rank_portable
+from replay.logs._columns cimport Columns, Format, check_ranking, read_format
+from replay.engine.outcomes cimport Tally, charge, fix_bids, note_running_out, totals_of
+from replay.engine.rank cimport MAX_DEPTH, rank_portable
 
 import numpy as np
 

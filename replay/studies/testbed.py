@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from pacer.config import Algorithm
 from pacer.tuned import read_settings
 from replay.auction import Auction
+from replay.engine.simulation import Bidder, Setup
 from replay.errors import SettingsError, quote
 from replay.logs import LogSource, as_log
 from replay.logs.campaigns import read_campaigns
@@ -27,7 +28,6 @@ from replay.measures.welfare import Bounds
 from replay.preparation import LOGGED, check_options, checked_config, has_daily_budgets, prepare, with_bidders
 from replay.results import ReplayResult
 from replay.runner import evaluate
-from replay.simulation import Bidder, Setup
 from replay.studies.results import Scope, Settings
 from replay.studies.samples import Sample
 

@@ -12,9 +12,9 @@ from pacer._kernel.hints cimport prefetch
 from pacer._kernel.rules cimport (
     ADAM, ADAPTIVE, FIXED, MU, OFTRL, OGD, OMD, PID, SGD, THROTTLE, Learner, Rule, learn, paced_bid,
 )
-from replay._market cimport Campaign, award
-from replay._outcomes cimport charge
-from replay._rank cimport MAX_DEPTH, MAX_LANES, pacer_has_avx2, pacer_has_avx512, rank_avx2, rank_avx512, rank_portable
+from replay.engine.state cimport Campaign, award
+from replay.engine.outcomes cimport charge
+from replay.engine.rank cimport MAX_DEPTH, MAX_LANES, pacer_has_avx2, pacer_has_avx512, rank_avx2, rank_avx512, rank_portable
 
 cdef extern from *:
     """

@@ -1,6 +1,6 @@
 from libc.stdint cimport int32_t, int64_t
 
-from replay._rank cimport MAX_DEPTH
+from replay.engine.rank cimport MAX_DEPTH
 
 
 cdef class Columns:

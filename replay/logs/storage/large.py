@@ -9,9 +9,9 @@ import polars as pl
 from numpy.typing import NDArray
 
 from replay.logs import limits
-from replay.logs.ahead import ahead
+from replay.logs.files.read_ahead import ahead
 from replay.logs.model import AuctionLog, Floats
-from replay.logs.shelf import Shelf, Shelved
+from replay.logs.storage.spill import Shelf, Shelved
 
 Arrays = dict[str, NDArray[Any]]
 

@@ -10,14 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pacer import AgentConfig
-from replay._clock_engine import ClockEngine
-from replay._engine import Engine
-from replay._lanes import vector_paths
 from replay.auction import Auction
+from replay.engine._clock import ClockEngine
+from replay.engine._horizon import Engine
+from replay.engine._lanes import vector_paths
+from replay.engine.timing import Timing, periods_passed, whole_budget
 from replay.errors import SettingsError, quote
 from replay.logs.model import Floats, Log
 from replay.measures.regret import StepStore
-from replay.timing import Timing, periods_passed, whole_budget
 
 _MAX_TRACE_ROWS = 2_000_000
 TALLY = np.dtype(

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pacer import AgentConfig
-from replay._columns import Columns
 from replay.auction import Auction
+from replay.logs._columns import Columns
 
 class ClockEngine:
     auctions: int

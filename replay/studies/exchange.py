@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from pacer import Agent, Flight, Status
 from pacer.flight import timetable
+from replay.engine.timing import whole_budget
 from replay.errors import SettingsError
 from replay.logs.model import AuctionLog, Floats
 from replay.runner import run
-from replay.timing import whole_budget
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,4 @@
-from replay._market cimport Market
+from replay.engine.state cimport Market
 
 ctypedef Py_ssize_t (*LaneLoop)(void* market, Py_ssize_t start, Py_ssize_t stop) noexcept nogil
 

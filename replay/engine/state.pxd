@@ -5,8 +5,8 @@ from libc.stdint cimport int32_t, int64_t
 from pacer._kernel.account cimport Pacer
 from pacer._kernel.ledger cimport Ledger, book
 from pacer._kernel.rules cimport Learner, note_win
-from replay._columns cimport Format
-from replay._outcomes cimport Tally, note_running_out
+from replay.logs._columns cimport Format
+from replay.engine.outcomes cimport Tally, note_running_out
 
 
 cdef struct Campaign:  # aligned so that a losing bid touches only its first two cache lines

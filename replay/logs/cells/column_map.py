@@ -8,8 +8,8 @@ from itertools import islice
 import polars as pl
 
 from replay.errors import LogError, quote, some_of
-from replay.logs import numerals, times
-from replay.logs.files.sheet import Chunk, Sheet, column_key
+from replay.logs.cells import numerals, times
+from replay.logs.files.raw_table import Chunk, Sheet, column_key
 from replay.logs.options import ReadOptions
 
 _NOT_PLAIN = r",|€|EUR|\.\d{3}\."

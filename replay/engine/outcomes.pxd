@@ -5,7 +5,7 @@ from libc.stdint cimport int64_t
 
 from pacer._kernel.account cimport Pacer
 from pacer._kernel.rules cimport FIXED, greater
-from replay._columns cimport Format
+from replay.logs._columns cimport Format
 
 
 cdef struct Tally:

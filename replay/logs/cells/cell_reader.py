@@ -3,9 +3,9 @@
 import polars as pl
 
 from replay.errors import LogError, quote
-from replay.logs import numerals, times
-from replay.logs.binding import Binding
-from replay.logs.files.sheet import Chunk
+from replay.logs.cells import numerals, times
+from replay.logs.cells.column_map import Binding
+from replay.logs.files.raw_table import Chunk
 from replay.logs.findings import Findings
 from replay.logs.options import PER_UNIT, SERIAL_DAYS
 

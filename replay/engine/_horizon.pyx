@@ -9,11 +9,11 @@ from pacer._kernel.account cimport configure
 from pacer._kernel.hints cimport prefer_huge_pages
 from pacer._kernel.ledger cimport refresh
 from pacer._kernel.rules cimport ADAPTIVE, SGD
-from replay._columns cimport Columns, check_ranking, read_format
-from replay._lanes cimport LaneLoop, lane_bytes, lane_loop, starts_run
-from replay._market cimport Campaign, Market
-from replay._outcomes cimport fix_bids, totals_of
-from replay._scalar cimport run_scalar
+from replay.logs._columns cimport Columns, check_ranking, read_format
+from replay.engine._lanes cimport LaneLoop, lane_bytes, lane_loop, starts_run
+from replay.engine.state cimport Campaign, Market
+from replay.engine.outcomes cimport fix_bids, totals_of
+from replay.engine._scalar cimport run_scalar
 
 from numbers import Real
 

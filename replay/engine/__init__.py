@@ -1,0 +1,1 @@
+"""The auction loops: scalar, vector and on clock time."""
