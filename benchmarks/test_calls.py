@@ -5,8 +5,8 @@ import pytest
 
 from pacer import Agent
 from replay.studies.speed import measure_latency
-from tests.markets import T0, flight_of
-from tests.reference import PAPER_RULES, RULES
+from tests.support.markets import T0, flight_of
+from tests.support.reference import PAPER_RULES, RULES
 
 CALLS = 200_000
 OPEN_HOLDS = 1_000_000

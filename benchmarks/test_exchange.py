@@ -6,7 +6,7 @@ import pytest
 import replay
 from pacer import Agent
 from replay.logs.traffic import read_traffic
-from tests.markets import flight_of
+from tests.support.markets import flight_of
 
 
 def test_a_real_day(note, data):

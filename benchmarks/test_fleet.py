@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from pacer import Fleet
-from tests.markets import T0, flight_of
+from tests.support.markets import T0, flight_of
 
 CAMPAIGNS, CANDIDATES, REQUESTS = 100_000, 1000, 500
 

@@ -12,10 +12,10 @@ import replay
 from pacer import Agent, SharedAgent, SharedFleet
 from replay.logs.traffic import read_traffic
 from tests.conftest import redis_server, url  # noqa: F401
-from tests.markets import flight_of
-from tests.redis_server import eventually
-from tests.servers import running_bidder
-from tests.test_shared import running_flight, share_a_day, summary
+from tests.pacer.shared.test_shared import running_flight, share_a_day, summary
+from tests.support.markets import flight_of
+from tests.support.redis_server import eventually
+from tests.support.servers import running_bidder
 
 CALLS = 500_000
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from pacer import Agent, Fleet, PacerError
-from tests.markets import T0, flight_of
+from tests.support.markets import T0, flight_of
 
 STRETCHES, TURNS = 20, 1_000_000
 

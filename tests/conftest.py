@@ -4,7 +4,7 @@ import pytest
 from hypothesis import settings
 
 from replay.cli import main
-from tests.redis_server import RedisServer
+from tests.support.redis_server import RedisServer
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")

@@ -16,7 +16,7 @@ from replay.engine._lanes import vector_paths
 from replay.logs._columns import Columns
 from replay.measures._hindsight import STEP, solve, steps_by_campaign
 from replay.measures._welfare import allocate
-from tests.markets import START, T0, flight_of
+from tests.support.markets import START, T0, flight_of
 
 REFUSALS = (ValueError, TypeError, OverflowError, RuntimeError, AttributeError, LookupError, BufferError)
 NUMBERS = [

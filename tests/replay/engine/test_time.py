@@ -1,0 +1,116 @@
+"""Replays on clock time, and with budgets that renew."""
+
+import json
+from collections import deque
+from datetime import datetime
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import polars as pl
+import pytest
+
+import replay
+from pacer import Agent, Flight
+from tests.support.markets import T0, agents_of, random_budgets, random_log
+from tests.support.reference import FORMATS, RULES, PlainAgent, clear, play
+
+
+def timed_log(auctions=600, days=3):
+    log = random_log(1, auctions, campaigns=9, outside=True)
+    times = T0 + np.sort(np.random.default_rng(0).uniform(0, 86_400 * days, auctions))
+    return log.with_columns(time=pl.Series(times).gather(log["auction"]))
+
+
+@pytest.mark.parametrize(("kind", "slots"), FORMATS)
+@pytest.mark.parametrize(("delay", "daily"), [(0, None), (900, None), (900, 4.0), (3000, 4.0)])
+def test_a_clock_replay_gives_the_same_bits_as_live_agents(kind, slots, delay, daily):
+    log, zone = timed_log(), "Asia/Tokyo"
+    table = random_budgets(1, log).drop("horizon").with_columns(algorithm=pl.Series(RULES))
+    start, end = (
+        datetime.fromtimestamp(at // 1, ZoneInfo(zone)) for at in (log["time"][0], log["time"][-1] + 1)
+    )
+    terms = {"daily_budget": daily, "hold_seconds": 1000}
+    agents = agents_of(table, lambda **own: Agent(flight=Flight(start, end), **terms, **own))
+    bills, wins = deque(), dict.fromkeys(agents, 0)
+
+    def deliver(now):
+        while bills and bills[0][0] <= now:
+            due, agent, hold, spend = bills.popleft()
+            agent.settle(hold.id, spend, now=due)
+
+    for _, auction in log.group_by("auction", maintain_order=True):
+        rows, now = auction.to_dicts(), auction["time"][0]
+        deliver(now)
+        holds = [agents[row["campaign"]].reserve(row["value"], now=now) for row in rows]
+        reserve = max(rows[0]["market_price"], rows[0]["floor"])
+        outcomes = clear([hold.price if hold else 0 for hold in holds], reserve, kind, slots)
+        for row, hold, (share, spend) in zip(rows, holds, outcomes, strict=True):
+            wins[row["campaign"]] += share > 0
+            if share:
+                bills.append((now + delay, agents[row["campaign"]], hold, spend))
+            elif hold and not delay:
+                agents[row["campaign"]].release(hold.id, now=now)
+    deliver(np.inf)
+    result = replay.run(log, table, auction=kind, slots=slots, bill_delay=delay, timezone=zone, **terms)
+    live = [(agent.spent, agent.multiplier, wins[name]) for name, agent in agents.items()]
+    assert result.campaigns["spend", "multiplier", "wins"].rows() == live
+    assert sum(wins.values()) > 100
+
+
+def test_daily_budgets_from_the_command(pacer_command, tmp_path):
+    timed_log(3000).write_csv(tmp_path / "log.csv")
+    printed = pacer_command(
+        "replay", tmp_path / "log.csv", "--daily-budget", 5, "--bill-delay", 30, "--json"
+    )[1]
+    for row in json.loads(printed)["campaigns"]:
+        assert row["budget"] == 15
+        assert 13.5 <= row["spend"] <= 15
+        assert row["plan_distance"] < 0.2
+
+
+@pytest.mark.parametrize("dense", [False, True])
+def test_budgets_renew_every_n_auctions(dense):
+    log = random_log(2, 250, campaigns=8, dense=dense)
+    table = random_budgets(2, log, algorithm="sgd", step_size=0.3).with_columns(budget=3.0)
+    agents = agents_of(table.with_columns((pl.col("horizon") * 0.4).round()), PlainAgent)
+    spend = dict.fromkeys(agents, 0.0)
+    for (number,), period in log.group_by(pl.col("auction") // 100, maintain_order=True):
+        for name, history in play(period, agents, "second-price", None).items():
+            spend[name] += history.spend
+            agents[name].left = 3 if number == 0 else 1.5
+    campaigns = replay.run(log, table.drop("horizon"), renew_every=100, trace_points=7).campaigns
+    assert campaigns["spend"].to_list() == pytest.approx(list(spend.values()), abs=1e-6)
+    assert set(campaigns["budget"]) == {7.5}
+
+
+def test_the_published_linear_bidder_with_renewals(data):
+    log = replay.read_log(data / "ipinyou/2997.txt", value_per_click=1).to_frame()
+    bid = (10 * pl.col("value") / (1386 / 312437)).floor().clip(upper_bound=300)
+    result = replay.run(log.with_columns(bid=bid), budget=1969, algorithm="logged", renew_every=1000)
+    assert result.campaigns["wins", "clicks", "spend"].row(0) == (32_208, 71, 203_610)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"clock": True}, '"time" column'),
+        ({"clock": True, "renew_every": 5}, "not on clock time"),
+        ({"renew_every": 0}, "number of auctions"),
+        ({"bill_delay": -1}, "bill delay"),
+        ({"timezone": "Mars/Base"}, "Mars/Base"),
+    ],
+)
+def test_bad_timing_is_explained(options, message):
+    with pytest.raises(replay.SettingsError, match=message):
+        replay.run(np.ones((9, 2)), budget=1, **options)
+
+
+def test_a_daily_budget_runs_out_only_on_its_last_day():
+    log = {
+        "auction": range(8),
+        "campaign": [0] * 8,
+        "bid": [1] * 8,
+        "floor": [1] * 8,
+        "time": np.arange(8) * 21_600,
+    }
+    assert replay.run(log, daily_budget=2).campaigns["spend", "ran_out_at"].row(0) == (4, 6)
