@@ -72,9 +72,9 @@ cdef inline void finish_bid(Agent agent, double spend, double won, const double*
         bill(account, account.holds.next_id, spend, 0.0)
         note_win(&account.pacer.limit, account.pacer.rule, learner, agent.open_value if won < 0.0 else won, spend)
     agent.awaiting, agent.open_bid = False, 0.0
-    if account.standing.round_open:
+    if account.run.round_open:
         if prediction == NULL:
-            learn(account.pacer.rule, learner, account.standing.unlearned)
+            learn(account.pacer.rule, learner, account.run.unlearned)
         else:
-            step(account.pacer.rule, learner, learner.target_spend - account.standing.unlearned, prediction[0])
-        account.standing.round_open, account.standing.unlearned = False, 0.0
+            step(account.pacer.rule, learner, learner.target_spend - account.run.unlearned, prediction[0])
+        account.run.round_open, account.run.unlearned = False, 0.0

@@ -298,14 +298,14 @@ cdef class Agent:
         """`paused` is -1 to leave it as it is. Returns whether anything changed."""
         cdef double time = read_clock(now)
         with CHANGING:
-            if paused == self.account.standing.paused:
+            if paused == self.account.run.paused:
                 return False
             config = AgentConfig(**dict(self.config) | changes)
             catch_up(self)
             schedule = amend(&self.account, config, time)
             catch_up(self)
             if paused >= 0:
-                self.account.standing.paused = paused
+                self.account.run.paused = paused
             self.adopt(config, schedule)
         return True
 

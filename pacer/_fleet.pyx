@@ -52,7 +52,7 @@ cdef void publish(Agent agent, double asked, double now) noexcept:
         if in_flight(account, asked, now):
             quote.shading = account.pacer.learner.shading
             quote.ceiling = paced_bid(&account.pacer.learner, DBL_MAX, biddable(account))
-        quote.good_until = account.tempo.next_round
+        quote.good_until = account.rounds.next_round
         if not account.leased:
             quote.good_until = lesser(quote.good_until, next_expiry(account))
 
@@ -241,7 +241,7 @@ cdef class Roster:
             raise bad_amount("value", value)
         if not 0.0 <= floor <= DBL_MAX:
             raise bad_amount("floor", floor)
-        if agent is None or agent.open_bid > 0.0 or agent.account.standing.paused:
+        if agent is None or agent.open_bid > 0.0 or agent.account.run.paused:
             return None
         catch_up(agent)
         cdef double time = auction_time(&agent.account, asked)

@@ -26,8 +26,8 @@ cdef tuple ID_FIELDS = ("next_id", "oldest", "remembered", "marked_id", "marked_
 cdef double next_multiplier(const Account* account) noexcept nogil:
     """The μ of the next bid, which on a horizon first learns from the bills since the last."""
     cdef Learner learner = account.pacer.learner
-    if account.standing.round_open:
-        learn(account.pacer.rule, &learner, account.standing.unlearned)
+    if account.run.round_open:
+        learn(account.pacer.rule, &learner, account.run.unlearned)
     return learner.multiplier
 
 
@@ -39,9 +39,9 @@ cdef object status_of(const Account* live, object flight, double horizon, double
     cdef Py_ssize_t index, period
     cdef double progress = account.counts.auctions, final = horizon, period_start = 0.0
     cdef bint waiting = False
-    now = move_clock(&account.standing, now)
+    now = move_clock(&account.run, now)
     for id in range(account.holds.oldest, account.holds.next_id):
-        if account.leased or now + account.standing.setback <= slot_of(&account.holds, id).time + account.hold_seconds:
+        if account.leased or now + account.run.setback <= slot_of(&account.holds, id).time + account.hold_seconds:
             break
         add_held(&account, id, -held_for(&account, slot_of(&account.holds, id).price))
     for index in range(account.past_day_count):
@@ -49,10 +49,10 @@ cdef object status_of(const Account* live, object flight, double horizon, double
     if account.timed:
         period = span_at(account.table.period_starts, account.table.periods, now)
         period_start = account.table.period_starts[period]
-        if period > account.standing.period:
+        if period > account.run.period:
             account.today.spent_ticks = account.today.held_ticks = 0
-            account.standing.plan_progress = progress_at(&account.table, period_start)
-            account.standing.plan_spent = 0.0
+            account.run.plan_progress = progress_at(&account.table, period_start)
+            account.run.plan_spent = 0.0
         progress = progress_at(&account.table, now)
         final = progress_at(&account.table, account.table.period_starts[period + 1])
         index = span_at(account.table.times, account.table.knots - 1, now)
@@ -60,15 +60,15 @@ cdef object status_of(const Account* live, object flight, double horizon, double
     cdef bint ended = now >= flight_end(&account)
     refresh_account(&account)
     cdef double budget = from_ticks(ledger, account.today.spent_ticks + unspent_ticks(&account))
-    cdef double done = lesser((progress - account.standing.plan_progress) / (final - account.standing.plan_progress), 1)
+    cdef double done = lesser((progress - account.run.plan_progress) / (final - account.run.plan_progress), 1)
 
     return Status(
-        "ended" if ended else "paused" if account.standing.paused else "waiting" if waiting
+        "ended" if ended else "paused" if account.run.paused else "waiting" if waiting
         else "exhausted" if unspent_ticks(&account) <= 0 else "running",
         local_date(flight, period_start) if account.daily else None,
         greater(budget, 0.0),
         from_ticks(ledger, account.today.spent_ticks),
-        account.standing.plan_spent + greater(budget - account.standing.plan_spent, 0.0) * greater(done, 0.0),
+        account.run.plan_spent + greater(budget - account.run.plan_spent, 0.0) * greater(done, 0.0),
         from_ticks(ledger, ledger.spent_ticks),
         from_ticks(ledger, ledger.held_ticks),
         0.0,
@@ -90,7 +90,7 @@ cdef dict spend_by_day(const Account* account, object flight):
     cdef double* days = <double*>PyBytes_AS_STRING(memory)
     cdef Day day
     for index in range(count):
-        day = Day(account.standing.period, 0, 0, account.today.spent_ticks)
+        day = Day(account.run.period, 0, 0, account.today.spent_ticks)
         if index < account.past_day_count:
             day = account.past_days[index]
         days[2 * index] = account.table.period_starts[min(day.period, account.table.periods - 1)]
@@ -125,8 +125,8 @@ cdef tuple export_state(const Account* live):
         "ledger": account.pacer.ledger,
         "today": account.today,
         "counts": account.counts,
-        "standing": account.standing,
-        "tempo": account.tempo,
+        "standing": account.run,
+        "tempo": account.rounds,
         "holds": dict(zip(ID_FIELDS, [holds.next_id, holds.oldest, holds.remembered, holds.marked_id,
                                       holds.marked_time])),
         "past_days": account.past_day_count,
@@ -155,7 +155,7 @@ cdef int import_state(Account* account, dict state, bytes arrays) except -1:
     for index in range(LEARNER_FIELDS):
         (<double*>&account.pacer.learner)[index] = state["learner"][index]
     account.pacer.limit, account.pacer.ledger, account.today = state["limit"], state["ledger"], state["today"]
-    account.counts, account.standing, account.tempo = state["counts"], state["standing"], state["tempo"]
+    account.counts, account.run, account.rounds = state["counts"], state["standing"], state["tempo"]
     cdef Learner* learner = &account.pacer.learner
     require(0.0 <= learner.multiplier <= learner.max_multiplier <= 1e150 and learner.max_value > 0.0, "multiplier")
     require(learner.shading >= 1.0 and learner.least_shading >= 1.0, "shading")
@@ -163,7 +163,7 @@ cdef int import_state(Account* account, dict state, bytes arrays) except -1:
     require(sound(&account.pacer.ledger) and sound(&account.today), "money")
     require(account.today.ticks_per_unit == account.pacer.ledger.ticks_per_unit, "money")
     require(account.today.spent_ticks <= account.pacer.ledger.spent_ticks, "money")
-    require(account.standing.period >= 0 and all([0 <= n < 1 << 62 for n in state["counts"].values()]), "counts")
+    require(account.run.period >= 0 and all([0 <= n < 1 << 62 for n in state["counts"].values()]), "counts")
 
     cdef Holds ids
     ids.next_id, ids.oldest, ids.remembered, ids.marked_id, ids.marked_time = [

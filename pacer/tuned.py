@@ -35,14 +35,14 @@ class _Rule(_Strict):
     derivative_gain: _NonNegative | None = None
 
 
-class _Format(_Strict):
+class _Auction(_Strict):
     best: str
     rules: dict[str, _Rule]
 
 
 class _File(_Strict):
     version: int
-    auctions: dict[str, _Format]
+    auctions: dict[str, _Auction]
 
 
 def read_settings(

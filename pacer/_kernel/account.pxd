@@ -6,7 +6,7 @@ from libc.math cimport INFINITY
 from libc.stdint cimport int64_t
 from libc.stdlib cimport realloc
 
-from pacer._kernel.clock cimport Tempo, Timetable, learn_round, note_bill, progress_at, round_seconds, span_at, traffic_in
+from pacer._kernel.clock cimport ClockRounds, Timetable, learn_round, note_bill, progress_at, round_seconds, span_at, traffic_in
 from pacer._kernel.holds cimport Holds, Slot, forget, is_open, mark_billed, skip_closed, slot_of, was_billed
 from pacer._kernel.ledger cimport Ledger, from_ticks, refresh, to_ticks
 from pacer._kernel.rules cimport (
@@ -50,7 +50,7 @@ cdef struct Day:
     int64_t spent_ticks
 
 
-cdef struct Standing:
+cdef struct RunState:
     bint paused
     bint tick_pinned     # others count in the same ticks
     bint round_open      # on a horizon: the last auction has not been learned from yet
@@ -67,7 +67,7 @@ cdef struct Standing:
 cdef struct Account:
     Pacer pacer
     Counts counts
-    Standing standing
+    RunState run
     bint timed
     bint daily
     bint leased  # a store sets the multiplier and says when holds may expire
@@ -77,7 +77,7 @@ cdef struct Account:
     double memory_seconds
     Holds holds
     Ledger today
-    Tempo tempo
+    ClockRounds rounds
     Timetable table
     Day* past_days
     Py_ssize_t past_day_count
@@ -102,7 +102,7 @@ cdef inline double biddable(const Account* account) noexcept nogil:
     again, so it waits for enough to make a whole bid."""
     cdef double remaining = spendable(account)
     cdef const Ledger* ledger = &account.today if account.daily else &account.pacer.ledger
-    if remaining < account.tempo.whole_bid and 8.0 * remaining < from_ticks(ledger, ledger.held_ticks):
+    if remaining < account.rounds.whole_bid and 8.0 * remaining < from_ticks(ledger, ledger.held_ticks):
         return 0.0
     return remaining
 
@@ -125,7 +125,7 @@ cdef inline void refresh_account(Account* account) noexcept nogil:
 
 cdef inline void add_held(Account* account, int64_t id, int64_t ticks) noexcept nogil:
     account.pacer.ledger.held_ticks += ticks
-    if account.daily and id >= account.standing.day_first_id:
+    if account.daily and id >= account.run.day_first_id:
         account.today.held_ticks += ticks
 
 
@@ -141,7 +141,7 @@ cdef inline void close_hold(Account* account, int64_t id) noexcept nogil:
 cdef inline double next_expiry(const Account* account) noexcept nogil:
     if account.holds.oldest == account.holds.next_id:
         return INFINITY
-    return slot_of(&account.holds, account.holds.oldest).time + account.hold_seconds - account.standing.setback
+    return slot_of(&account.holds, account.holds.oldest).time + account.hold_seconds - account.run.setback
 
 
 cdef inline void expire(Account* account, double now) noexcept nogil:
@@ -149,26 +149,26 @@ cdef inline void expire(Account* account, double now) noexcept nogil:
         while now > next_expiry(account):
             close_hold(account, account.holds.oldest)
         refresh_account(account)
-    if now + account.standing.setback > account.holds.marked_time + account.memory_seconds:
-        forget(&account.holds, now + account.standing.setback)
+    if now + account.run.setback > account.holds.marked_time + account.memory_seconds:
+        forget(&account.holds, now + account.run.setback)
 
 
 cdef inline double flight_end(const Account* account) noexcept nogil:
     return account.table.times[account.table.knots - 1] if account.timed else DBL_MAX
 
 
-cdef inline double move_clock(Standing* standing, double now) noexcept nogil:
+cdef inline double move_clock(RunState* run, double now) noexcept nogil:
     """Returns the time, which only `follow_clock_back` lets fall."""
-    if now > standing.clock:
-        if now - standing.clock > <double>JITTER_SECONDS:  # it may be the clock's return, so holds do not age
-            standing.setback = greater(standing.setback - (now - standing.clock), 0.0)
-        standing.clock = now
-    return standing.clock
+    if now > run.clock:
+        if now - run.clock > <double>JITTER_SECONDS:  # it may be the clock's return, so holds do not age
+            run.setback = greater(run.setback - (now - run.clock), 0.0)
+        run.clock = now
+    return run.clock
 
 
 cdef inline double pass_time(Account* account, double now) noexcept nogil:
     """Expire holds, and return the time."""
-    now = move_clock(&account.standing, now)
+    now = move_clock(&account.run, now)
     if not account.leased:
         expire(account, now)
     return now
@@ -176,11 +176,11 @@ cdef inline double pass_time(Account* account, double now) noexcept nogil:
 
 cdef inline void follow_clock_back(Account* account, double now, double tolerance) noexcept nogil:
     """Standing still until a clock that was set back, or read wildly once, had caught up would halt spending."""
-    cdef Standing* standing = &account.standing
-    if now < standing.clock and (now < standing.clock - tolerance or now < flight_end(account) <= standing.clock):
-        standing.setback += standing.clock - now
-        standing.clock = now
-        account.tempo.restart, account.tempo.next_round = True, -INFINITY
+    cdef RunState* run = &account.run
+    if now < run.clock and (now < run.clock - tolerance or now < flight_end(account) <= run.clock):
+        run.setback += run.clock - now
+        run.clock = now
+        account.rounds.restart, account.rounds.next_round = True, -INFINITY
 
 
 cdef inline double auction_time(Account* account, double now) noexcept nogil:
@@ -195,23 +195,23 @@ cdef inline bint renew(Account* account, int64_t period) noexcept nogil:
     if days == NULL:
         return False
     days[account.past_day_count] = Day(
-        account.standing.period, account.standing.day_first_id, account.today.budget_ticks, account.today.spent_ticks
+        account.run.period, account.run.day_first_id, account.today.budget_ticks, account.today.spent_ticks
     )
     account.past_days = days
     account.past_day_count += 1
-    account.standing.period, account.standing.day_first_id = period, account.holds.next_id
-    account.standing.plan_progress = progress_at(&account.table, account.table.period_starts[period])
-    account.standing.plan_spent = 0.0
+    account.run.period, account.run.day_first_id = period, account.holds.next_id
+    account.run.plan_progress = progress_at(&account.table, account.table.period_starts[period])
+    account.run.plan_spent = 0.0
     account.today.spent_ticks = account.today.held_ticks = 0
     if account.leased:
         account.today.budget_ticks = 0
     refresh(&account.today)
-    account.tempo.counted = account.tempo.skipped = account.tempo.longest_skip = 0.0
-    account.tempo.restart = True
+    account.rounds.counted = account.rounds.skipped = account.rounds.longest_skip = 0.0
+    account.rounds.restart = True
     # As a day ends its holds choke it, and μ falls to spend the rest. The new day would start with a burst.
     cdef Learner* learner = &account.pacer.learner
-    if account.tempo.calm_multiplier > learner.multiplier:
-        learner.multiplier = project(learner, account.tempo.calm_multiplier)
+    if account.rounds.calm_multiplier > learner.multiplier:
+        learner.multiplier = project(learner, account.rounds.calm_multiplier)
         if account.pacer.rule == OMD or account.pacer.rule == OFTRL:
             learner.memory.anchor = learner.multiplier
         reshade(account.pacer.rule, learner)
@@ -219,51 +219,51 @@ cdef inline bint renew(Account* account, int64_t period) noexcept nogil:
 
 
 cdef inline void end_round(Account* account, double now) noexcept nogil:
-    cdef Tempo* tempo = &account.tempo
-    cdef Standing* standing = &account.standing
+    cdef ClockRounds* rounds = &account.rounds
+    cdef RunState* run = &account.run
     cdef const Timetable* table = &account.table
-    now = greater(now, table.period_starts[min(standing.period, table.periods - 1)])  # a day's books never reopen
+    now = greater(now, table.period_starts[min(run.period, table.periods - 1)])  # a day's books never reopen
     cdef Py_ssize_t period = span_at(table.period_starts, table.periods, now)
     cdef Py_ssize_t knot = span_at(table.times, table.knots - 1, now)
-    if period > standing.period and not renew(account, period):
-        standing.hour_open = False
+    if period > run.period and not renew(account, period):
+        run.hour_open = False
         return
-    if not (tempo.restart or account.leased):
+    if not (rounds.restart or account.leased):
         learn_round(
-            tempo, account.pacer.rule, &account.pacer.learner, account.step_scale, table, period, now,
-            from_ticks(&account.pacer.ledger, unspent_ticks(account)) + standing.unlearned,
-            from_ticks(&account.today, account.today.held_ticks), standing.unlearned,
+            rounds, account.pacer.rule, &account.pacer.learner, account.step_scale, table, period, now,
+            from_ticks(&account.pacer.ledger, unspent_ticks(account)) + run.unlearned,
+            from_ticks(&account.today, account.today.held_ticks), run.unlearned,
         )
-    standing.unlearned = 0.0
-    standing.hour_open = traffic_in(table, knot) > 0.0
-    tempo.restart = False
-    if tempo.largest_hold > 0.0:
-        tempo.whole_bid, tempo.largest_hold = tempo.largest_hold, 0.0
+    run.unlearned = 0.0
+    run.hour_open = traffic_in(table, knot) > 0.0
+    rounds.restart = False
+    if rounds.largest_hold > 0.0:
+        rounds.whole_bid, rounds.largest_hold = rounds.largest_hold, 0.0
     if not account.leased:  # a lessee reports running totals
-        tempo.funded = tempo.unfunded = 0
-    tempo.round_time, tempo.round_progress = now, progress_at(table, now)
-    tempo.next_round = lesser(now + round_seconds(table, period), table.times[knot + 1])
+        rounds.funded = rounds.unfunded = 0
+    rounds.round_time, rounds.round_progress = now, progress_at(table, now)
+    rounds.next_round = lesser(now + round_seconds(table, period), table.times[knot + 1])
 
 
 cdef inline bint in_flight(Account* account, double asked, double now) noexcept nogil:
     """Whether to bid at the time `asked`, which `pass_time` made `now`. It ends the round if that is due."""
     if asked < account.table.times[0] or now >= flight_end(account):
         return False
-    if now >= account.tempo.next_round:
+    if now >= account.rounds.next_round:
         end_round(account, now)
-    return account.standing.hour_open and not account.standing.paused
+    return account.run.hour_open and not account.run.paused
 
 
 cdef inline void count_auctions(Account* account, int64_t auctions, bint funded) noexcept nogil:
     if funded:
-        account.tempo.funded += auctions
+        account.rounds.funded += auctions
     else:
-        account.tempo.unfunded += auctions
+        account.rounds.unfunded += auctions
 
 
 cdef inline double offer(Account* account, double value, double asked, double now) noexcept nogil:
     """Count an auction and price it."""
-    cdef Standing* standing = &account.standing
+    cdef RunState* run = &account.run
     cdef double remaining
     account.counts.auctions += 1
     if account.timed:
@@ -273,11 +273,11 @@ cdef inline double offer(Account* account, double value, double asked, double no
         count_auctions(account, 1, remaining > 0.0)
     else:
         # Losses are silent, so each round ends at the next auction, with whatever was billed in between.
-        if standing.round_open:
-            learn(account.pacer.rule, &account.pacer.learner, standing.unlearned)
-            standing.unlearned = 0.0
-        remaining = 0.0 if standing.paused else account.pacer.ledger.remaining
-        standing.round_open = remaining > 0.0 and not account.leased
+        if run.round_open:
+            learn(account.pacer.rule, &account.pacer.learner, run.unlearned)
+            run.unlearned = 0.0
+        remaining = 0.0 if run.paused else account.pacer.ledger.remaining
+        run.round_open = remaining > 0.0 and not account.leased
         if account.leased:
             count_auctions(account, 1, remaining > 0.0)
     if account.pacer.rule == THROTTLE and (account.timed or account.leased):  # where a round is not an auction
@@ -289,8 +289,8 @@ cdef inline double offer(Account* account, double value, double asked, double no
 cdef inline int64_t open_hold(Account* account, double price, double value, double now) noexcept nogil:
     """The price must be above 0 and spendable, and `make_room` must have succeeded."""
     cdef int64_t id = account.holds.next_id
-    slot_of(&account.holds, id)[0] = Slot(price, value, now + account.standing.setback)
-    account.tempo.largest_hold = greater(price, account.tempo.largest_hold)
+    slot_of(&account.holds, id)[0] = Slot(price, value, now + account.run.setback)
+    account.rounds.largest_hold = greater(price, account.rounds.largest_hold)
     account.holds.next_id += 1
     account.counts.bids += 1
     add_held(account, id, held_for(account, price))
@@ -310,15 +310,15 @@ cdef inline void bill(Account* account, int64_t id, double spend, double delay) 
     cdef int64_t ticks = to_ticks(&account.pacer.ledger, spend)
     account.pacer.ledger.spent_ticks += ticks
     account.counts.wins += spend > 0.0
-    if account.past_day_count and id < account.standing.day_first_id:
+    if account.past_day_count and id < account.run.day_first_id:
         past_day_of(account, id).spent_ticks += ticks
     else:
         account.today.spent_ticks += ticks
-        account.standing.unlearned += spend
+        account.run.unlearned += spend
         if account.timed and spend > 0.0:
-            note_bill(&account.tempo, spend, delay)
-            if account.standing.unlearned > account.tempo.alarm:
-                account.tempo.next_round = -INFINITY
+            note_bill(&account.rounds, spend, delay)
+            if account.run.unlearned > account.rounds.alarm:
+                account.rounds.next_round = -INFINITY
     refresh_account(account)
 
 
@@ -335,7 +335,7 @@ cdef inline Settled settle(Account* account, int64_t id, double spend, double va
     else:
         mark_billed(holds, id)
     if is_open(holds, id):
-        price, delay = slot_of(holds, id).price, now + account.standing.setback - slot_of(holds, id).time
+        price, delay = slot_of(holds, id).price, now + account.run.setback - slot_of(holds, id).time
         if value < 0.0 and spend > 0.0:
             value = slot_of(holds, id).value
         # In ticks, so that a price that went to CPM and back is not taken for a higher one.

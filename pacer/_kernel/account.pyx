@@ -111,8 +111,8 @@ cdef object open_account(Account* account, object config):
     account.memory_seconds = config.memory_seconds
     account.daily = config.daily_budget is not None
     account.holds.next_id = account.holds.oldest = 1
-    account.standing.clock = account.holds.marked_time = account.tempo.next_round = -INFINITY
-    account.tempo.restart = True
+    account.run.clock = account.holds.marked_time = account.rounds.next_round = -INFINITY
+    account.rounds.restart = True
     if schedule is not None:
         account.timed, account.table = True, schedule.table
     set_budgets(account, &terms)
@@ -142,17 +142,17 @@ cdef object amend(Account* account, object config, double now):
     if auctions_left > 0.0:
         learner.target_spend = left / auctions_left
     if account.pacer.rule == ADAPTIVE and not account.timed:
-        learner.memory.adaptive.left = left + account.standing.unlearned
-        learner.memory.adaptive.rounds_left = auctions_left + account.standing.round_open
+        learner.memory.adaptive.left = left + account.run.unlearned
+        learner.memory.adaptive.rounds_left = auctions_left + account.run.round_open
     return schedule
 
 
 cdef void set_budgets(Account* account, const Terms* terms) noexcept nogil:
     cdef Ledger* ledger = &account.pacer.ledger
     cdef double largest = greater(terms.budget, terms.daily_budget * (1 if terms.capped else account.table.periods))
-    if ledger.spent_ticks == 0 and account.counts.bids == 0 and not account.standing.tick_pinned:
+    if ledger.spent_ticks == 0 and account.counts.bids == 0 and not account.run.tick_pinned:
         ledger.ticks_per_unit = tick_scale(terms.daily_budget or terms.budget)
-    while ledger.ticks_per_unit > scale_to_fit(ledger.ticks_per_unit, largest) and not account.standing.tick_pinned:
+    while ledger.ticks_per_unit > scale_to_fit(ledger.ticks_per_unit, largest) and not account.run.tick_pinned:
         coarsen(account)
     account.today.ticks_per_unit = ledger.ticks_per_unit
     if not account.leased:
@@ -182,13 +182,13 @@ cdef void recount_held(Account* account) noexcept nogil:
 
 cdef void replan(Account* account, double now) noexcept nogil:
     """Start the plan anew from here, and learn nothing from the round that was interrupted."""
-    cdef Standing* standing = &account.standing
+    cdef RunState* run = &account.run
     if account.timed:
         now = pass_time(account, now)
-        account.tempo.restart, account.tempo.next_round = True, -INFINITY
+        account.rounds.restart, account.rounds.next_round = True, -INFINITY
         in_flight(account, now, now)
-        account.tempo.restart, account.tempo.next_round = True, -INFINITY
-        standing.plan_progress = progress_at(&account.table, now)
+        account.rounds.restart, account.rounds.next_round = True, -INFINITY
+        run.plan_progress = progress_at(&account.table, now)
     else:
-        standing.plan_progress = account.counts.auctions
-    standing.plan_spent = from_ticks(&account.pacer.ledger, account.today.spent_ticks)
+        run.plan_progress = account.counts.auctions
+    run.plan_spent = from_ticks(&account.pacer.ledger, account.today.spent_ticks)

@@ -20,7 +20,7 @@ cdef struct Timetable:
     Py_ssize_t periods
 
 
-cdef struct Tempo:
+cdef struct ClockRounds:
     double next_round   # the time at which the present round ends
     double round_time   # when it began
     double round_progress
@@ -70,31 +70,31 @@ cdef inline double round_seconds(const Timetable* table, Py_ssize_t period) noex
     return (table.period_starts[period + 1] - table.period_starts[period]) / <double>ROUNDS
 
 
-cdef inline void note_bill(Tempo* tempo, double spend, double delay) noexcept nogil:
-    tempo.bills += 1.0
-    tempo.bill_sum += spend
-    tempo.bill_square_sum += spend * spend
-    tempo.delay_sum += delay
-    tempo.all_bill_squares += spend * spend
+cdef inline void note_bill(ClockRounds* rounds, double spend, double delay) noexcept nogil:
+    rounds.bills += 1.0
+    rounds.bill_sum += spend
+    rounds.bill_square_sum += spend * spend
+    rounds.delay_sum += delay
+    rounds.all_bill_squares += spend * spend
 
 
-cdef inline double typical_bill(const Tempo* tempo) noexcept nogil:
-    return tempo.bill_square_sum / tempo.bill_sum
+cdef inline double typical_bill(const ClockRounds* rounds) noexcept nogil:
+    return rounds.bill_square_sum / rounds.bill_sum
 
 
-cdef inline double count_progress(Tempo* tempo, double gap, double ordinary_gap) noexcept nogil:
+cdef inline double count_progress(ClockRounds* rounds, double gap, double ordinary_gap) noexcept nogil:
     """How much of a gap between rounds was the usual wait. The rest was an outage, and nobody's underspend."""
-    tempo.usual_gap = greater(tempo.usual_gap, ordinary_gap)
-    cdef double counted = lesser(gap, 8.0 * tempo.usual_gap)
-    tempo.usual_gap += 0.1 * (counted - tempo.usual_gap)
-    tempo.counted += counted
-    tempo.skipped += gap - counted
-    tempo.longest_skip = greater(tempo.longest_skip, gap - counted)
+    rounds.usual_gap = greater(rounds.usual_gap, ordinary_gap)
+    cdef double counted = lesser(gap, 8.0 * rounds.usual_gap)
+    rounds.usual_gap += 0.1 * (counted - rounds.usual_gap)
+    rounds.counted += counted
+    rounds.skipped += gap - counted
+    rounds.longest_skip = greater(rounds.longest_skip, gap - counted)
     return counted
 
 
 cdef inline void learn_round(
-    Tempo* tempo,
+    ClockRounds* rounds,
     Rule rule,
     Learner* learner,
     double step_scale,
@@ -109,49 +109,49 @@ cdef inline void learn_round(
     cdef double begins = table.period_starts[period], ends = table.period_starts[period + 1]
     cdef double progress = progress_at(table, now), final = progress_at(table, ends)
     cdef double whole = final - progress_at(table, begins)
-    cdef double traffic = traffic_in(table, span_at(table.times, table.knots - 1, tempo.round_time))
+    cdef double traffic = traffic_in(table, span_at(table.times, table.knots - 1, rounds.round_time))
     cdef double counted = count_progress(
-        tempo, progress - tempo.round_progress, traffic * round_seconds(table, period)
+        rounds, progress - rounds.round_progress, traffic * round_seconds(table, period)
     )
-    cdef double ahead = final - progress + counted
-    if left <= 0.0 or tempo.funded == 0 or ahead <= 0.0:
+    cdef double to_come = final - progress + counted
+    if left <= 0.0 or rounds.funded == 0 or to_come <= 0.0:
         return
     # One long gap is an outage. More are the way this traffic comes, so the rest will have them too.
-    cdef double gaps = greater(tempo.skipped - tempo.longest_skip, 0.0)
-    cdef double stretch = 1.0 + gaps / tempo.counted if tempo.counted > 0.0 else 1.0
-    cdef double pace = left / ahead * stretch * whole  # what the whole period would cost at the planned rate
+    cdef double gaps = greater(rounds.skipped - rounds.longest_skip, 0.0)
+    cdef double stretch = 1.0 + gaps / rounds.counted if rounds.counted > 0.0 else 1.0
+    cdef double pace = left / to_come * stretch * whole  # what the whole period would cost at the planned rate
     cdef double target = lesser(pace * counted / whole, left)
     # Auctions that found all the money held say nothing about the price.
-    cdef double underspend = target * tempo.funded / (tempo.funded + tempo.unfunded) - spend
-    if tempo.unfunded == 0 and 8.0 * held < left:
-        tempo.calm_multiplier = learner.multiplier
+    cdef double underspend = target * rounds.funded / (rounds.funded + rounds.unfunded) - spend
+    if rounds.unfunded == 0 and 8.0 * held < left:
+        rounds.calm_multiplier = learner.multiplier
 
     # Overspending by 1/gain of the budget raises log(1+μ) by 1. Few bills are noisy, and slow bills make a
     # high gain swing, so both lower it. The first bills of all get a higher one, to find the scale quickly.
     cdef double gain = 200.0, delay = 0.0
-    if tempo.bill_square_sum > 0.0:
-        delay = tempo.delay_sum / tempo.bills
-        gain = lesser(pace / sqrt(lesser(tempo.all_bill_squares, 0.5 * pace * typical_bill(tempo))), gain)
+    if rounds.bill_square_sum > 0.0:
+        delay = rounds.delay_sum / rounds.bills
+        gain = lesser(pace / sqrt(lesser(rounds.all_bill_squares, 0.5 * pace * typical_bill(rounds))), gain)
     if rule == ADAPTIVE:  # the three terms of adaptive_step, with rounds measured in traffic
         learner.memory.adaptive.rounds += ROUNDS * counted / whole
-        gain = ROUNDS / learner.memory.adaptive.rounds + 0.1 * pace / sqrt(tempo.all_bill_squares) + 0.5 * whole / ahead
+        gain = ROUNDS / learner.memory.adaptive.rounds + 0.1 * pace / sqrt(rounds.all_bill_squares) + 0.5 * whole / to_come
         gain = lesser(gain, 1000.0)
     elif step_scale > 0.0:
         gain *= step_scale
     gain = lesser(0.4 * (ends - begins) / delay, gain)
     if spend > 0.0:
-        tempo.bills *= 0.99
-        tempo.bill_sum *= 0.99
-        tempo.bill_square_sum *= 0.99
-        tempo.delay_sum *= 0.99
+        rounds.bills *= 0.99
+        rounds.bill_sum *= 0.99
+        rounds.bill_square_sum *= 0.99
+        rounds.delay_sum *= 0.99
     cdef double unit = pace / gain
-    tempo.alarm = 0.2 * unit
+    rounds.alarm = 0.2 * unit
     cdef double step_size
     if step_scale > 0.0:
         # Bills for old bids keep coming after μ has risen. Answering them all would halt the campaign.
-        tempo.headroom = lesser(tempo.headroom + 0.7 * (now - tempo.round_time) / delay, 0.7)
-        underspend = lesser(greater(underspend, -tempo.headroom * unit), 0.5 * unit)
-        tempo.headroom = lesser(tempo.headroom + underspend / unit, 0.7)
+        rounds.headroom = lesser(rounds.headroom + 0.7 * (now - rounds.round_time) / delay, 0.7)
+        underspend = lesser(greater(underspend, -rounds.headroom * unit), 0.5 * unit)
+        rounds.headroom = lesser(rounds.headroom + underspend / unit, 0.7)
         step_size = lesser(gain * counted / whole, 0.5) if rule == ADAM or rule == MU else 1.0 / unit
         if rule != MU and rule != PID and rule != THROTTLE:  # those already work on log(1+μ)
             step_size *= 1.0 + learner.multiplier

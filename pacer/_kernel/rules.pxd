@@ -31,7 +31,7 @@ cdef struct Errors:
     double rate  # moving average of z − ρ
 
 
-cdef struct Course:
+cdef struct AdaptiveMemory:
     double left
     double rounds_left
     double rounds
@@ -44,7 +44,7 @@ cdef union Memory:
     Moments adam
     Errors pid
     double coin                 # throttle: in [0, 1)
-    Course adaptive
+    AdaptiveMemory adaptive
 
 
 cdef struct Gains:
@@ -177,18 +177,18 @@ cdef inline void adaptive_step(Learner* learner, double spend) noexcept nogil:
     The first term finds the scale within a few wins and then fades, the second follows a market that drifts,
     and the third lands the budget at the end.
     """
-    cdef Course* course = &learner.memory.adaptive
-    cdef double left = greater(course.left, 1e-9 * learner.target_spend)
-    cdef double target = left / course.rounds_left if course.rounds_left >= 1.0 else learner.target_spend
+    cdef AdaptiveMemory* memory = &learner.memory.adaptive
+    cdef double left = greater(memory.left, 1e-9 * learner.target_spend)
+    cdef double target = left / memory.rounds_left if memory.rounds_left >= 1.0 else learner.target_spend
     cdef double underspend = target - spend
-    course.rounds = course.rounds + 1.0
-    course.square_sum = course.square_sum + underspend * underspend
+    memory.rounds = memory.rounds + 1.0
+    memory.square_sum = memory.square_sum + underspend * underspend
     # The three terms with two divisions, since divisions are most of this rule's cost.
-    cdef double early = target * course.rounds, noise = sqrt(course.square_sum) + 1e-8 * target
+    cdef double early = target * memory.rounds, noise = sqrt(memory.square_sum) + 1e-8 * target
     cdef double ends = early * (left / (left + 0.5 * early))
     grow(learner, -underspend * (noise + 0.1 * ends) / (noise * ends))
-    course.left = course.left - spend
-    course.rounds_left = course.rounds_left - 1.0
+    memory.left = memory.left - spend
+    memory.rounds_left = memory.rounds_left - 1.0
 
 
 cdef inline void reshade(Rule rule, Learner* learner) noexcept nogil:

@@ -52,14 +52,14 @@ cdef class Lessee(Agent):
         if not self.woken and (
             remaining < self.low_water
             or (wanted > remaining and self.lease_was_met)
-            or account.standing.clock >= self.report_time
+            or account.run.clock >= self.report_time
             or account.counts.auctions >= self.report_auctions
         ):
             self.woken = True
             self.wake()
         if told_time and isnan(self.outrun_time):
-            self.outrun_time = account.standing.clock + greater(self.outrun_seconds, 1.0)
-        elif told_time and account.standing.clock > self.outrun_time:
+            self.outrun_time = account.run.clock + greater(self.outrun_seconds, 1.0)
+        elif told_time and account.run.clock > self.outrun_time:
             self.outrun_time = NAN
             self._outrun(self.outrun_seconds)
         return 0
@@ -128,15 +128,15 @@ cdef class Lessee(Agent):
         self.woken, self.report_auctions, self.reported_auctions, self.largest_bid = False, 0, 0, 0.0
 
     cdef void follow(self, Agent planner) noexcept:
-        self.account.standing.paused = planner.account.standing.paused
+        self.account.run.paused = planner.account.run.paused
         self.account.pacer.learner.multiplier = planner.account.pacer.learner.multiplier
         reshade(self.account.pacer.rule, &self.account.pacer.learner)
         refresh_account(&self.account)
 
     cdef int join_day(self, Agent planner) except -1:
         cdef Account* account = &self.account
-        if account.daily and account.standing.period < planner.account.standing.period < account.table.periods:
-            turn_day(self, account.table.period_starts[planner.account.standing.period])
+        if account.daily and account.run.period < planner.account.run.period < account.table.periods:
+            turn_day(self, account.table.period_starts[planner.account.run.period])
         return 0
 
     def _number(self, int64_t worker):
@@ -145,13 +145,13 @@ cdef class Lessee(Agent):
             raise ValueError("A worker takes one number, before its first bid.")
         self.worker = worker
         holds.next_id = holds.oldest = holds.remembered = holds.marked_id = worker << WORKER_SHIFT
-        self.account.standing.day_first_id = holds.next_id
+        self.account.run.day_first_id = holds.next_id
         # Workers must not toss the same coins.
         if self.config.algorithm == "throttle":
             self.account.pacer.learner.memory.coin = (worker * 2654435761 % 4294967296) / 4294967296.0
 
     def _stop_bidding(self):
-        self.stopped = self.account.standing.paused = True
+        self.stopped = self.account.run.paused = True
         self.limit_to(0)
 
     def _refuse_bills(self, bint closed):
@@ -174,7 +174,7 @@ cdef class Lessee(Agent):
 
     def _time(self):
         if self.told_time:
-            return self.account.standing.clock if self.account.standing.clock > -INFINITY else None
+            return self.account.run.clock if self.account.run.clock > -INFINITY else None
         # Before any auction it is not known whether the caller keeps a clock of its own.
         return read_clock(None) if self.account.counts.auctions else None
 
@@ -207,19 +207,19 @@ cdef class Lessee(Agent):
             past[index].period: (past[index].first_id, past[index].spent_ticks)
             for index in range(account.past_day_count)
         }
-        days[account.standing.period] = (account.standing.day_first_id, account.today.spent_ticks)
+        days[account.run.period] = (account.run.day_first_id, account.today.spent_ticks)
         return Position(
             account.pacer.ledger.spent_ticks,
             account.pacer.ledger.held_ticks + open_bid,
             account.pacer.ledger.budget_ticks,
-            account.standing.period,
+            account.run.period,
             account.today.held_ticks + open_bid,
             account.today.budget_ticks,
             days,
             account.holds.remembered,
             Activity(
-                account.counts.auctions, account.tempo.funded, account.tempo.unfunded, account.tempo.bills,
-                account.tempo.bill_sum, account.tempo.bill_square_sum, account.tempo.delay_sum,
+                account.counts.auctions, account.rounds.funded, account.rounds.unfunded, account.rounds.bills,
+                account.rounds.bill_sum, account.rounds.bill_square_sum, account.rounds.delay_sum,
             ),
             billed,
         )
@@ -236,13 +236,13 @@ cdef class Lessee(Agent):
         cdef int64_t id, ticks, before, known = report.position.spent
         position, free, config = report.position, 0 if self.stopped else reply.free, planner.config
         if config != self.config:
-            self.adopt(config, amend_account(account, config, account.standing.clock))
+            self.adopt(config, amend_account(account, config, account.run.clock))
         for id, ticks in reply.bills:
             catch_up(self)
             self.note_billed(id)
             before = ledger.spent_ticks
             if id < account.holds.next_id:
-                settle(account, id, from_ticks(ledger, ticks), -1.0, account.standing.clock)
+                settle(account, id, from_ticks(ledger, ticks), -1.0, account.run.clock)
             else:  # a made-up id, which the books had no way to doubt
                 bill(account, id, from_ticks(ledger, ticks), 0.0)
             known += ledger.spent_ticks - before
@@ -258,13 +258,13 @@ cdef class Lessee(Agent):
         cdef bint met = free >= report.wanted, halted = reply.halted
         catch_up(self)
         ledger.budget_ticks = limit
-        if day == account.standing.period:
+        if day == account.run.period:
             account.today.budget_ticks = day_limit
         self.follow(planner)
-        account.standing.paused |= halted or self.stopped  # or it would bid with what its expired holds free
+        account.run.paused |= halted or self.stopped  # or it would bid with what its expired holds free
         self.woken, self.lease_was_met = False, met and not self.stopped
         self.low_water = spendable(account) / 2 if met else 0.0
-        self.report_time = account.standing.clock + 2 * sync_seconds
+        self.report_time = account.run.clock + 2 * sync_seconds
         self.report_auctions = account.counts.auctions + <int64_t>lesser(sqrt(horizon) / 4 + 1, 1e15)
         self.outrun_time = NAN
         self.outrun_seconds = 20 * sync_seconds
@@ -283,7 +283,7 @@ cdef bytes billed_bits(const Holds* holds, int64_t chunk):
 
 
 cdef void pin(Account* account, double ticks_per_unit) noexcept:
-    account.standing.tick_pinned = True
+    account.run.tick_pinned = True
     account.pacer.ledger.ticks_per_unit = account.today.ticks_per_unit = ticks_per_unit
 
 
@@ -327,10 +327,10 @@ def turn_day(Agent agent not None, now):
     cdef Account* account = &agent.account
     cdef double time = -INFINITY if now is None else now
     if account.daily and time < flight_end(account):
-        if span_at(account.table.period_starts, account.table.periods, time) > account.standing.period:
+        if span_at(account.table.period_starts, account.table.periods, time) > account.run.period:
             catch_up(agent)
             in_flight(account, time, pass_time(account, time))
-    return account.standing.period
+    return account.run.period
 
 
 def book(Agent planner not None, int64_t period, int64_t ticks):
@@ -339,9 +339,9 @@ def book(Agent planner not None, int64_t period, int64_t ticks):
     if not 0 <= ticks < 8e18 - account.pacer.ledger.spent_ticks:
         raise AmountError("This spend is too far beyond the budget to be booked. Check its unit.")
     account.pacer.ledger.spent_ticks += ticks
-    if period >= account.standing.period or index < 0:
+    if period >= account.run.period or index < 0:
         account.today.spent_ticks += ticks
-        account.standing.unlearned += from_ticks(&account.today, ticks)
+        account.run.unlearned += from_ticks(&account.today, ticks)
     else:
         while index > 0 and account.past_days[index].period > period:
             index -= 1
@@ -353,22 +353,22 @@ def learn_from(Agent planner not None, news, double sync_seconds, now):
     """Step the shared multiplier, as one agent would have that saw a worker's auctions since its last report."""
     cdef Account* account = &planner.account
     cdef int64_t auctions = news.auctions, funded = news.funded, _
-    cdef double spend = account.standing.unlearned
+    cdef double spend = account.run.unlearned
     account.counts.auctions += auctions
     if account.timed:
-        account.tempo.funded += funded
-        account.tempo.unfunded += news.unfunded
-        account.tempo.bills += news.bills
-        account.tempo.bill_sum += news.bill_sum
-        account.tempo.bill_square_sum += news.bill_square_sum
-        account.tempo.all_bill_squares += news.bill_square_sum
-        account.tempo.delay_sum += news.delay_sum + news.bills * sync_seconds
-        if spend > account.tempo.alarm:
-            account.tempo.next_round = -INFINITY
+        account.rounds.funded += funded
+        account.rounds.unfunded += news.unfunded
+        account.rounds.bills += news.bills
+        account.rounds.bill_sum += news.bill_sum
+        account.rounds.bill_square_sum += news.bill_square_sum
+        account.rounds.all_bill_squares += news.bill_square_sum
+        account.rounds.delay_sum += news.delay_sum + news.bills * sync_seconds
+        if spend > account.rounds.alarm:
+            account.rounds.next_round = -INFINITY
         if auctions and now is not None:
             follow_clock_back(account, now, 600.0 + 10.0 * sync_seconds)  # reports lag, and workers' clocks differ
             in_flight(account, now, pass_time(account, now))
     elif funded and account.pacer.ledger.remaining > 0.0:
         for _ in range(funded):
             learn(account.pacer.rule, &account.pacer.learner, spend / funded)
-        account.standing.unlearned = 0.0
+        account.run.unlearned = 0.0

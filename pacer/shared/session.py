@@ -30,7 +30,7 @@ def worker_name() -> str:
     return f"{socket.gethostname()}:{os.getpid()}:{os.urandom(3).hex()}"
 
 
-class Notice:
+class ForwardedNotice:
     """A bill or a loss for another worker's hold, on its way to the store."""
 
     def __init__(self, hold_id: int, ticks: int | None) -> None:
@@ -53,7 +53,7 @@ class Session:
         self._sequence = self._forwarded = self._used = 0
         self._billed: set[int] = set()
         self._received: frozenset[int] = frozenset()
-        self._notices: deque[Notice] = deque()
+        self._notices: deque[ForwardedNotice] = deque()
         self._demand: float | None = None
         self._largest_bid = 0.0
         self._reported_at: float | None = None
@@ -73,12 +73,12 @@ class Session:
             if Agent.restore(welcome.planner).spent >= self.planner.spent:
                 self._witness = Witness(welcome.epoch, 0, {}, welcome.planner)
 
-    def forward(self, hold_id: int, ticks: int | None) -> Notice:
+    def forward(self, hold_id: int, ticks: int | None) -> ForwardedNotice:
         if len(self._notices) >= _MOST_WAITING:
             raise StoreError(
                 "Too many other workers' notices are waiting for the store. This one was not taken."
             )
-        notice = Notice(hold_id, ticks)
+        notice = ForwardedNotice(hold_id, ticks)
         self._notices.append(notice)
         if self.closed:  # looked at after the append, so a notice is either sent by the close or refused
             raise UsageError("This shared agent is closed. Give the notice to a worker that is still open.")

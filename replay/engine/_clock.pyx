@@ -9,14 +9,14 @@ from libc.string cimport memmove
 from pacer._kernel.account cimport Account, close_account, offer, open_account, open_hold, pass_time, release, settle
 from pacer._kernel.holds cimport make_room
 from pacer._kernel.ledger cimport can_book, from_ticks, to_ticks
-from replay.logs._columns cimport Columns, Format, check_ranking, read_format
+from replay.logs._columns cimport Columns, AuctionFormat, check_ranking, read_format
 from replay.engine.outcomes cimport Tally, charge, fix_bids, note_running_out, totals_of
 from replay.engine.rank cimport MAX_DEPTH, rank_portable
 
 import numpy as np
 
 
-cdef struct Campaign:
+cdef struct LiveCampaign:
     Account account
     Tally tally
     bint keeps_bids
@@ -38,8 +38,8 @@ cdef class ClockEngine:
     """It has the calls of `Engine`. Every bill comes `bill_delay` seconds after its auction. Losses are silent,
     as in a live service, unless the delay is 0."""
 
-    cdef Format format
-    cdef Campaign* campaigns
+    cdef AuctionFormat format
+    cdef LiveCampaign* campaigns
     cdef Py_ssize_t count
     cdef list schedules
     cdef double bill_delay
@@ -48,10 +48,10 @@ cdef class ClockEngine:
     cdef readonly int64_t auctions
 
     def __cinit__(self, list configs, auction, keeps_bids, double bill_delay):
-        cdef Campaign* campaign
+        cdef LiveCampaign* campaign
         read_format(&self.format, auction)
         self.bill_delay, self.schedules = bill_delay, []
-        self.campaigns = <Campaign*>PyMem_Calloc(len(configs) + 1, sizeof(Campaign))
+        self.campaigns = <LiveCampaign*>PyMem_Calloc(len(configs) + 1, sizeof(LiveCampaign))
         if self.campaigns == NULL:
             raise MemoryError()
         for config in tuple(configs):
@@ -112,7 +112,7 @@ cdef class ClockEngine:
             self.first_bill += 1
 
     cdef bint take_bids(self, Columns log, Py_ssize_t auction, double* bids) noexcept nogil:
-        cdef Campaign* campaign
+        cdef LiveCampaign* campaign
         cdef Py_ssize_t row
         cdef double now, value, price
         for row in range(log.starts[auction], log.starts[auction + 1]):
@@ -133,7 +133,7 @@ cdef class ClockEngine:
         cdef int depth = self.format.slots + 1, slot
         cdef double spends[MAX_DEPTH]
         cdef double value
-        cdef Campaign* campaign
+        cdef LiveCampaign* campaign
         rank_portable(bids, log.starts[auction + 1] - first, depth, top, rows)
         for slot in range(charge(&self.format, log.reserve, auction, depth, top, spends)):
             row = first + rows[slot]
@@ -172,10 +172,10 @@ cdef class ClockEngine:
         return True
 
     def totals(self):
-        cdef Campaign* campaign
+        cdef LiveCampaign* campaign
         cdef Py_ssize_t index
         for index in range(self.count):
             campaign = &self.campaigns[index]
             campaign.tally.spend = from_ticks(&campaign.account.pacer.ledger, campaign.won_ticks)
             campaign.tally.multiplier = campaign.account.pacer.learner.multiplier
-        return totals_of(&self.campaigns[0].tally, self.count, sizeof(Campaign))
+        return totals_of(&self.campaigns[0].tally, self.count, sizeof(LiveCampaign))

@@ -11,7 +11,7 @@ from pacer._kernel.ledger cimport refresh
 from pacer._kernel.rules cimport ADAPTIVE, SGD
 from replay.logs._columns cimport Columns, check_ranking, read_format
 from replay.engine._lanes cimport LaneLoop, lane_bytes, lane_loop, starts_run
-from replay.engine.state cimport Campaign, Market
+from replay.engine.state cimport Campaign, LoopState
 from replay.engine.outcomes cimport fix_bids, totals_of
 from replay.engine._scalar cimport run_scalar
 
@@ -34,7 +34,7 @@ cdef class Engine:
     `bidders` has the Python objects, by campaign index, that bid for themselves.
     """
 
-    cdef Market market
+    cdef LoopState state
     cdef Py_ssize_t count
     cdef void* memory
     cdef LaneLoop lane_loop
@@ -46,18 +46,18 @@ cdef class Engine:
     def __cinit__(self, list configs, auction, str path, keeps_bids, bint unpaced=False, dict bidders=None):
         cdef Campaign* campaign
         self.lane_loop = lane_loop(path)
-        read_format(&self.market.format, auction)
+        read_format(&self.state.format, auction)
         self.count = len(configs)
-        self.market.many_campaigns = self.count > CACHED_CAMPAIGNS
+        self.state.many_campaigns = self.count > CACHED_CAMPAIGNS
         self.memory = PyMem_Calloc(1, 64 + lane_bytes() + (self.count + 1) * sizeof(Campaign))
         if self.memory == NULL:
             raise MemoryError()
-        self.market.lanes = <void*>((<uintptr_t>self.memory + 63) & ~<uintptr_t>63)
-        self.market.campaigns = <Campaign*>(<char*>self.market.lanes + lane_bytes())
-        prefer_huge_pages(self.market.campaigns, self.count * sizeof(Campaign))
-        self.market.only_sgd, self.bidders = True, dict(bidders or {})
+        self.state.lanes = <void*>((<uintptr_t>self.memory + 63) & ~<uintptr_t>63)
+        self.state.campaigns = <Campaign*>(<char*>self.state.lanes + lane_bytes())
+        prefer_huge_pages(self.state.campaigns, self.count * sizeof(Campaign))
+        self.state.only_sgd, self.bidders = True, dict(bidders or {})
         for index, config in enumerate(tuple(configs)):
-            campaign = &self.market.campaigns[<Py_ssize_t>index]
+            campaign = &self.state.campaigns[<Py_ssize_t>index]
             configure(&campaign.pacer, config)
             campaign.horizon = config.horizon or 0
             campaign.keeps_bids = bool(keeps_bids[index])
@@ -65,7 +65,7 @@ cdef class Engine:
             campaign.keeps_bids |= index in self.bidders
             if campaign.keeps_bids or unpaced:
                 fix_bids(&campaign.pacer)
-            self.market.only_sgd &= campaign.pacer.rule == SGD and campaign.pacer.limit.ratio <= 1.0
+            self.state.only_sgd &= campaign.pacer.rule == SGD and campaign.pacer.limit.ratio <= 1.0
 
     def __dealloc__(self):
         PyMem_Free(self.memory)
@@ -79,30 +79,30 @@ cdef class Engine:
         int32_t[:, ::1] top_rows not None,
     ):
         """Run auctions `start` to `stop`, writing each one's highest bids and their positions in it."""
-        cdef Market* market = &self.market
+        cdef LoopState* state = &self.state
         cdef double[:, ::1] scratch = np.zeros((4, log.widest))
         cdef Py_ssize_t auction = start, after
         if log.campaigns != self.count or not 0 <= start <= stop <= log.auctions:
             raise ValueError("The log or the range of auctions does not fit this engine.")
         if self.any_keeps_bids and log.bid == NULL:
             raise ValueError("A campaign keeps its logged bids, but the log has none.")
-        check_ranking(log, &market.format, top_bids, top_rows)
-        market.starts, market.campaign, market.value = log.starts, log.campaign, log.value
-        market.logged_bid, market.click, market.reserve = log.bid, log.click, log.reserve
-        market.bids, market.spends, market.multipliers = &scratch[0, 0], &scratch[1, 0], &scratch[3, 0]
-        market.top_bids, market.top_rows = &top_bids[0, 0], &top_rows[0, 0]
-        market.auctions_before = self.auctions - start
+        check_ranking(log, &state.format, top_bids, top_rows)
+        state.starts, state.campaign, state.value = log.starts, log.campaign, log.value
+        state.logged_bid, state.click, state.reserve = log.bid, log.click, log.reserve
+        state.bids, state.spends, state.multipliers = &scratch[0, 0], &scratch[1, 0], &scratch[3, 0]
+        state.top_bids, state.top_rows = &top_bids[0, 0], &top_rows[0, 0]
+        state.auctions_before = self.auctions - start
         while self.bidders and auction < stop:
             self.run_with_bidders(log, auction, &scratch[2, 0])
             auction += 1
         with nogil:
             while auction < stop:
-                if starts_run(market, auction, stop):
-                    after = self.lane_loop(market, auction, stop)
+                if starts_run(state, auction, stop):
+                    after = self.lane_loop(state, auction, stop)
                     self.vectorised_auctions += after - auction
                 else:
                     after = min(auction + <Py_ssize_t>SCALAR_STRETCH, stop)
-                    run_scalar(market, auction, after)
+                    run_scalar(state, auction, after)
                 auction = after
         self.auctions += stop - start
 
@@ -112,18 +112,18 @@ cdef class Engine:
         asked = []
         for row in range(first, log.starts[auction + 1]):
             bids[row - first] = 0.0 if log.bid == NULL else log.bid[row]
-            if self.market.campaigns[log.campaign[row]].keeps_bids and log.campaign[row] in self.bidders:
+            if self.state.campaigns[log.campaign[row]].keeps_bids and log.campaign[row] in self.bidders:
                 bidder = self.bidders[log.campaign[row]]
                 bid = bidder.bid(log.value[row])
                 if not (isinstance(bid, Real) and 0 <= bid < INFINITY):
                     raise AmountError(f"{bidder!r:.80} bid {bid!r:.40}. A bid is a finite number, 0 or more.")
                 bids[row - first] = bid
-                self.market.campaigns[log.campaign[row]].last_spend = 0.0
+                self.state.campaigns[log.campaign[row]].last_spend = 0.0
                 asked.append((bidder, log.campaign[row]))
-        self.market.logged_bid = bids - first
-        run_scalar(&self.market, auction, auction + 1)
+        self.state.logged_bid = bids - first
+        run_scalar(&self.state, auction, auction + 1)
         for bidder, campaign in asked:
-            bidder.observe(self.market.campaigns[<Py_ssize_t>campaign].last_spend)
+            bidder.observe(self.state.campaigns[<Py_ssize_t>campaign].last_spend)
         return 0
 
     def renew(self, double share):
@@ -131,7 +131,7 @@ cdef class Engine:
         cdef Campaign* campaign
         cdef Py_ssize_t index
         for index in range(self.count):
-            campaign = &self.market.campaigns[index]
+            campaign = &self.state.campaigns[index]
             campaign.earlier_ticks += campaign.pacer.ledger.spent_ticks
             campaign.pacer.ledger.spent_ticks = campaign.tally.ran_out_at = 0
             if 0.0 <= share < 1.0:
@@ -146,10 +146,10 @@ cdef class Engine:
         cdef Campaign* campaign
         cdef Py_ssize_t index
         for index in range(self.count):
-            campaign = &self.market.campaigns[index]
+            campaign = &self.state.campaigns[index]
             campaign.tally.spend = (
                 (campaign.earlier_ticks + campaign.pacer.ledger.spent_ticks) / campaign.pacer.ledger.ticks_per_unit
             )
             campaign.tally.auctions = campaign.auctions
             campaign.tally.multiplier = campaign.pacer.learner.multiplier
-        return totals_of(&self.market.campaigns[0].tally, self.count, sizeof(Campaign))
+        return totals_of(&self.state.campaigns[0].tally, self.count, sizeof(Campaign))

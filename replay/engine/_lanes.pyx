@@ -19,8 +19,8 @@ from replay.engine.rank cimport MAX_DEPTH, MAX_LANES, pacer_has_avx2, pacer_has_
 cdef extern from *:
     """
     #define PACER_LANE_STRIDE (PACER_MAX_LANES + 8) /* not a power of two: fields would share cache sets */
-    #define PACER_LEARNER_FIELDS (sizeof(struct __pyx_t_5pacer_6_rules_Learner) / sizeof(double))
-    #define PACER_STATE_FIELDS (offsetof(struct __pyx_t_5pacer_6_rules_Learner, max_value) / sizeof(double))
+    #define PACER_LEARNER_FIELDS (sizeof(struct __pyx_t_5pacer_7_kernel_5rules_Learner) / sizeof(double))
+    #define PACER_STATE_FIELDS (offsetof(struct __pyx_t_5pacer_7_kernel_5rules_Learner, max_value) / sizeof(double))
     PACER_FLATTEN static Py_ssize_t lanes_portable(void *, Py_ssize_t, Py_ssize_t);
     PACER_FLATTEN PACER_AVX2 static Py_ssize_t lanes_avx2(void *, Py_ssize_t, Py_ssize_t);
     PACER_FLATTEN PACER_AVX512 static Py_ssize_t lanes_avx512(void *, Py_ssize_t, Py_ssize_t);
@@ -63,24 +63,24 @@ cdef size_t lane_bytes() noexcept:
     return sizeof(Lanes)
 
 
-cdef inline bint same_bidders(const Market* market, Py_ssize_t auction, Py_ssize_t other) noexcept nogil:
-    cdef const int64_t* starts = market.starts
+cdef inline bint same_bidders(const LoopState* state, Py_ssize_t auction, Py_ssize_t other) noexcept nogil:
+    cdef const int64_t* starts = state.starts
     cdef int64_t width = starts[auction + 1] - starts[auction]
     return (
         starts[other + 1] - starts[other] == width
-        and market.campaign[starts[other] + width - 1] == market.campaign[starts[auction] + width - 1]
-        and memcmp(market.campaign + starts[other], market.campaign + starts[auction], 4 * width) == 0
+        and state.campaign[starts[other] + width - 1] == state.campaign[starts[auction] + width - 1]
+        and memcmp(state.campaign + starts[other], state.campaign + starts[auction], 4 * width) == 0
     )
 
 
-cdef bint starts_run(const Market* market, Py_ssize_t auction, Py_ssize_t stop) noexcept nogil:
+cdef bint starts_run(const LoopState* state, Py_ssize_t auction, Py_ssize_t stop) noexcept nogil:
     cdef Py_ssize_t other
     if auction + MIN_RUN > stop:
         return False
-    if not MIN_LANES <= market.starts[auction + 1] - market.starts[auction] <= MAX_LANES:
+    if not MIN_LANES <= state.starts[auction + 1] - state.starts[auction] <= MAX_LANES:
         return False
     for other in range(auction + 1, auction + MIN_RUN):
-        if not same_bidders(market, auction, other):
+        if not same_bidders(state, auction, other):
             return False
     return True
 
@@ -124,33 +124,33 @@ cdef inline void publish_budget(Lanes* lanes, Py_ssize_t lane, const Pacer* pace
 
 
 cdef inline const double* offers_in(
-    Market* market, Py_ssize_t auction, Py_ssize_t width, bint any_keeps_bids
+    LoopState* state, Py_ssize_t auction, Py_ssize_t width, bint any_keeps_bids
 ) noexcept nogil:
     """What each lane bids from: its value, or its logged bid."""
-    cdef Py_ssize_t first = market.starts[auction], lane
-    cdef Lanes* lanes = <Lanes*>market.lanes
+    cdef Py_ssize_t first = state.starts[auction], lane
+    cdef Lanes* lanes = <Lanes*>state.lanes
     # Each auction waits on the last, so the processor does not run far enough ahead to fetch by itself.
     for lane in range(0, width, 8):
-        prefetch(market.value + first + lane, 4096)
-        prefetch(market.campaign + first + lane, 2048)
+        prefetch(state.value + first + lane, 4096)
+        prefetch(state.campaign + first + lane, 2048)
     if not any_keeps_bids:
-        return market.value + first
+        return state.value + first
     for lane in range(width):
-        lanes.offer[lane] = (market.logged_bid if lanes.keeps_bids[lane] else market.value)[first + lane]
+        lanes.offer[lane] = (state.logged_bid if lanes.keeps_bids[lane] else state.value)[first + lane]
     return lanes.offer
 
 
 cdef inline Py_ssize_t run_lanes(
-    Market* market, Py_ssize_t start, Py_ssize_t stop, int depth, Path path, bint only_sgd
+    LoopState* state, Py_ssize_t start, Py_ssize_t stop, int depth, Path path, bint only_sgd
 ) noexcept nogil:
     """Run auctions from `start` for as long as the bidders stay the same. Returns the next auction.
 
     Every lane learns as a loser and prices its next bid, and then the few winners are done over. That way
     the slow vector divisions need not wait for the ranking, and the processor runs the two side by side.
     """
-    cdef Lanes* lanes = <Lanes*>market.lanes
-    cdef const int32_t* bidders = market.campaign + market.starts[start]
-    cdef Py_ssize_t width = market.starts[start + 1] - market.starts[start]
+    cdef Lanes* lanes = <Lanes*>state.lanes
+    cdef const int32_t* bidders = state.campaign + state.starts[start]
+    cdef Py_ssize_t width = state.starts[start + 1] - state.starts[start]
     cdef Py_ssize_t auction = start, lane
     cdef double top[MAX_DEPTH]
     cdef int32_t rows[MAX_DEPTH]
@@ -162,7 +162,7 @@ cdef inline Py_ssize_t run_lanes(
     cdef bint any_keeps_bids = False, more = True
 
     for lane in range(width):
-        campaign = &market.campaigns[bidders[lane]]
+        campaign = &state.campaigns[bidders[lane]]
         to_lane(lanes, lane, &campaign.pacer.learner, LEARNER_FIELDS)
         lanes.rule[lane] = <double>campaign.pacer.rule
         lanes.keeps_bids[lane] = campaign.keeps_bids
@@ -173,7 +173,7 @@ cdef inline Py_ssize_t run_lanes(
         lanes.bid[lane] = 0.0
 
     memset(spends, 0, sizeof(spends))
-    offers = offers_in(market, start, width, any_keeps_bids)
+    offers = offers_in(state, start, width, any_keeps_bids)
     bid_lanes(lanes, width, offers)
     while more:
         if path == AVX512:
@@ -183,9 +183,9 @@ cdef inline Py_ssize_t run_lanes(
         else:
             rank_portable(lanes.bid, width, depth, top, rows)
         for slot in range(depth):
-            market.top_bids[auction * depth + slot] = top[slot]
-            market.top_rows[auction * depth + slot] = rows[slot]
-        winners = charge(&market.format, market.reserve, auction, depth, top, spends)
+            state.top_bids[auction * depth + slot] = top[slot]
+            state.top_rows[auction * depth + slot] = rows[slot]
+        winners = charge(&state.format, state.reserve, auction, depth, top, spends)
         for slot in range(depth - 1):
             from_lane(lanes, rows[slot], &winning[slot])
 
@@ -199,16 +199,16 @@ cdef inline Py_ssize_t run_lanes(
             lose_lanes(lanes, width, rules, PID)
             lose_lanes(lanes, width, rules, THROTTLE)
             lose_lanes(lanes, width, rules, ADAPTIVE)
-        more = auction + 1 < stop and same_bidders(market, start, auction + 1)
+        more = auction + 1 < stop and same_bidders(state, start, auction + 1)
         if more:
-            offers = offers_in(market, auction + 1, width, any_keeps_bids and not only_sgd)
+            offers = offers_in(state, auction + 1, width, any_keeps_bids and not only_sgd)
             bid_lanes(lanes, width, offers)
 
         for slot in range(depth - 1):
             if slot < winners:
                 lane = rows[slot]
                 campaign = award(
-                    market, auction, slot, market.starts[auction] + lane, spends[slot],
+                    state, auction, slot, state.starts[auction] + lane, spends[slot],
                     NULL if only_sgd else &winning[slot],
                 )
                 learn(SGD if only_sgd else campaign.pacer.rule, &winning[slot], spends[slot])
@@ -218,35 +218,35 @@ cdef inline Py_ssize_t run_lanes(
         auction += 1
 
     for lane in range(width):
-        campaign = &market.campaigns[bidders[lane]]
+        campaign = &state.campaigns[bidders[lane]]
         from_lane(lanes, lane, &campaign.pacer.learner)
         campaign.auctions += auction - start
     return auction
 
 
 cdef inline Py_ssize_t run_lanes_by_case(
-    Market* market, Py_ssize_t start, Py_ssize_t stop, Path path
+    LoopState* state, Py_ssize_t start, Py_ssize_t stop, Path path
 ) noexcept nogil:
     """Constants keep the ranking and the winners in registers, so the usual cases get a copy each."""
-    cdef int depth = market.format.slots + 1
-    if depth == 2 and market.only_sgd:
-        return run_lanes(market, start, stop, 2, path, True)
-    if depth == 4 and market.only_sgd:
-        return run_lanes(market, start, stop, 4, path, True)
+    cdef int depth = state.format.slots + 1
+    if depth == 2 and state.only_sgd:
+        return run_lanes(state, start, stop, 2, path, True)
+    if depth == 4 and state.only_sgd:
+        return run_lanes(state, start, stop, 4, path, True)
     if depth == 2:
-        return run_lanes(market, start, stop, 2, path, False)
+        return run_lanes(state, start, stop, 2, path, False)
     if depth == 4:
-        return run_lanes(market, start, stop, 4, path, False)
-    return run_lanes(market, start, stop, depth, path, False)
+        return run_lanes(state, start, stop, 4, path, False)
+    return run_lanes(state, start, stop, depth, path, False)
 
 
-cdef Py_ssize_t lanes_portable "lanes_portable"(void* market, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
-    return run_lanes_by_case(<Market*>market, start, stop, PORTABLE)
+cdef Py_ssize_t lanes_portable "lanes_portable"(void* state, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
+    return run_lanes_by_case(<LoopState*>state, start, stop, PORTABLE)
 
 
-cdef Py_ssize_t lanes_avx2 "lanes_avx2"(void* market, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
-    return run_lanes_by_case(<Market*>market, start, stop, AVX2)
+cdef Py_ssize_t lanes_avx2 "lanes_avx2"(void* state, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
+    return run_lanes_by_case(<LoopState*>state, start, stop, AVX2)
 
 
-cdef Py_ssize_t lanes_avx512 "lanes_avx512"(void* market, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
-    return run_lanes_by_case(<Market*>market, start, stop, AVX512)
+cdef Py_ssize_t lanes_avx512 "lanes_avx512"(void* state, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
+    return run_lanes_by_case(<LoopState*>state, start, stop, AVX512)

@@ -1,4 +1,4 @@
-from replay.engine.state cimport Market
+from replay.engine.state cimport LoopState
 
 
-cdef void run_scalar(Market* market, Py_ssize_t start, Py_ssize_t stop) noexcept nogil
+cdef void run_scalar(LoopState* state, Py_ssize_t start, Py_ssize_t stop) noexcept nogil

@@ -12,34 +12,34 @@ cdef enum:
     AUCTIONS_AHEAD = 3
 
 
-cdef inline void run_one(Market* market, Py_ssize_t auction, int depth) noexcept nogil:
-    cdef Py_ssize_t first = market.starts[auction]
-    cdef int width = market.starts[auction + 1] - first
-    cdef double* top = market.top_bids + auction * depth
-    cdef int32_t* rows = market.top_rows + auction * depth
+cdef inline void run_one(LoopState* state, Py_ssize_t auction, int depth) noexcept nogil:
+    cdef Py_ssize_t first = state.starts[auction]
+    cdef int width = state.starts[auction + 1] - first
+    cdef double* top = state.top_bids + auction * depth
+    cdef int32_t* rows = state.top_rows + auction * depth
     cdef Campaign* campaign
     cdef int position, slot
     for position in range(width):
-        campaign = &market.campaigns[market.campaign[first + position]]
+        campaign = &state.campaigns[state.campaign[first + position]]
         campaign.auctions += 1
-        market.bids[position] = paced_bid(
+        state.bids[position] = paced_bid(
             &campaign.pacer.learner,
-            (market.logged_bid if campaign.keeps_bids else market.value)[first + position],
+            (state.logged_bid if campaign.keeps_bids else state.value)[first + position],
             campaign.pacer.ledger.remaining,
         )
-    rank_portable(market.bids, width, depth, top, rows)
+    rank_portable(state.bids, width, depth, top, rows)
     cdef double spends[MAX_DEPTH]
-    cdef int winners = charge(&market.format, market.reserve, auction, depth, top, spends)
+    cdef int winners = charge(&state.format, state.reserve, auction, depth, top, spends)
     for slot in range(winners):
-        market.spends[rows[slot]] = spends[slot]
+        state.spends[rows[slot]] = spends[slot]
     for position in range(width):
-        campaign = &market.campaigns[market.campaign[first + position]]
+        campaign = &state.campaigns[state.campaign[first + position]]
         if campaign.pacer.ledger.remaining > 0.0:
-            learn(campaign.pacer.rule, &campaign.pacer.learner, market.spends[position])
+            learn(campaign.pacer.rule, &campaign.pacer.learner, state.spends[position])
     for slot in range(winners):
-        campaign = &market.campaigns[market.campaign[first + rows[slot]]]
-        award(market, auction, slot, first + rows[slot], spends[slot], &campaign.pacer.learner)
-        market.spends[rows[slot]] = 0.0
+        campaign = &state.campaigns[state.campaign[first + rows[slot]]]
+        award(state, auction, slot, first + rows[slot], spends[slot], &campaign.pacer.learner)
+        state.spends[rows[slot]] = 0.0
 
 
 cdef struct Win:
@@ -50,22 +50,22 @@ cdef struct Win:
     double multiplier   # before the campaign learned as a loser
 
 
-cdef inline void book_win(Market* market, Win* win) noexcept nogil:
-    award(market, win.auction, 0, win.row, win.spend, NULL)
+cdef inline void book_win(LoopState* state, Win* win) noexcept nogil:
+    award(state, win.auction, 0, win.row, win.spend, NULL)
     win.campaign.pacer.learner.multiplier = win.multiplier
     learn(SGD, &win.campaign.pacer.learner, win.spend)
     win.campaign = NULL
 
 
-cdef void run_sgd(Market* market, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
+cdef void run_sgd(LoopState* state, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
     """One slot and the default rule, in one pass: each bidder learns as a loser, and the winner is done over.
 
     That waits until the next auction is priced, unless the winner is in it. A write to a campaign that is not
     known yet would hold up every read after it.
     """
-    cdef Campaign* campaigns = market.campaigns
-    cdef double* bids = market.bids
-    cdef double* multipliers = market.multipliers
+    cdef Campaign* campaigns = state.campaigns
+    cdef double* bids = state.bids
+    cdef double* multipliers = state.multipliers
     cdef const int32_t* bidders
     cdef const double* values
     cdef Campaign* campaign
@@ -74,16 +74,16 @@ cdef void run_sgd(Market* market, Py_ssize_t start, Py_ssize_t stop) noexcept no
     cdef Podium podium
     cdef Win win = Win(NULL, 0, 0, 0.0, 0.0)
     for auction in range(start, stop):
-        fetch_bidders(market, auction, stop)
-        first = market.starts[auction]
-        width, bidders, values = market.starts[auction + 1] - first, market.campaign + first, market.value + first
+        fetch_bidders(state, auction, stop)
+        first = state.starts[auction]
+        width, bidders, values = state.starts[auction + 1] - first, state.campaign + first, state.value + first
         prefetch(values, 2048)
         prefetch(bidders, 1024)
         open_podium(&podium)
         for position in range(width):
             campaign = &campaigns[bidders[position]]
             if campaign == win.campaign:
-                book_win(market, &win)
+                book_win(state, &win)
             campaign.auctions += 1
             multipliers[position] = campaign.pacer.learner.multiplier
             bid = bids[position] = paced_bid(&campaign.pacer.learner, values[position], campaign.pacer.ledger.remaining)
@@ -91,33 +91,33 @@ cdef void run_sgd(Market* market, Py_ssize_t start, Py_ssize_t stop) noexcept no
             if campaign.pacer.ledger.remaining > 0.0:
                 learn(SGD, &campaign.pacer.learner, 0.0)
         if win.campaign != NULL:
-            book_win(market, &win)
-        close_podium(&podium, bids, width, market.top_bids + 2 * auction, market.top_rows + 2 * auction)
-        if charge(&market.format, market.reserve, auction, 2, market.top_bids + 2 * auction, &spend):
-            position = market.top_rows[2 * auction]
+            book_win(state, &win)
+        close_podium(&podium, bids, width, state.top_bids + 2 * auction, state.top_rows + 2 * auction)
+        if charge(&state.format, state.reserve, auction, 2, state.top_bids + 2 * auction, &spend):
+            position = state.top_rows[2 * auction]
             win = Win(&campaigns[bidders[position]], auction, first + position, spend, multipliers[position])
     if win.campaign != NULL:
-        book_win(market, &win)
+        book_win(state, &win)
 
 
-cdef inline void fetch_bidders(const Market* market, Py_ssize_t auction, Py_ssize_t stop) noexcept nogil:
+cdef inline void fetch_bidders(const LoopState* state, Py_ssize_t auction, Py_ssize_t stop) noexcept nogil:
     cdef Py_ssize_t row
     auction += AUCTIONS_AHEAD
-    if not market.many_campaigns or auction >= stop:
+    if not state.many_campaigns or auction >= stop:
         return
-    for row in range(market.starts[auction], market.starts[auction + 1]):
-        prefetch(&market.campaigns[market.campaign[row]], 0)
-        prefetch(&market.campaigns[market.campaign[row]], 64)
+    for row in range(state.starts[auction], state.starts[auction + 1]):
+        prefetch(&state.campaigns[state.campaign[row]], 0)
+        prefetch(&state.campaigns[state.campaign[row]], 64)
 
 
-cdef void run_scalar(Market* market, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
+cdef void run_scalar(LoopState* state, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
     cdef Py_ssize_t auction
-    if market.format.slots == 1 and market.only_sgd:
-        run_sgd(market, start, stop)
+    if state.format.slots == 1 and state.only_sgd:
+        run_sgd(state, start, stop)
         return
     for auction in range(start, stop):
-        fetch_bidders(market, auction, stop)
-        if market.format.slots > 1:
-            run_one(market, auction, market.format.slots + 1)
+        fetch_bidders(state, auction, stop)
+        if state.format.slots > 1:
+            run_one(state, auction, state.format.slots + 1)
         else:
-            run_one(market, auction, 2)
+            run_one(state, auction, 2)

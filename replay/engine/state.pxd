@@ -5,7 +5,7 @@ from libc.stdint cimport int32_t, int64_t
 from pacer._kernel.account cimport Pacer
 from pacer._kernel.ledger cimport Ledger, book
 from pacer._kernel.rules cimport Learner, note_win
-from replay.logs._columns cimport Format
+from replay.logs._columns cimport AuctionFormat
 from replay.engine.outcomes cimport Tally, note_running_out
 
 
@@ -20,8 +20,8 @@ cdef struct Campaign:  # aligned so that a losing bid touches only its first two
     char padding[40]
 
 
-cdef struct Market:
-    Format format
+cdef struct LoopState:
+    AuctionFormat format
     bint only_sgd
     bint many_campaigns
     Campaign* campaigns
@@ -41,19 +41,19 @@ cdef struct Market:
 
 
 cdef inline Campaign* award(
-    Market* market, Py_ssize_t auction, int slot, Py_ssize_t row, double spend, Learner* learner
+    LoopState* state, Py_ssize_t auction, int slot, Py_ssize_t row, double spend, Learner* learner
 ) noexcept nogil:
     """`learner` is the winner's own, or NULL where no campaign has a limit on return."""
-    cdef Campaign* winner = &market.campaigns[market.campaign[row]]
+    cdef Campaign* winner = &state.campaigns[state.campaign[row]]
     cdef Ledger* ledger = &winner.pacer.ledger
     book(ledger, spend)
-    cdef double value = market.format.click_rates[slot] * market.value[row]
+    cdef double value = state.format.click_rates[slot] * state.value[row]
     winner.tally.value += value
     if learner != NULL:
         note_win(&winner.pacer.limit, winner.pacer.rule, learner, value, spend)
     winner.tally.wins += 1
     winner.last_spend = spend
-    if market.click != NULL:
-        winner.tally.clicks += market.click[row]
-    note_running_out(&winner.tally, ledger.budget_ticks, ledger.spent_ticks, market.auctions_before + auction)
+    if state.click != NULL:
+        winner.tally.clicks += state.click[row]
+    note_running_out(&winner.tally, ledger.budget_ticks, ledger.spent_ticks, state.auctions_before + auction)
     return winner

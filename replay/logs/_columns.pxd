@@ -18,13 +18,13 @@ cdef class Columns:
     cdef list owners
 
 
-cdef struct Format:
+cdef struct AuctionFormat:
     bint pay_bid
     int slots
     double click_rates[MAX_DEPTH]  # 0 after the last slot
 
 
-cdef int read_format(Format* format, object auction) except -1
+cdef int read_format(AuctionFormat* format, object auction) except -1
 cdef int check_ranking(
-    Columns log, const Format* format, const double[:, ::1] top_bids, const int32_t[:, ::1] top_rows
+    Columns log, const AuctionFormat* format, const double[:, ::1] top_bids, const int32_t[:, ::1] top_rows
 ) except -1

@@ -84,11 +84,11 @@ cdef class Columns:
         return np.array(repeats, np.int64)
 
 
-cdef int read_format(Format* format, object auction) except -1:
+cdef int read_format(AuctionFormat* format, object auction) except -1:
     cdef tuple slots = tuple(auction.slots)
     if not 0 < len(slots) < MAX_DEPTH:
         raise ValueError(f"An auction has 1 to {MAX_DEPTH - 1} slots, not {len(slots)}.")
-    memset(format, 0, sizeof(Format))
+    memset(format, 0, sizeof(AuctionFormat))
     format.pay_bid = auction.kind == "first-price"
     format.slots = len(slots)
     for slot in range(format.slots):
@@ -97,7 +97,7 @@ cdef int read_format(Format* format, object auction) except -1:
 
 
 cdef int check_ranking(
-    Columns log, const Format* format, const double[:, ::1] top_bids, const int32_t[:, ::1] top_rows
+    Columns log, const AuctionFormat* format, const double[:, ::1] top_bids, const int32_t[:, ::1] top_rows
 ) except -1:
     if not (
         top_bids.shape[0] == top_rows.shape[0] == log.auctions

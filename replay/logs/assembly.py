@@ -87,7 +87,7 @@ class Assembly:
             "logged_auction": auction,
         }
         log = LargeLog(tuple(rename(ids.to_list())), self._batches, self._rows, **facts)
-        return log if self._batches.are_shelved else log.load()
+        return log if self._batches.are_spilled else log.load()
 
     def _renumbered(self, campaign: pl.Series, order: NDArray[np.int32]) -> NDArray[np.int32]:
         present = campaign.unique(maintain_order=True).to_numpy()

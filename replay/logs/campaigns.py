@@ -8,9 +8,9 @@ import polars as pl
 from pacer import AgentConfig
 from replay.errors import LogError, some_of, warn
 from replay.logs import limits
-from replay.logs.cells.cell_reader import Table
-from replay.logs.cells.column_map import Binding
-from replay.logs.files import open_sheet
+from replay.logs.cells.cell_reader import CellReader
+from replay.logs.cells.column_map import ColumnMap
+from replay.logs.files import open_table
 from replay.logs.files.raw_table import column_key
 from replay.logs.findings import Findings
 from replay.logs.options import ReadOptions
@@ -34,46 +34,46 @@ class CampaignTable:
 def read_campaigns(source: Source | None, options: ReadOptions | None = None) -> CampaignTable:
     if source is None:
         return CampaignTable()
-    binding, findings = _bind(source, options or ReadOptions()), Findings()
+    column_map, findings = _map_columns(source, options or ReadOptions()), Findings()
     settings: dict[str, dict[str, Any]] = {}
-    for chunk in binding.chunks():
-        table = Table(binding, chunk, findings)
-        ids = table.ids("campaign").cast(pl.String)
+    for chunk in column_map.chunks():
+        reader = CellReader(column_map, chunk, findings)
+        ids = reader.ids("campaign").cast(pl.String)
         listed = pl.Series(list(settings), dtype=pl.String).implode()
         twice = ids.is_not_null() & (~ids.is_first_distinct() | ids.is_in(listed))
-        table.stop("campaign", twice, "is listed twice. Remove one of its rows")
+        reader.stop("campaign", twice, "is listed twice. Remove one of its rows")
         columns = {
-            name: table.text(name).str.to_lowercase() if name == "algorithm" else table.amounts(name)
+            name: reader.text(name).str.to_lowercase() if name == "algorithm" else reader.amounts(name)
             for name in _SETTINGS
-            if name in table
+            if name in reader
         }
-        for row in table.good_rows(pl.DataFrame({"campaign": ids, **columns})).iter_rows(named=True):
+        for row in reader.good_rows(pl.DataFrame({"campaign": ids, **columns})).iter_rows(named=True):
             campaign = row.pop("campaign")
             settings[campaign] = {name: cell for name, cell in row.items() if cell is not None}
         if len(settings) > limits.CAMPAIGNS:
-            raise LogError(f"{binding.name} has more campaigns than the limit of {limits.CAMPAIGNS:,}.")
-    for remark in binding.sheet.remarks():
+            raise LogError(f"{column_map.name} has more campaigns than the limit of {limits.CAMPAIGNS:,}.")
+    for remark in column_map.raw.remarks():
         findings.count(remark, 1)
-    findings.warn(binding.name)
+    findings.warn(column_map.name)
     if not settings:
-        raise LogError(f"{binding.name} has no rows.")
-    if unknown := binding.ignored():
-        warn(f"{binding.name}: ignoring {some_of(unknown)}. The settings are {', '.join(_SETTINGS)}.")
-    return CampaignTable(binding.name, settings)
+        raise LogError(f"{column_map.name} has no rows.")
+    if unknown := column_map.ignored():
+        warn(f"{column_map.name}: ignoring {some_of(unknown)}. The settings are {', '.join(_SETTINGS)}.")
+    return CampaignTable(column_map.name, settings)
 
 
-def _bind(source: Source, options: ReadOptions) -> Binding:
+def _map_columns(source: Source, options: ReadOptions) -> ColumnMap:
     named = {ours: theirs for ours, theirs in options.columns.items() if ours in CAMPAIGN_COLUMNS}
-    sheet = open_sheet(source, "the campaigns table", {*CAMPAIGN_COLUMNS, *named.values()}, options.encoding)
-    if not sheet.header:
-        raise LogError(f"{sheet.name} has no header. Put one above its rows, such as campaign,budget.")
-    sheet.allows_short_rows = True  # people who type a table leave off its last empty cells
+    raw = open_table(source, "the campaigns table", {*CAMPAIGN_COLUMNS, *named.values()}, options.encoding)
+    if not raw.header:
+        raise LogError(f"{raw.name} has no header. Put one above its rows, such as campaign,budget.")
+    raw.allows_short_rows = True  # people who type a table leave off its last empty cells
     # The log may call its campaigns by another name than this table does.
-    if column_key(named.get("campaign", "")) not in {column_key(name) for name in sheet.header if name}:
+    if column_key(named.get("campaign", "")) not in {column_key(name) for name in raw.header if name}:
         named.pop("campaign", None)
     numeric = set(_SETTINGS) - {"algorithm"}
-    binding = Binding(
-        sheet, sheet.header, {name: name for name in CAMPAIGN_COLUMNS} | named, numeric, options
+    column_map = ColumnMap(
+        raw, raw.header, {name: name for name in CAMPAIGN_COLUMNS} | named, numeric, options
     )
-    binding.require("campaign", *(ours for ours, theirs in named.items() if theirs))
-    return binding
+    column_map.require("campaign", *(ours for ours, theirs in named.items() if theirs))
+    return column_map

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from replay.errors import LogError, quote
 from replay.logs import limits
 from replay.logs.findings import Findings
-from replay.logs.storage.spill import Shelf, Shelved
+from replay.logs.storage.spill import Spilled, SpillFile
 
 Starts = NDArray[np.int64]
 Auctions = tuple[pl.DataFrame, Starts]
@@ -105,8 +105,8 @@ class _SortedRuns:
     """Arrays that are each sorted by a key. They come back cut across, into ranges of keys of a batch or so."""
 
     def __init__(self) -> None:
-        self._shelf, self._bytes = Shelf(), 0
-        self._runs: list[tuple[NDArray[Any] | Shelved, NDArray[Any] | Shelved]] = []
+        self._spill_file, self._bytes = SpillFile(), 0
+        self._runs: list[tuple[NDArray[Any] | Spilled, NDArray[Any] | Spilled]] = []
         self._samples: list[NDArray[Any]] = []
         self._ends: list[tuple[Any, Any]] = []
         self._stride = max(1, limits.BATCH_ROWS // 1024)
@@ -118,8 +118,8 @@ class _SortedRuns:
         if self._bytes <= limits.MEMORY_BYTES // 2:
             self._runs.append((keys, items))
         else:
-            shelved = self._shelf.put(keys)
-            self._runs.append((shelved, shelved if items is keys else self._shelf.put(items)))
+            spilled = self._spill_file.put(keys)
+            self._runs.append((spilled, spilled if items is keys else self._spill_file.put(items)))
 
     def overlap(self) -> bool:
         return any(earlier[1] >= later[0] for earlier, later in pairwise(sorted(self._ends)))
@@ -141,7 +141,7 @@ class _SortedRuns:
                 yield np.concatenate(parts)
 
     def close(self) -> None:
-        self._shelf.close()
+        self._spill_file.close()
 
 
 def _whole_auctions(frames: Iterable[pl.DataFrame]) -> Iterator[Auctions]:

@@ -8,7 +8,7 @@ import polars as pl
 from replay.errors import LogError, quote
 from replay.logs import ordering
 from replay.logs.assembly import Assembly, Numbering
-from replay.logs.cells.cell_reader import Table
+from replay.logs.cells.cell_reader import CellReader
 from replay.logs.findings import Findings
 from replay.logs.formats.log_format import AMOUNTS, ClickValues
 from replay.logs.model import AuctionLog
@@ -51,7 +51,7 @@ def _read(inputs: Inputs, click_values: ClickValues, sort: bool) -> Reading:
     if click_values and not findings.used_click_values:
         findings.count("the value per click is not used, since no row takes its value from a pctr.", 1)
     log = assembly.finish(inputs.format.rename, inputs.format.auction)
-    return Reading(conversion.with_notes(log, [file.sheet for file in inputs.files]), findings, sort)
+    return Reading(conversion.with_notes(log, [file.raw for file in inputs.files]), findings, sort)
 
 
 def _frames(
@@ -60,7 +60,7 @@ def _frames(
     """The good rows of every file, with the same columns throughout."""
     present = {column for file in inputs.files for column in file.positions}
     converted_auctions = 0
-    if len({conversion.notes_of(file.sheet) is None for file in inputs.files}) > 1:
+    if len({conversion.notes_of(file.raw) is None for file in inputs.files}) > 1:
         raise LogError(
             "Some of these files were written by pacer convert, which numbers auctions anew, and some were not. "
             "Convert them all, or none."
@@ -71,12 +71,12 @@ def _frames(
         if sort:
             added.append(pl.lit(number, pl.Int32).alias("file"))
         # Each converted file numbers its auctions from 0.
-        if (notes := conversion.notes_of(file.sheet)) and "auction" not in file.options.columns:
+        if (notes := conversion.notes_of(file.raw)) and "auction" not in file.options.columns:
             added.append(pl.col("auction") + converted_auctions)
             converted_auctions += notes.auctions
         for chunk in file.chunks():
-            table = Table(file, chunk, findings)
-            rows = table.good_rows(pl.DataFrame(inputs.format.rows(table, click_values)))
+            reader = CellReader(file, chunk, findings)
+            rows = reader.good_rows(pl.DataFrame(inputs.format.rows(reader, click_values)))
             if len(rows):
                 rows = rows.with_columns(*added, campaign=numbering.number(rows["campaign"]))
                 yield rows.select(sorted(rows.columns))
@@ -85,7 +85,7 @@ def _frames(
 def _remarks(inputs: Inputs) -> Iterator[str]:
     yield from inputs.remarks
     for file in inputs.files:
-        for remark in file.sheet.remarks():
+        for remark in file.raw.remarks():
             yield remark if len(inputs.files) == 1 else f"in {file.name}, {remark}"
         wanted = {*AMOUNTS, *inputs.format.columns} - file.options.columns.keys()
         for ours, theirs in file.near_misses(wanted):

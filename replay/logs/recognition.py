@@ -9,12 +9,12 @@ from typing import Any
 
 from replay.errors import LogError, SettingsError, quote, some_of
 from replay.logs.campaigns import CAMPAIGN_COLUMNS
-from replay.logs.cells.column_map import Binding
-from replay.logs.files import list_files, open_sheet
-from replay.logs.files.raw_table import Sheet, column_key
+from replay.logs.cells.column_map import ColumnMap
+from replay.logs.files import list_files, open_table
+from replay.logs.files.raw_table import RawTable, column_key
 from replay.logs.files.streams import EmptyFileError
 from replay.logs.formats import FORMATS
-from replay.logs.formats.log_format import AMOUNTS, Format
+from replay.logs.formats.log_format import AMOUNTS, LogFormat
 from replay.logs.options import EACH_FILE, EACH_ROW, ReadOptions, check_choice
 from replay.logs.storage.conversion import notes_of
 
@@ -26,13 +26,13 @@ class UnknownFormatError(LogError):
 @dataclass(frozen=True)
 class Inputs:
     name: str
-    format: Format
-    files: list[Binding]
+    format: LogFormat
+    files: list[ColumnMap]
     remarks: list[str]
 
     @property
     def have_budgets(self) -> bool:
-        notes = notes_of(self.files[0].sheet)
+        notes = notes_of(self.files[0].raw)
         return "budget" in self.files[0].positions or bool(notes and notes.logged_budgets)
 
 
@@ -41,8 +41,8 @@ def open_inputs(source: Any, options: ReadOptions, not_logs: Sequence[Any] = ())
     check_choice("format", options.format, FORMATS)
     paths = [source] if isinstance(source, str | os.PathLike) else source
     if not (isinstance(paths, list | tuple) and all(isinstance(path, str | os.PathLike) for path in paths)):
-        format, binding = _recognise(source, options)
-        return Inputs(binding.name, format, [binding], [])
+        format, column_map = _recognise(source, options)
+        return Inputs(column_map.name, format, [column_map], [])
 
     found, strangers, seen = [], [], set()
     others = {_identity(path) for path in not_logs if isinstance(path, str | os.PathLike)}
@@ -63,12 +63,12 @@ def open_inputs(source: Any, options: ReadOptions, not_logs: Sequence[Any] = ())
     remarks = [f"passed over files that are not logs: {some_of([path for path, _ in strangers])}."] * bool(
         strangers
     )
-    for other, binding in found[1:]:
+    for other, column_map in found[1:]:
         if other is not format:
             raise LogError(
-                f"{first.name} is in the {format.name} format, but {binding.name} is in {other.name}."
+                f"{first.name} is in the {format.name} format, but {column_map.name} is in {other.name}."
             )
-    files = [binding for _, binding in found]
+    files = [column_map for _, column_map in found]
     for column in ("time", "bid", "market_price", "floor", "click", "budget"):
         lacking = [file.name for file in files if column not in file.positions]
         if 0 < len(lacking) < len(files):
@@ -86,27 +86,25 @@ def _identity(path: str | os.PathLike[str]) -> object:
     return path
 
 
-def _recognise(source: Any, options: ReadOptions) -> tuple[Format, Binding]:
+def _recognise(source: Any, options: ReadOptions) -> tuple[LogFormat, ColumnMap]:
     formats = [FORMATS[options.format]] if options.format else list(FORMATS.values())
     known = {
         *AMOUNTS,
         *options.columns.values(),
         *(name for each in formats for name in each.columns.values()),
     }
-    sheet = open_sheet(source, "the log", known - {""}, options.encoding)
-    cells = sheet.header or sheet.first_row
+    raw = open_table(source, "the log", known - {""}, options.encoding)
+    cells = raw.header or raw.first_row
     if not (width := len(cells)):
-        raise UnknownFormatError(f"{sheet.name} has no columns.")
+        raise UnknownFormatError(f"{raw.name} has no columns.")
     if options.header is not None and not width - (not cells[-1]) <= len(options.header) <= width:
-        raise LogError(f"--header names {len(options.header):,} columns, but {sheet.name} has {width:,}.")
+        raise LogError(f"--header names {len(options.header):,} columns, but {raw.name} has {width:,}.")
     for format in formats:
-        header = options.header or sheet.header or (sheet.first_row and format.header_for(sheet.first_row))
-        if header and (binding := _bind(sheet, header, format, options)):
-            return format, binding
-    what = (
-        f"{sheet.name} is not a log in {f'the {options.format}' if options.format else 'any known'} format."
-    )
-    if not (header := options.header or sheet.header):
+        header = options.header or raw.header or (raw.first_row and format.header_for(raw.first_row))
+        if header and (column_map := _map_columns(raw, header, format, options)):
+            return format, column_map
+    what = f"{raw.name} is not a log in {f'the {options.format}' if options.format else 'any known'} format."
+    if not (header := options.header or raw.header):
         raise UnknownFormatError(
             f"{what} It has no header: name its columns, as in --header auction,campaign,value."
         )
@@ -126,7 +124,9 @@ def _recognise(source: Any, options: ReadOptions) -> tuple[Format, Binding]:
     )
 
 
-def _bind(sheet: Sheet, header: Sequence[str], format: Format, options: ReadOptions) -> Binding | None:
+def _map_columns(
+    raw: RawTable, header: Sequence[str], format: LogFormat, options: ReadOptions
+) -> ColumnMap | None:
     columns = {name: name for name in AMOUNTS} | dict(format.columns)
     columns |= {ours: theirs for ours, theirs in options.columns.items() if ours in columns}
     keys = set(map(column_key, header))
@@ -143,16 +143,16 @@ def _bind(sheet: Sheet, header: Sequence[str], format: Format, options: ReadOpti
         and keys & {"campaign", "auction", "campaignid", "auctionid"}
     ):
         return None
-    binding = Binding(sheet, header, columns, (*AMOUNTS, *format.numeric), options)
+    column_map = ColumnMap(raw, header, columns, (*AMOUNTS, *format.numeric), options)
     for ours, theirs in options.columns.items():
-        if ours in columns and theirs and theirs not in implied and ours not in binding.positions:
+        if ours in columns and theirs and theirs not in implied and ours not in column_map.positions:
             raise LogError(
-                f"{sheet.name} has no column {quote(theirs)} to read as {ours}. "
+                f"{raw.name} has no column {quote(theirs)} to read as {ours}. "
                 f"Its columns are {some_of(header, limit=30)}."
             )
         if ours not in columns and ours not in CAMPAIGN_COLUMNS:
             check_choice(f"column of the {format.name} format is called", ours, columns)
     for column in options.units:
-        if column not in CAMPAIGN_COLUMNS and column not in binding.positions:
-            raise SettingsError(f'There is a unit for "{column}", but {sheet.name} has no such column.')
-    return binding
+        if column not in CAMPAIGN_COLUMNS and column not in column_map.positions:
+            raise SettingsError(f'There is a unit for "{column}", but {raw.name} has no such column.')
+    return column_map

@@ -9,7 +9,7 @@ from libc.stdint cimport int32_t, int64_t, uint64_t
 
 from pacer._kernel.ledger cimport Ledger, from_ticks, open_ledger, to_ticks
 from pacer._kernel.rules cimport greater
-from replay.logs._columns cimport Columns, Format, check_ranking, read_format
+from replay.logs._columns cimport Columns, AuctionFormat, check_ranking, read_format
 
 import numpy as np
 
@@ -45,7 +45,7 @@ cdef inline int64_t price_ticks(const Ledger* ledger, double price) noexcept nog
 
 cdef void visit_steps(
     Columns log,
-    const Format* format,
+    const AuctionFormat* format,
     const double* top_bids,
     const int32_t* top_rows,
     const Ledger* ledgers,
@@ -99,7 +99,7 @@ def steps_by_campaign(
     const double[::1] budgets not None,
 ):
     """Every campaign's steps, in the log's order, and where each campaign's begin."""
-    cdef Format format
+    cdef AuctionFormat format
     read_format(&format, auction)
     check_ranking(log, &format, top_bids, top_rows)
     if budgets.shape[0] != log.campaigns:
@@ -219,7 +219,7 @@ def solve(Step[::1] steps not None, double budget, auction):
 
     The frontier runs from the best point for utility to the best for value. `steps` is reordered.
     """
-    cdef Format format
+    cdef AuctionFormat format
     cdef Search search
     read_format(&format, auction)
     checked_ledger(&search.ledger, budget)

@@ -2,7 +2,7 @@
 
 from libc.stdint cimport int32_t
 
-from replay.logs._columns cimport Columns, Format, read_format
+from replay.logs._columns cimport Columns, AuctionFormat, read_format
 from replay.engine.rank cimport MAX_DEPTH, rank_portable
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 
 def allocate(Columns log not None, auction, const double[::1] weights not None, double[::1] won not None):
     """Give each auction's slots to the highest weight × value, adding each campaign's value to `won`."""
-    cdef Format format
+    cdef AuctionFormat format
     read_format(&format, auction)
     if weights.shape[0] != log.campaigns or won.shape[0] != log.campaigns:
         raise ValueError("There must be one weight and one total for each campaign.")

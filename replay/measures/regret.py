@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from replay.auction import Auction
 from replay.logs._columns import Columns
 from replay.logs.model import Floats
-from replay.logs.storage.spill import Shelf, Shelved
+from replay.logs.storage.spill import Spilled, SpillFile
 from replay.measures._hindsight import STEP, solve, steps_by_campaign
 
 _MEMORY_BYTES = 200_000_000
@@ -43,17 +43,17 @@ class StepStore:
 
     def __init__(self, auction: Auction, budgets: Floats) -> None:
         self._auction, self._budgets = auction, budgets
-        self._batches: list[tuple[NDArray[np.void] | Shelved, NDArray[np.int64]]] = []
-        self._shelf, self._bytes = Shelf(), 0
+        self._batches: list[tuple[NDArray[np.void] | Spilled, NDArray[np.int64]]] = []
+        self._spill_file, self._bytes = SpillFile(), 0
 
     def add(self, batch: Columns, top_bids: Floats, top_rows: NDArray[np.int32]) -> None:
         steps, starts = steps_by_campaign(batch, self._auction, top_bids, top_rows, self._budgets)
         self._bytes += steps.nbytes
         spill = self._bytes > _MEMORY_BYTES and bool(self._batches)
-        self._batches.append((self._shelf.put(steps) if spill else steps, starts))
+        self._batches.append((self._spill_file.put(steps) if spill else steps, starts))
 
     def solve(self) -> Hindsight:
-        with closing(self._shelf):
+        with closing(self._spill_file):
             solved = [
                 solve(steps, self._budgets[index], self._auction) for index, steps in self._by_campaign()
             ]

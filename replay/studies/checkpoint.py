@@ -18,7 +18,7 @@ import numpy as np
 from pacer._files import replacing
 from replay.engine import _horizon
 from replay.errors import SettingsError, warn
-from replay.studies.testbed import Market
+from replay.studies.testbed import Testbed
 
 FORMAT, VERSION = "pacer-study", 1
 
@@ -27,20 +27,20 @@ _KEEP_SECONDS = 14 * 86_400
 _COLUMNS = ("campaign", "value", "bid", "click", "market_price", "floor", "time")
 
 
-def fingerprint(market: Market, plan: object) -> str:
+def fingerprint(testbed: Testbed, plan: object) -> str:
     """Covers all that decides a result: the auctions however they are batched, the settings, and the code."""
     digests = {name: hashlib.sha256() for name in ("sizes", *_COLUMNS)}
-    for batch in market.log.batches():
+    for batch in testbed.log.batches():
         digests["sizes"].update(np.diff(batch.starts).data)
         for name in _COLUMNS:
             if (column := getattr(batch, name)) is not None:
                 digests[name].update(np.ascontiguousarray(column).data)
     parts = [
         [digest.hexdigest() for digest in digests.values()],
-        [market.log.campaign_ids, market.paced.tolist(), [sorted(names) for names in market.fixed], plan],
+        [testbed.log.campaign_ids, testbed.paced.tolist(), [sorted(names) for names in testbed.fixed], plan],
         [
             [kind, setup.auction.slots, list(setup.keeps_bids), [own.model_dump() for own in setup.configs]]
-            for kind, setup in market.setups.items()
+            for kind, setup in testbed.setups.items()
         ],
         [
             version("budget-pacer"),

@@ -11,7 +11,7 @@ import distributed
 
 from pacer import PacerError
 from replay.errors import SettingsError, quote, warn
-from replay.studies.testbed import Market
+from replay.studies.testbed import Testbed
 
 _CONNECT_SECONDS = 10
 # Much of distributed's interface has no annotations.
@@ -25,17 +25,17 @@ class ClusterError(PacerError, RuntimeError):
 class _Holder(distributed.WorkerPlugin):
     """The scheduler hands a plugin to every worker that joins. Scattered data would die with its workers."""
 
-    def __init__(self, market: Market) -> None:
-        self.market = market
+    def __init__(self, testbed: Testbed) -> None:
+        self.testbed = testbed
 
 
 def _call(holder: str, function: Callable[..., Any], *arguments: Any) -> Any:
-    return function(_dask.get_worker().plugins[holder].market, *arguments)
+    return function(_dask.get_worker().plugins[holder].testbed, *arguments)
 
 
 @contextmanager
-def connect(address: str, market: Market) -> Iterator[Callable[..., Future[Any]]]:
-    """Sends `market` once, and gives a `submit(function, *arguments)` that calls `function(market, *arguments)`."""
+def connect(address: str, testbed: Testbed) -> Iterator[Callable[..., Future[Any]]]:
+    """Sends `testbed` once, and gives a `submit(function, *arguments)` that calls `function(testbed, *arguments)`."""
     if not address.strip():
         raise SettingsError("The scheduler's address is empty. It looks like tcp://127.0.0.1:8786.")
     try:
@@ -47,7 +47,7 @@ def connect(address: str, market: Market) -> Iterator[Callable[..., Future[Any]]
         if not client.nthreads():
             warn(f"The scheduler at {quote(address)} has no workers yet. Waiting for one.")
         try:
-            client.register_plugin(_Holder(market), name=name)
+            client.register_plugin(_Holder(testbed), name=name)
         except (TypeError, pickle.PickleError, ImportError) as error:
             raise ClusterError(
                 f"Cannot send this log to the workers: {error}. Each needs this release of budget-pacer[dask]."

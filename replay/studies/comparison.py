@@ -20,15 +20,15 @@ from replay.studies.results import MEASURES, SIGNIFICANCE, CompareResult, Settin
 from replay.studies.samples import Sample
 from replay.studies.statistics import holm, mean_and_error, paired_test
 from replay.studies.testbed import (
-    FORMATS,
+    AUCTION_KINDS,
     RULES,
     File,
-    Market,
     Names,
+    Testbed,
     check_count,
     choose,
     load_settings,
-    open_market,
+    open_testbed,
 )
 
 SHARE = 0.95
@@ -51,7 +51,7 @@ def compare(
     campaigns: Source | None = None,
     *,
     algorithm: Names = RULES,
-    auction: Names = FORMATS,
+    auction: Names = AUCTION_KINDS,
     config: File | None = None,
     repeats: int = 20,
     seed: int = 0,
@@ -72,14 +72,14 @@ def compare(
     check_count("trace_points", trace_points, 1)
     formats, rules = choose(auction, algorithm)
     settings = load_settings(config, formats, rules)
-    market = open_market(log, campaigns, formats, rules, **options)
+    testbed = open_testbed(log, campaigns, formats, rules, **options)
     tasks = repeat_tasks(settings, repeats, seed, welfare_gap, trace_points, examples=True)
-    with place.start(market) as submit:
+    with place.start(testbed) as submit:
         results = run_tasks(submit, tasks, "Comparing", progress).values()
     runs = runs_frame(results)
     summary, differences = summarise(runs)
     examples = {key: example for result in results for key, example in result["examples"]}
-    scope = market.scope(seed, config, settings, started)
+    scope = testbed.scope(seed, config, settings, started)
     return CompareResult(summary, differences, runs, examples, scope, repeats, SHARE)
 
 
@@ -106,7 +106,7 @@ def repeat_tasks(
 
 
 def _repeat(
-    market: Market,
+    testbed: Testbed,
     auction: str,
     rules: Mapping[str, Mapping[str, Any]],
     seed: int,
@@ -115,13 +115,13 @@ def _repeat(
     trace_points: int,
     keep_examples: bool,
 ) -> dict[str, list[Any]]:
-    sample = Sample(market.log, (seed, _STREAM, repeat), (0.0, SHARE))
+    sample = Sample(testbed.log, (seed, _STREAM, repeat), (0.0, SHARE))
     rows, examples, optimum = [], [], None
     for rule, settings in rules.items():
-        setup = market.setup(auction, rule, settings, sample)
-        result = market.evaluate(setup, optimum=optimum, welfare_gap=welfare_gap, trace_points=trace_points)
+        setup = testbed.setup(auction, rule, settings, sample)
+        result = testbed.evaluate(setup, optimum=optimum, welfare_gap=welfare_gap, trace_points=trace_points)
         optimum = result.market.optimal_welfare
-        rows.append({"auction": auction, "algorithm": rule, "repeat": repeat, **_measure(market, result)})
+        rows.append({"auction": auction, "algorithm": rule, "repeat": repeat, **_measure(testbed, result)})
         if keep_examples:
             examples.append(((auction, rule), result))
     # Any rule's allocation is feasible, so it too bounds the optimum from below.
@@ -129,9 +129,9 @@ def _repeat(
     return {"rows": [row | {"optimum_lower": lower} for row in rows], "examples": examples}
 
 
-def _measure(market: Market, result: ReplayResult) -> Row:
+def _measure(testbed: Testbed, result: ReplayResult) -> Row:
     def paced(name: str) -> Any:
-        return result.campaigns[name].to_numpy()[market.paced]
+        return result.campaigns[name].to_numpy()[testbed.paced]
 
     welfare, optimum = result.market.liquid_welfare, result.market.optimal_welfare
     sums = ("budget", "spend", "value", "best_value", "value_regret", "utility_regret")

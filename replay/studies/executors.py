@@ -1,6 +1,6 @@
 """Runs tasks on local threads, on any `concurrent.futures` Executor, or on a Dask cluster.
 
-A task's result depends only on the market and its arguments, never on where or when it runs.
+A task's result depends only on the testbed and its arguments, never on where or when it runs.
 """
 
 import os
@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 from pacer._extras import require
 from replay.errors import SettingsError
 from replay.runner import Progress
-from replay.studies.testbed import Market, check_count
+from replay.studies.testbed import Testbed, check_count
 
 
 class Task(NamedTuple):
     function: Callable[..., Any]
-    """Called with the market and then `arguments`."""
+    """Called with the testbed and then `arguments`."""
     arguments: tuple[Any, ...]
     cost: float = 1.0
 
@@ -42,18 +42,18 @@ class Workers:
             require("dask", "distributed")
 
     @contextmanager
-    def start(self, market: Market) -> Iterator[Submit]:
+    def start(self, testbed: Testbed) -> Iterator[Submit]:
         if self.scheduler is not None:
             from replay.studies.cluster import connect
 
-            with connect(self.scheduler, market) as submit:
+            with connect(self.scheduler, testbed) as submit:
                 yield lambda task: submit(task.function, *task.arguments)
         elif (executor := self.executor) is not None:
-            yield lambda task: executor.submit(task.function, market, *task.arguments)
+            yield lambda task: executor.submit(task.function, testbed, *task.arguments)
         else:
             # The compiled loops release the GIL, so threads use the cores and share one copy of the log.
             stopped = Event()
-            stoppable = replace(market, stopped=stopped)
+            stoppable = replace(testbed, stopped=stopped)
             with ThreadPoolExecutor(self.count or _cores(), "pacer") as pool:
                 try:
                     yield lambda task: pool.submit(task.function, stoppable, *task.arguments)

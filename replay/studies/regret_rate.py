@@ -22,16 +22,16 @@ from replay.studies.results import SIGNIFICANCE, Settings, StudyResult
 from replay.studies.samples import Sample
 from replay.studies.statistics import fit_line, holm, p_value
 from replay.studies.testbed import (
-    FORMATS,
+    AUCTION_KINDS,
     NO_OPTIMUM,
     RULES,
     File,
-    Market,
     Names,
+    Testbed,
     check_count,
     choose,
     load_settings,
-    open_market,
+    open_testbed,
 )
 
 PASSES = (1, 2, 5, 10, 20, 50, 100)
@@ -53,7 +53,7 @@ def study(
     campaigns: Source | None = None,
     *,
     algorithm: Names = RULES,
-    auction: Names = FORMATS,
+    auction: Names = AUCTION_KINDS,
     config: File | None = None,
     passes: Sequence[int] = PASSES,
     repeats: int = 20,
@@ -76,7 +76,7 @@ def study(
     lengths = _lengths(passes)
     formats, rules = choose(auction, algorithm)
     settings = load_settings(config, formats, rules)
-    market = open_market(log, campaigns, formats, rules, **options)
+    testbed = open_testbed(log, campaigns, formats, rules, **options)
     cases = {
         f"{kind} {rule} {length}": (kind, rule, length)
         for kind in formats
@@ -88,14 +88,14 @@ def study(
         name: Task(_regrets, (kind, rule, settings[kind][rule], int(seed), length), length * _KEEP)
         for name, (kind, rule, length) in cases.items()
     }
-    with _checkpoint(checkpoint, market, [settings, rules, int(seed), welfare_gap]) as saved:
+    with _checkpoint(checkpoint, testbed, [settings, rules, int(seed), welfare_gap]) as saved:
         left = {name: task for name, task in tasks.items() if name not in saved.results}
         if left:
-            with place.start(market) as submit:
+            with place.start(testbed) as submit:
                 stage = "Studying" if len(left) == len(tasks) else "Resuming"
                 run_tasks(submit, left, stage, progress, saved.record)
 
-    ids = pl.Series(market.log.campaign_ids, dtype=pl.String).filter(market.paced)
+    ids = pl.Series(testbed.log.campaign_ids, dtype=pl.String).filter(testbed.paced)
     points = pl.concat(
         pl.DataFrame(saved.results[name], _POINT).select(
             pl.lit(kind).alias("auction"),
@@ -107,7 +107,7 @@ def study(
         for name, (kind, rule, length) in cases.items()
     ).filter(pl.col("auctions") > 0)
     welfare = _welfare(runs_frame(saved.results[name] for name in welfare_tasks))
-    scope = market.scope(seed, config, settings, started)
+    scope = testbed.scope(seed, config, settings, started)
     return StudyResult(_fits(points, settings), welfare, points, scope, repeats, len(tasks) - len(left))
 
 
@@ -122,26 +122,26 @@ def _lengths(passes: Sequence[int]) -> list[int]:
     return lengths
 
 
-def _checkpoint(where: File | bool, market: Market, plan: object) -> Checkpoint:
-    if any(setup.bidders for setup in market.setups.values()):
+def _checkpoint(where: File | bool, testbed: Testbed, plan: object) -> Checkpoint:
+    if any(setup.bidders for setup in testbed.setups.values()):
         if not isinstance(where, bool):
             raise SettingsError(
                 "A study with your own bidders takes no checkpoint: it cannot tell if they changed."
             )
         where = False
     if isinstance(where, bool):
-        return Checkpoint.in_cache(fingerprint(market, plan)) if where else Checkpoint(None)
-    return Checkpoint(Path(where), fingerprint(market, plan))
+        return Checkpoint.in_cache(fingerprint(testbed, plan)) if where else Checkpoint(None)
+    return Checkpoint(Path(where), fingerprint(testbed, plan))
 
 
 def _regrets(
-    market: Market, auction: str, rule: str, settings: Mapping[str, Any], seed: int, passes: int
+    testbed: Testbed, auction: str, rule: str, settings: Mapping[str, Any], seed: int, passes: int
 ) -> dict[str, list[float]]:
-    sample = Sample(market.log, (seed, _STREAM, passes), (0.0, _KEEP), passes)
-    result = market.evaluate(
-        market.setup(auction, rule, settings, sample), optimum=NO_OPTIMUM, trace_points=1
+    sample = Sample(testbed.log, (seed, _STREAM, passes), (0.0, _KEEP), passes)
+    result = testbed.evaluate(
+        testbed.setup(auction, rule, settings, sample), optimum=NO_OPTIMUM, trace_points=1
     )
-    return {name: result.campaigns[name].to_numpy()[market.paced].tolist() for name in _POINT}
+    return {name: result.campaigns[name].to_numpy()[testbed.paced].tolist() for name in _POINT}
 
 
 def _fits(points: pl.DataFrame, settings: Settings) -> pl.DataFrame:

@@ -44,7 +44,7 @@ class Scope:
     settings: Settings
     """What each rule ran with, beyond its defaults. Its keys list the formats and rules in order."""
     outside_prices: bool
-    """Market prices or floors apply. The optimum ignores them, so half of it is not promised."""
+    """Testbed prices or floors apply. The optimum ignores them, so half of it is not promised."""
     seconds: float
 
 

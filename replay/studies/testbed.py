@@ -35,7 +35,7 @@ Names = str | Sequence[str]
 File = str | os.PathLike[str]
 
 RULES: tuple[str, ...] = get_args(Algorithm)
-FORMATS = ("second-price", "first-price")
+AUCTION_KINDS = ("second-price", "first-price")
 NO_OPTIMUM = Bounds(0.0, 0.0)
 """Spares a run the search for optimal welfare."""
 
@@ -45,7 +45,7 @@ class StoppedError(Exception):
 
 
 @dataclass(frozen=True, eq=False)
-class Market:
+class Testbed:
     """All that a worker needs. It is sent once, and each task adds only a few names and numbers."""
 
     log: Log
@@ -95,7 +95,7 @@ class Market:
         return Scope(self.log.auctions, count, seed, name, settings, outside_prices, perf_counter() - started)
 
 
-def open_market(
+def open_testbed(
     log: Log | LogSource | None,
     campaigns: Source | None,
     formats: Sequence[str],
@@ -107,7 +107,7 @@ def open_market(
     bidders: Mapping[str, Bidder] | None = None,
     min_auctions: int = 1000,
     **settings: Any,
-) -> Market:
+) -> Testbed:
     """The keywords are those of `replay.run`. With no log, the market is the synthetic one."""
     auctions = [
         Auction.parse(kind, None if kind != "gsp" and "gsp" in formats else slots) for kind in formats
@@ -144,7 +144,7 @@ def open_market(
             "No campaign is left to try the rules on: each has its own algorithm, or keeps its logged bids for "
             f"being in fewer than {min_auctions:,} auctions. Empty the algorithm column, or lower --min-auctions."
         )
-    return Market(log, setups, paced, fixed)
+    return Testbed(log, setups, paced, fixed)
 
 
 def choose(auction: Names, algorithm: Names) -> tuple[list[str], list[str]]:

@@ -19,7 +19,16 @@ from replay.runner import Progress
 from replay.studies.executors import Task, Workers, run_tasks
 from replay.studies.results import Settings, TuneResult
 from replay.studies.samples import Sample
-from replay.studies.testbed import FORMATS, NO_OPTIMUM, RULES, Market, Names, check_count, choose, open_market
+from replay.studies.testbed import (
+    AUCTION_KINDS,
+    NO_OPTIMUM,
+    RULES,
+    Names,
+    Testbed,
+    check_count,
+    choose,
+    open_testbed,
+)
 
 GRID = {
     "step_scale": tuple(2.0**power for power in range(-7, 8)),
@@ -44,7 +53,7 @@ def tune(
     campaigns: Source | None = None,
     *,
     algorithm: Names = RULES,
-    auction: Names = FORMATS,
+    auction: Names = AUCTION_KINDS,
     warm_start: bool = False,
     seed: int = 0,
     workers: int | None = None,
@@ -65,7 +74,7 @@ def tune(
         raise SettingsError(
             'tune searches the step, so it takes neither a step_size nor the algorithm "logged".'
         )
-    market = open_market(log, campaigns, formats, rules, **options)
+    testbed = open_testbed(log, campaigns, formats, rules, **options)
     grids = {rule: _candidates(rule, warm_start, options) for rule in rules}
     cases = list(product(formats, rules))
 
@@ -77,7 +86,7 @@ def tune(
         for kind, rule in cases
         for first in range(0, len(grids[rule]), _TASK_RUNS)
     }
-    with place.start(market) as submit:
+    with place.start(testbed) as submit:
         found = (
             score for scores in run_tasks(submit, search, "Searching", progress).values() for score in scores
         )
@@ -104,7 +113,7 @@ def tune(
         "chosen": pl.Boolean,
     }
     settings: Settings = {kind: {rule: picks[kind, rule][0] for rule in rules} for kind in formats}
-    scope = market.scope(seed, None, settings, started)
+    scope = testbed.scope(seed, None, settings, started)
     share = _HELD_OUT[1] - _HELD_OUT[0]
     return TuneResult(pl.DataFrame(best, schema | verdict), pl.DataFrame(grid, schema), scope, share)
 
@@ -140,20 +149,20 @@ def _edge(candidate: Candidate, given: Collection[str]) -> str | None:
 
 
 def _scores(
-    market: Market,
+    testbed: Testbed,
     auction: str,
     rule: str,
     candidates: Sequence[Candidate],
     seed: int,
     half: tuple[float, float],
 ) -> list[float]:
-    sample, scores = Sample(market.log, (seed, _STREAM, 0), half), []
+    sample, scores = Sample(testbed.log, (seed, _STREAM, 0), half), []
     for candidate in candidates:
-        result = market.evaluate(
-            market.setup(auction, rule, candidate, sample), optimum=NO_OPTIMUM, trace_points=1
+        result = testbed.evaluate(
+            testbed.setup(auction, rule, candidate, sample), optimum=NO_OPTIMUM, trace_points=1
         )
         value, best = (
-            float(result.campaigns[name].to_numpy()[market.paced].sum()) for name in ("value", "best_value")
+            float(result.campaigns[name].to_numpy()[testbed.paced].sum()) for name in ("value", "best_value")
         )
         scores.append(value / best if best else 1.0)
     return scores

@@ -4,7 +4,7 @@ import polars as pl
 
 from replay.errors import LogError, quote
 from replay.logs.cells import numerals, times
-from replay.logs.cells.column_map import Binding
+from replay.logs.cells.column_map import ColumnMap
 from replay.logs.files.raw_table import Chunk
 from replay.logs.findings import Findings
 from replay.logs.options import PER_UNIT, SERIAL_DAYS
@@ -18,18 +18,18 @@ _NOT_WESTERN = r"[^\x00-\x7f]{3}|[^\x00-\x7fÀ-ÖØ-öø-ÿŠšŽžŒœ€£¥�
 _WORDS = {"true": 1.0, "yes": 1.0, "t": 1.0, "y": 1.0, "false": 0.0, "no": 0.0, "f": 0.0, "n": 0.0}
 
 
-class Table:
+class CellReader:
     """A check marks the rows that fail it, and `good_rows` then stops at the first of them or skips them all."""
 
-    def __init__(self, binding: Binding, chunk: Chunk, findings: Findings) -> None:
-        self.binding, self.name, self._chunk, self.findings = binding, binding.name, chunk, findings
-        self.options, self._mark = binding.options, binding.decimal_mark
+    def __init__(self, column_map: ColumnMap, chunk: Chunk, findings: Findings) -> None:
+        self.column_map, self.name, self._chunk, self.findings = column_map, column_map.name, chunk, findings
+        self.options, self._mark = column_map.options, column_map.decimal_mark
         self._bad: pl.Series | None = None
         self._left_out: pl.Series | None = None
         self._problems = {line: f"{self._place(line)}: {problem}." for line, problem in chunk.broken[:5]}
 
     def __contains__(self, column: str) -> bool:
-        return column in self.binding.positions
+        return column in self.column_map.positions
 
     def __len__(self) -> int:
         return len(self._chunk.frame)
@@ -83,7 +83,7 @@ class Table:
             if few.str.contains(_UNUSUAL_ID).any():
                 ids = self.text(column).str.normalize("NFC")
                 self.reject(column, ids.str.contains(_ROUNDED_ID), "is an id that a spreadsheet has rounded")
-                if self.binding.sheet.guessed_encoding and not in_runs:
+                if self.column_map.raw.guessed_encoding and not in_runs:
                     problem = "is neither UTF-8 nor Western text. Name the code page, as in --encoding cp1251"
                     self.stop(column, ids.str.contains(_NOT_WESTERN), problem)
         if ids.has_nulls():
@@ -143,7 +143,7 @@ class Table:
 
     def _coded_ids(self, column: str, in_runs: bool) -> pl.Series | None:
         """The quick way, where the column has a dictionary and nothing in it needs cleaning."""
-        position = self.binding.positions.get(column, -1)
+        position = self.column_map.positions.get(column, -1)
         if (distinct := self._chunk.dictionaries.get(position)) is None:
             return None
         codes = self._chunk.frame[str(position)]
@@ -201,7 +201,7 @@ class Table:
         distinct = cells.drop_nulls().unique()
         index = cells.replace_strict(distinct, pl.int_range(len(distinct), eager=True), default=None)
         text, parts = times.tidy(distinct), times.day_or_month(times.tidy(distinct))
-        order = self.binding.date_order if parts["day"].is_not_null().any() else "dmy"
+        order = self.column_map.date_order if parts["day"].is_not_null().any() else "dmy"
         if order is None:
             either = (parts["day"] != parts["month"]) & (parts["day"] <= 12) & (parts["month"] <= 12)
             problem = "may have its day or its month first. Say which: --date-order dmy or --date-order mdy"
@@ -216,12 +216,12 @@ class Table:
     ) -> pl.Series:
         if numbers.null_count() == len(numbers):
             return numbers
-        if unit is None and self.binding.all_times(
+        if unit is None and self.column_map.all_times(
             "days", lambda cells: cells.is_between(36_526, 55_000), numbers
         ):
             problem = f"may be seconds or a spreadsheet's days. Say which: --unit time=s or --unit time={SERIAL_DAYS}"
             self.stop(column, numbers.is_not_null(), problem)
-        are_dates = unit is None and self.binding.all_times("dates", _is_date, numbers)
+        are_dates = unit is None and self.column_map.all_times("dates", _is_date, numbers)
         seconds, clock = times.from_epoch(numbers, unit), times.on_the_clock(numbers, digits, unit, are_dates)
         if clock is None:
             return seconds
@@ -235,11 +235,11 @@ class Table:
         return seconds
 
     def _cells(self, column: str) -> pl.Series:
-        self.binding.require(column)
-        cells = self._chunk.column(self.binding.positions[column])
+        self.column_map.require(column)
+        cells = self._chunk.column(self.column_map.positions[column])
         if cells.dtype.is_nested() or cells.dtype in (pl.Object, pl.Duration):
             raise LogError(
-                f'{self.name}, column "{self.binding.label(column)}": cannot read cells of type {cells.dtype}.'
+                f'{self.name}, column "{self.column_map.label(column)}": cannot read cells of type {cells.dtype}.'
             )
         if cells.dtype == pl.Binary:
             try:
@@ -257,10 +257,12 @@ class Table:
         cell = self._cells(column)[row] if column in self else None
         cell = int(cell) if isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e15 else cell
         shown = "the cell is empty" if cell is None or not str(cell).strip() else f"{quote(cell)} {problem}"
-        return f"{self._place(self._chunk.line(row))}, column {quote(self.binding.label(column))}: {shown}."
+        return (
+            f"{self._place(self._chunk.line(row))}, column {quote(self.column_map.label(column))}: {shown}."
+        )
 
     def _place(self, line: int) -> str:
-        return f"{self.name}, {self.binding.sheet.line_word} {line:,}"
+        return f"{self.name}, {self.column_map.raw.line_word} {line:,}"
 
 
 def _divided(amounts: pl.Series, divisor: float) -> pl.Series:

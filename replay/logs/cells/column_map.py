@@ -1,4 +1,4 @@
-"""Binds a sheet's columns to our names, and settles what takes the whole file to settle."""
+"""Maps a file's columns to our names, and settles what takes the whole file to settle."""
 
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -9,7 +9,7 @@ import polars as pl
 
 from replay.errors import LogError, quote, some_of
 from replay.logs.cells import numerals, times
-from replay.logs.files.raw_table import Chunk, Sheet, column_key
+from replay.logs.files.raw_table import Chunk, RawTable, column_key
 from replay.logs.options import ReadOptions
 
 _NOT_PLAIN = r",|€|EUR|\.\d{3}\."
@@ -25,18 +25,18 @@ _ALIASES = {
 }
 
 
-class Binding:
-    """`columns` gives, for each of our names, the column to look for. Those that the sheet lacks are left out."""
+class ColumnMap:
+    """`columns` gives, for each of our names, the column to look for. Those that the file lacks are left out."""
 
     def __init__(
         self,
-        sheet: Sheet,
+        raw: RawTable,
         header: Sequence[str],
         columns: Mapping[str, str],
         numeric: Collection[str],
         options: ReadOptions,
     ) -> None:
-        self.sheet, self.name, self.header, self.options = sheet, sheet.name, header, options
+        self.raw, self.name, self.header, self.options = raw, raw.name, header, options
         self.positions: dict[str, int] = {}
         keys = [column_key(name) for name in header]
         for ours, theirs in columns.items():
@@ -49,7 +49,7 @@ class Binding:
         textual = {at for ours, at in self.positions.items() if ours not in numeric}
         self._numeric = sorted({at for ours, at in self.positions.items() if ours in numeric})
         self._floats = set(self._numeric) - textual
-        self._surveyed = sheet.doubts_points or options.decimal == ","
+        self._surveyed = raw.doubts_points or options.decimal == ","
         self._doubt: tuple[int, str] | None = None
         self._verdicts: dict[str, bool] = {}
 
@@ -84,7 +84,7 @@ class Binding:
         """Until a number has a comma or the like, the decimal mark is a point and the file needs no survey."""
         wanted, done = sorted(set(self.positions.values())), 0
         if self.decimal_mark == ".":
-            for chunk in self.sheet.chunks(wanted, self._floats):
+            for chunk in self.raw.chunks(wanted, self._floats):
                 if not self._surveyed:
                     self._surveyed = any(
                         cells.str.contains(_NOT_PLAIN).any() for cells in self._number_texts(chunk)
@@ -96,7 +96,7 @@ class Binding:
                 done += 1
             else:
                 return
-        yield from islice(self.sheet.chunks(wanted, ()), done, None)
+        yield from islice(self.raw.chunks(wanted, ()), done, None)
 
     @property
     def decimal_mark(self) -> str | None:
@@ -107,13 +107,13 @@ class Binding:
         if self._mark == "," and self._doubt and self._doubt[0] < chunk.line(0):
             line, cell = self._doubt
             raise LogError(
-                f"{self.name}, {self.sheet.line_word} {line:,}: {quote(cell)} has a point, but later numbers "
+                f"{self.name}, {self.raw.line_word} {line:,}: {quote(cell)} has a point, but later numbers "
                 "have decimal commas. If the point marks thousands, pass --decimal with a comma (,)."
             )
 
     @cached_property
     def _mark(self) -> str | None:
-        for chunk in self.sheet.chunks(self._numeric, ()) if self._numeric else ():
+        for chunk in self.raw.chunks(self._numeric, ()) if self._numeric else ():
             columns = self._number_texts(chunk)
             for cells in columns:
                 if not self._doubt and len(
@@ -153,5 +153,5 @@ class Binding:
         return self._verdicts[question]
 
     def _times(self) -> Iterator[pl.Series]:
-        for chunk in self.sheet.chunks([self.positions["time"]], ()):
+        for chunk in self.raw.chunks([self.positions["time"]], ()):
             yield chunk.frame.to_series().cast(pl.String)

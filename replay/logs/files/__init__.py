@@ -1,4 +1,4 @@
-"""Opens a file, a data frame or arrays as a `Sheet`. The one place that knows how input is laid out."""
+"""Opens a file, a data frame or arrays as a `RawTable`. The one place that knows how input is laid out."""
 
 import os
 import re
@@ -11,11 +11,11 @@ from replay.logs.files import documents
 from replay.logs.files.delimited import Delimited
 from replay.logs.files.frames import Parquet, open_frame
 from replay.logs.files.json_lines import JsonLines
-from replay.logs.files.raw_table import Sheet
+from replay.logs.files.raw_table import RawTable
 from replay.logs.files.streams import File, Text
 
 
-def open_sheet(source: Any, name: str, known: Collection[str], encoding: str | None) -> Sheet:
+def open_table(source: Any, name: str, known: Collection[str], encoding: str | None) -> RawTable:
     """`name` stands for data that has no file name. The header is the row that has the most of `known`."""
     if not isinstance(source, str | os.PathLike):
         return open_frame(source, name)

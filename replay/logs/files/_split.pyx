@@ -14,7 +14,7 @@ cdef enum:
 cdef double[16] POWERS = [1e0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9, 1e10, 1e11, 1e12, 1e13, 1e14, 1e15]
 
 
-cdef struct Slot:
+cdef struct Entry:
     uint64_t key      # a cell of up to 7 bytes is its own key; a longer one is hashed. 0 is a free slot.
     uint32_t offset   # into `texts`
     int32_t code
@@ -27,9 +27,9 @@ cdef struct Column:
     uint8_t* texts    # cells, each followed by a line end
     size_t used, room
     int32_t count     # of cells in `texts`
-    Slot* slots
+    Entry* slots
     size_t mask
-    Slot last
+    Entry last
 
 
 def split(bytes data not None, Py_ssize_t lines, int separator, bytes kinds not None):
@@ -155,7 +155,7 @@ cdef inline const uint8_t* read_text(
         while column.slots[index].key and not holds(column, &column.slots[index], key, start, size):
             index = (index + 1) & column.mask
         if not column.slots[index].key:
-            column.slots[index] = Slot(key, column.used, column.count)
+            column.slots[index] = Entry(key, column.used, column.count)
             if not keep(column, start, size):
                 return NULL
         column.last = column.slots[index]
@@ -164,7 +164,7 @@ cdef inline const uint8_t* read_text(
 
 
 cdef inline bint holds(
-    const Column* column, const Slot* slot, uint64_t key, const uint8_t* cell, size_t size
+    const Column* column, const Entry* slot, uint64_t key, const uint8_t* cell, size_t size
 ) noexcept nogil:
     if slot.key != key or size <= 7:
         return slot.key == key
@@ -193,7 +193,7 @@ cdef inline size_t place(uint64_t key) noexcept nogil:
 
 cdef bint grow(Column* column) noexcept nogil:
     cdef size_t mask = 4 * column.mask + 3 if column.mask else 8191, old, index
-    cdef Slot* slots = <Slot*>calloc(mask + 1, sizeof(Slot))
+    cdef Entry* slots = <Entry*>calloc(mask + 1, sizeof(Entry))
     if slots == NULL:
         return False
     for old in range(column.mask + 1 if column.mask else 0):

@@ -15,12 +15,12 @@ from replay.errors import LogError, quote
 from replay.logs import limits
 from replay.logs.files._split import split
 from replay.logs.files.layout import SEPARATORS, find_layout
-from replay.logs.files.raw_table import Chunk, Sheet
-from replay.logs.files.read_ahead import ahead
+from replay.logs.files.raw_table import Chunk, RawTable
+from replay.logs.files.read_ahead import read_ahead
 from replay.logs.files.streams import Block, Text
 
 
-class Delimited(Sheet):
+class Delimited(RawTable):
     def __init__(self, text: Text, known: Collection[str]) -> None:
         self.name, self._text = text.name, text
         self._layout = layout = find_layout(text.head(), known)
@@ -57,7 +57,7 @@ class Delimited(Sheet):
             chunk = self._split_regular(block, floats) or self._split_carefully(block, wanted)
             return Chunk(chunk.frame.select(map(str, wanted)), chunk.lines, chunk.broken)
 
-        return ahead(to_chunk, self._blocks(), threads=2)
+        return read_ahead(to_chunk, self._blocks(), threads=2)
 
     def _blocks(self) -> Iterator[Block]:
         """From the first row on, and never cut inside quotes."""

@@ -18,7 +18,7 @@ from replay.errors import LogError, quote, some_of
 from replay.logs import limits
 from replay.logs.files.frames import Frame
 from replay.logs.files.layout import Layout, find_layout
-from replay.logs.files.raw_table import Chunk, Sheet, column_key, first_line
+from replay.logs.files.raw_table import Chunk, RawTable, column_key, first_line
 from replay.logs.files.streams import File, Text
 
 _TOML_LINE = re.compile(r"""\s*(\[\[?[^\[\]]+\]\]?\s*(#|$)|([\w.\-]|"[^"]*"|'[^']*')+\s*=)""")
@@ -92,7 +92,7 @@ def _holds_rows(key: str, inner: dict[str, Any] | list[Any]) -> bool:
     )
 
 
-def open_json(text: Text, known: Collection[str]) -> Sheet:
+def open_json(text: Text, known: Collection[str]) -> RawTable:
     def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         found: dict[str, Any] = {}
         for key, cell in pairs:
@@ -120,7 +120,7 @@ def looks_like_toml(lines: Sequence[str]) -> bool:
     )
 
 
-def open_toml(text: Text, known: Collection[str]) -> Sheet:
+def open_toml(text: Text, known: Collection[str]) -> RawTable:
     try:
         return Document(text, "TOML", tomllib.loads(re.sub(r"(?m)^```.*", "", text.whole())), known)
     except LogError:
@@ -129,7 +129,7 @@ def open_toml(text: Text, known: Collection[str]) -> Sheet:
         raise LogError(f"{text.name} is cut off or is not valid TOML: {first_line(error)}.") from error
 
 
-class Worksheet(Sheet):
+class Worksheet(RawTable):
     line_word = "row"
 
     def __init__(
@@ -154,7 +154,7 @@ class Worksheet(Sheet):
         )
 
 
-def open_workbook(file: File, known: Collection[str]) -> Sheet:
+def open_workbook(file: File, known: Collection[str]) -> RawTable:
     """The first of the sheets whose header has the most of `known`."""
     sheets = {title: rows for title, rows in _worksheets(file).items() if any(map(any, rows))}
     if not sheets:

@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 
 from replay.errors import LogError
 from replay.logs import limits
-from replay.logs.files.raw_table import Chunk, Sheet, first_line
-from replay.logs.files.read_ahead import ahead
+from replay.logs.files.raw_table import Chunk, RawTable, first_line
+from replay.logs.files.read_ahead import read_ahead
 from replay.logs.files.streams import File
 
 
-class Frame(Sheet):
+class Frame(RawTable):
     line_word = "row"
 
     def __init__(self, name: str, frame: pl.DataFrame, kind: str = "a data frame") -> None:
@@ -27,7 +27,7 @@ class Frame(Sheet):
             yield Chunk(frame.slice(first, limits.BATCH_ROWS), first + 1)
 
 
-class Parquet(Sheet):
+class Parquet(RawTable):
     kind, line_word = "Parquet", "row"
 
     def __init__(self, file: File) -> None:
@@ -46,7 +46,7 @@ class Parquet(Sheet):
             with self._reading():
                 return Chunk(scan.slice(first, limits.BATCH_ROWS).collect(), first + 1)
 
-        return ahead(read, range(0, self.rows, limits.BATCH_ROWS))
+        return read_ahead(read, range(0, self.rows, limits.BATCH_ROWS))
 
     @contextmanager
     def _reading(self) -> Iterator[None]:

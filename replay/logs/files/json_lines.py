@@ -9,16 +9,16 @@ import polars as pl
 from replay.errors import LogError, quote
 from replay.logs import limits
 from replay.logs.files.documents import cell_text
-from replay.logs.files.raw_table import Chunk, Sheet, column_key
-from replay.logs.files.read_ahead import ahead
+from replay.logs.files.raw_table import Chunk, RawTable, column_key
+from replay.logs.files.read_ahead import read_ahead
 from replay.logs.files.streams import Block, Text
 
 
-class JsonLines(Sheet):
+class JsonLines(RawTable):
     def __init__(self, text: Text) -> None:
         self.name, self._text = text.name, text
         self._is_number: dict[str, bool] = {}
-        for keys in ahead(_keys, text.blocks(limits.BLOCK_BYTES), threads=2):
+        for keys in read_ahead(_keys, text.blocks(limits.BLOCK_BYTES), threads=2):
             for key, is_number in keys.items():
                 self._is_number[key] = is_number and self._is_number.get(key, True)
             if len(self._is_number) > limits.COLUMNS:

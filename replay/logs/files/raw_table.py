@@ -40,7 +40,7 @@ class Chunk:
         return self.lines + row if isinstance(self.lines, int) else int(self.lines[row])
 
 
-class Sheet(ABC):
+class RawTable(ABC):
     name: str
     kind: str
     """How it is stored, in words."""

@@ -9,7 +9,9 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
-def ahead(function: Callable[[Item], Result], items: Iterable[Item], threads: int = 1) -> Iterator[Result]:
+def read_ahead(
+    function: Callable[[Item], Result], items: Iterable[Item], threads: int = 1
+) -> Iterator[Result]:
     """`map`, with up to `threads` calls under way beyond the result that was last given."""
     coming: deque[Future[Result]] = deque()
     pool = ThreadPoolExecutor(threads, "pacer-read")

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from replay.logs.cells.cell_reader import Table
-from replay.logs.formats.log_format import ClickValues, Format, common_rows
+from replay.logs.cells.cell_reader import CellReader
+from replay.logs.formats.log_format import ClickValues, LogFormat, common_rows
 
 _HEADER = (
     *("deliveryPeriodIndex", "advertiserNumber", "advertiserCategoryIndex", "budget", "CPAConstraint"),
@@ -17,26 +17,26 @@ _READ = (*_REQUIRED, "budget", "cost", "isExposed")
 _MOST_STEPS = 1e6
 
 
-def _index(table: Table, column: str, most: float) -> pl.Series:
+def _index(reader: CellReader, column: str, most: float) -> pl.Series:
     """The published files write these as 7.0."""
-    cells = table.amounts(column, most, required=True)
-    table.reject(column, cells != cells.round(), "is not a whole number")
+    cells = reader.amounts(column, most, required=True)
+    reader.reject(column, cells != cells.round(), "is not a whole number")
     return cells.cast(pl.Int64, strict=False)
 
 
-def _rows(table: Table, click_values: ClickValues) -> dict[str, pl.Series]:
-    period, step = (_index(table, name, _MOST_STEPS - 1) for name in _REQUIRED[:2])
-    view, advertiser = (_index(table, name, 2**53) for name in _REQUIRED[2:4])
+def _rows(reader: CellReader, click_values: ClickValues) -> dict[str, pl.Series]:
+    period, step = (_index(reader, name, _MOST_STEPS - 1) for name in _REQUIRED[:2])
+    view, advertiser = (_index(reader, name, 2**53) for name in _REQUIRED[2:4])
     ids = pl.select(
         auction=pl.format("{}/{}/{}", period, step, view), campaign=pl.format("{}/{}", period, advertiser)
     )
-    value = table.amounts("pValue", required=True) * table.amounts("CPAConstraint", 1e90, required=True)
-    rows = common_rows(table, click_values, ids["campaign"], value)
+    value = reader.amounts("pValue", required=True) * reader.amounts("CPAConstraint", 1e90, required=True)
+    rows = common_rows(reader, click_values, ids["campaign"], value)
     rows |= {"auction": ids["auction"], "step": period * _MOST_STEPS + step}
-    if "budget" in table:
-        rows["budget"] = table.amounts("budget", required=True)
-    if "cost" in table and "isExposed" in table:  # a slot that is won but not shown is free
-        rows["paid"] = (table.amounts("cost") * table.amounts("isExposed", most=1)).fill_null(0)
+    if "budget" in reader:
+        rows["budget"] = reader.amounts("budget", required=True)
+    if "cost" in reader and "isExposed" in reader:  # a slot that is won but not shown is free
+        rows["paid"] = (reader.amounts("cost") * reader.amounts("isExposed", most=1)).fill_null(0)
     return rows
 
 
@@ -52,7 +52,7 @@ def _rename(ids: list[str]) -> list[str]:
     return list(advertisers) if len(set(periods)) == 1 else ids
 
 
-FORMAT = Format(
+FORMAT = LogFormat(
     "auctionnet",
     {name: name for name in _READ},
     _REQUIRED,

@@ -2,27 +2,27 @@
 
 import polars as pl
 
-from replay.logs.cells.cell_reader import Table
-from replay.logs.formats.log_format import ClickValues, Format, common_rows
+from replay.logs.cells.cell_reader import CellReader
+from replay.logs.formats.log_format import ClickValues, LogFormat, common_rows
 
 
-def _rows(table: Table, click_values: ClickValues) -> dict[str, pl.Series]:
-    campaign = table.ids("campaign")
-    value = click_values.of(campaign) * table.counts("click")
-    table.findings.used_click_values |= bool(click_values)
-    if value.has_nulls() and "value" not in table:
-        table.binding.require("attribution")
+def _rows(reader: CellReader, click_values: ClickValues) -> dict[str, pl.Series]:
+    campaign = reader.ids("campaign")
+    value = click_values.of(campaign) * reader.counts("click")
+    reader.findings.used_click_values |= bool(click_values)
+    if value.has_nulls() and "value" not in reader:
+        reader.column_map.require("attribution")
         # cpo has a meaning only where an order was attributed.
-        attributed, cpo = table.counts("attribution") > 0, table.numbers("cpo")
-        table.reject(
+        attributed, cpo = reader.counts("attribution") > 0, reader.numbers("cpo")
+        reader.reject(
             "cpo", attributed & ~cpo.is_between(0, 1e100).fill_null(False), "is not a number from 0 to 1e+100"
         )
         value = value.fill_null(pl.select(pl.when(attributed).then(cpo).otherwise(0.0)).to_series())
-    rows = common_rows(table, click_values, campaign, value)
-    return rows | {"paid": table.amounts("market_price", required=True), "time": table.times(unit="s")}
+    rows = common_rows(reader, click_values, campaign, value)
+    return rows | {"paid": reader.amounts("market_price", required=True), "time": reader.times(unit="s")}
 
 
-FORMAT = Format(
+FORMAT = LogFormat(
     "criteo",
     {
         "campaign": "campaign",

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from replay.logs.cells.cell_reader import Table
-from replay.logs.formats.log_format import ClickValues, Format, NoValueError, common_rows, named_after_file
+from replay.logs.cells.cell_reader import CellReader
+from replay.logs.formats.log_format import ClickValues, LogFormat, NoValueError, common_rows, named_after_file
 
 _RAW = (
     *(
@@ -38,26 +38,28 @@ def _raw_header(first_row: Sequence[str]) -> Sequence[str] | None:
     )
 
 
-def _raw_rows(table: Table, click_values: ClickValues) -> dict[str, pl.Series]:
-    rows = common_rows(table, click_values, table.ids("campaign"))
-    paid = table.amounts("market_price", required=True)
-    table.count(
-        "{} rows paid more than their bid.", table.numbers("market_price") > table.numbers("bid"), warns=False
-    )
-    table.count(
-        "{} rows paid less than their floor.",
-        table.numbers("market_price") < table.numbers("slotprice"),
+def _raw_rows(reader: CellReader, click_values: ClickValues) -> dict[str, pl.Series]:
+    rows = common_rows(reader, click_values, reader.ids("campaign"))
+    paid = reader.amounts("market_price", required=True)
+    reader.count(
+        "{} rows paid more than their bid.",
+        reader.numbers("market_price") > reader.numbers("bid"),
         warns=False,
     )
-    table.leave_out(
-        "{} rows log a click or a conversion, not an impression, and were left out.",
-        table.numbers("logtype").is_in([2.0, 3.0]),
+    reader.count(
+        "{} rows paid less than their floor.",
+        reader.numbers("market_price") < reader.numbers("slotprice"),
+        warns=False,
     )
-    if "time" in table:
-        stamp = table.text("time")
+    reader.leave_out(
+        "{} rows log a click or a conversion, not an impression, and were left out.",
+        reader.numbers("logtype").is_in([2.0, 3.0]),
+    )
+    if "time" in reader:
+        stamp = reader.text("time")
         other_digits = stamp.str.contains(r"^\d{15,}$") & ~stamp.str.contains(f"^{_TIMESTAMP}$")
-        table.reject("time", other_digits, "is not a timestamp such as 20130606124417888")
-        rows["time"] = table.times()
+        reader.reject("time", other_digits, "is not a timestamp such as 20130606124417888")
+        rows["time"] = reader.times()
     return rows | {"paid": paid}
 
 
@@ -67,24 +69,24 @@ def _short_header(first_row: Sequence[str]) -> Sequence[str] | None:
     return ("click", "price", "pctr") if fits and not first_row[1][:1].isalpha() else None
 
 
-def _short_rows(table: Table, click_values: ClickValues) -> dict[str, pl.Series]:
-    if not click_values and "value" not in table and not table.binding.sheet.header:
+def _short_rows(reader: CellReader, click_values: ClickValues) -> dict[str, pl.Series]:
+    if not click_values and "value" not in reader and not reader.column_map.raw.header:
         raise NoValueError(
-            f"{table.name} looks like iPinYou's `click price pCTR`, which has no values. Give a click's worth: "
+            f"{reader.name} looks like iPinYou's `click price pCTR`, which has no values. Give a click's worth: "
             "--value-per-click. If its columns are others, name them: --header."
         )
-    rows = common_rows(table, click_values, named_after_file(table))
-    return rows | {"paid": table.amounts("market_price", required=True)}
+    rows = common_rows(reader, click_values, named_after_file(reader))
+    return rows | {"paid": reader.amounts("market_price", required=True)}
 
 
-SHORT = Format(
+SHORT = LogFormat(
     "ipinyou",
     {"market_price": "price"},
     ("click", "market_price", "pctr"),
     _short_rows,
     header_for=_short_header,
 )
-RAW = Format(
+RAW = LogFormat(
     "ipinyou-raw",
     {"campaign": "advertiser", "bid": "bidprice", "market_price": "payprice", "time": "timestamp"}
     | {"slotprice": "slotprice", "logtype": "logtype"},

@@ -8,7 +8,7 @@ from pathlib import PurePath
 import polars as pl
 
 from replay.errors import LogError, printable
-from replay.logs.cells.cell_reader import Table
+from replay.logs.cells.cell_reader import CellReader
 
 AMOUNTS = ("value", "pctr", "bid", "market_price", "floor", "click")
 """Every format reads these where a file has them, or --column names them."""
@@ -33,13 +33,13 @@ class ClickValues:
 
 
 @dataclass(frozen=True)
-class Format:
+class LogFormat:
     name: str
     columns: Mapping[str, str]
     """Our name for each of its columns that is read."""
     required: tuple[str, ...]
     """Of our names. A file that has all of these is in this format."""
-    rows: Callable[[Table, ClickValues], dict[str, pl.Series]]
+    rows: Callable[[CellReader, ClickValues], dict[str, pl.Series]]
     """Gives `campaign` and `value`, and any of `auction` (else each row is one), `bid`, `click`, `market_price`,
     `floor`, `time`, `step` (an order that is no time), `paid` and `budget`."""
     numeric: tuple[str, ...] = ()
@@ -56,34 +56,34 @@ class NoValueError(LogError):
 
 
 def common_rows(
-    table: Table, click_values: ClickValues, campaign: pl.Series, fallback: pl.Series | None = None
+    reader: CellReader, click_values: ClickValues, campaign: pl.Series, fallback: pl.Series | None = None
 ) -> dict[str, pl.Series]:
     """A row's value is its `value`, else `pctr` × the value per click, else `fallback`, else its bid."""
-    rows = {name: table.amounts(name) for name in ("bid", "market_price", "floor") if name in table}
-    candidates = {"value": table.amounts("value")} if "value" in table else {}
-    if click_values and "pctr" in table:
-        candidates["pctr"] = table.amounts("pctr", most=1) * click_values.of(campaign)
-        used = candidates["value"].is_null() if "value" in table else candidates["pctr"].is_not_null()
-        table.findings.used_click_values |= bool(used.any())
+    rows = {name: reader.amounts(name) for name in ("bid", "market_price", "floor") if name in reader}
+    candidates = {"value": reader.amounts("value")} if "value" in reader else {}
+    if click_values and "pctr" in reader:
+        candidates["pctr"] = reader.amounts("pctr", most=1) * click_values.of(campaign)
+        used = candidates["value"].is_null() if "value" in reader else candidates["pctr"].is_not_null()
+        reader.findings.used_click_values |= bool(used.any())
     if fallback is not None:
         candidates["fallback"] = fallback
-    elif "bid" in table:
+    elif "bid" in reader:
         # Where bids are the only values, an empty one is no bid and not a missing value.
         if candidates:
             wanting = (
                 pl.select(pl.coalesce(candidates.values())).to_series().is_null() & rows["bid"].is_not_null()
             )
-            table.count("{} rows have no value, so their bid stands for it.", wanting)
-        elif "pctr" in table:
+            reader.count("{} rows have no value, so their bid stands for it.", wanting)
+        elif "pctr" in reader:
             unused = "{} rows are valued at their bid, since their pctr has no --value-per-click."
-            table.count(unused, rows["bid"].is_not_null())
+            reader.count(unused, rows["bid"].is_not_null())
         candidates["bid"] = rows["bid"] if candidates else rows["bid"].fill_null(0)
     if not candidates:
-        if "pctr" in table:
+        if "pctr" in reader:
             raise NoValueError(
-                f"{table.name} has click rates but no values. Give a click's worth: --value-per-click."
+                f"{reader.name} has click rates but no values. Give a click's worth: --value-per-click."
             )
-        table.binding.require("value")
+        reader.column_map.require("value")
     value, *others = candidates.values()
     for other in others:
         value = value.fill_null(other)
@@ -92,19 +92,19 @@ def common_rows(
             unpriced = (
                 value.is_null()
                 & click_values.of(campaign).is_null()
-                & table.numbers("pctr", percent=True).is_not_null()
+                & reader.numbers("pctr", percent=True).is_not_null()
             )
-            table.reject("pctr", unpriced, "has no value_per_click to go with it")
-        table.reject(
+            reader.reject("pctr", unpriced, "has no value_per_click to go with it")
+        reader.reject(
             "pctr" if next(iter(candidates)) == "pctr" else "value", value.is_null(), "is not a number"
         )
     rows = {name: cells.fill_null(0) for name, cells in rows.items()} | {"campaign": campaign, "value": value}
-    if "click" in table:
-        rows["click"] = table.counts("click")
+    if "click" in reader:
+        rows["click"] = reader.counts("click")
     return rows
 
 
-def named_after_file(table: Table) -> pl.Series:
+def named_after_file(reader: CellReader) -> pl.Series:
     """One campaign, called by the file's name without its endings."""
-    name = re.sub(r"(?i)(\.\w+)?(\.gz|\.zstd?)?$", "", PurePath(table.name).name, count=1)
-    return pl.repeat(printable(name or table.name), len(table), dtype=pl.String, eager=True)
+    name = re.sub(r"(?i)(\.\w+)?(\.gz|\.zstd?)?$", "", PurePath(reader.name).name, count=1)
+    return pl.repeat(printable(name or reader.name), len(reader), dtype=pl.String, eager=True)

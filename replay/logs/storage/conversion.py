@@ -13,7 +13,7 @@ from pydantic import BaseModel, Field, ValidationError
 from replay.auction import AuctionKind
 from replay.errors import LogError, SettingsError
 from replay.logs.files.frames import Parquet
-from replay.logs.files.raw_table import Sheet, first_line
+from replay.logs.files.raw_table import RawTable, first_line
 from replay.logs.model import AuctionLog, Floats
 from replay.logs.storage.large import LargeLog
 from replay.logs.storage.writer import writing
@@ -61,21 +61,21 @@ def write_parquet(log: AuctionLog | LargeLog, path: Path) -> None:
             raise SettingsError(f"Cannot write {path}: {first_line(error)}.") from error
 
 
-def notes_of(sheet: Sheet) -> Notes | None:
+def notes_of(raw: RawTable) -> Notes | None:
     """None too if another program has since added or removed rows, and kept the metadata."""
-    if not isinstance(sheet, Parquet) or _KEY not in sheet.metadata:
+    if not isinstance(raw, Parquet) or _KEY not in raw.metadata:
         return None
     try:
-        notes = Notes.model_validate_json(sheet.metadata[_KEY])
+        notes = Notes.model_validate_json(raw.metadata[_KEY])
     except ValidationError:
-        raise LogError(f"{sheet.name} has damaged metadata. Convert its source again.") from None
-    return notes if notes.rows == sheet.rows and sheet.schema.get("auction") == pl.Int64 else None
+        raise LogError(f"{raw.name} has damaged metadata. Convert its source again.") from None
+    return notes if notes.rows == raw.rows and raw.schema.get("auction") == pl.Int64 else None
 
 
-def with_notes(log: AuctionLog | LargeLog, sheets: Sequence[Sheet]) -> AuctionLog | LargeLog:
+def with_notes(log: AuctionLog | LargeLog, raw_tables: Sequence[RawTable]) -> AuctionLog | LargeLog:
     """Restores what every one of the files has noted. Amounts add up over the files."""
-    notes = [each for each in map(notes_of, sheets) if each]
-    if len(notes) < len(sheets):
+    notes = [each for each in map(notes_of, raw_tables) if each]
+    if len(notes) < len(raw_tables):
         return log
     facts: dict[str, Any] = {}
     for name in ("logged_spend", "logged_budgets"):

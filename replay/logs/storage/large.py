@@ -9,25 +9,25 @@ import polars as pl
 from numpy.typing import NDArray
 
 from replay.logs import limits
-from replay.logs.files.read_ahead import ahead
+from replay.logs.files.read_ahead import read_ahead
 from replay.logs.model import AuctionLog, Floats
-from replay.logs.storage.spill import Shelf, Shelved
+from replay.logs.storage.spill import Spilled, SpillFile
 
 Arrays = dict[str, NDArray[Any]]
 
 
 class Batches:
-    """The arrays of an `AuctionLog`, in parts. Beyond `limits.MEMORY_BYTES` they all go on a shelf."""
+    """The arrays of an `AuctionLog`, in parts. Beyond `limits.MEMORY_BYTES` they all go to a temporary file."""
 
     def __init__(self) -> None:
         self.auctions, self.columns = 0, set[str]()
         self._held: list[Arrays] = []
-        self._shelved: list[dict[str, Shelved]] = []
-        self._shelf, self._bytes = Shelf(), 0
+        self._spilled: list[dict[str, Spilled]] = []
+        self._spill_file, self._bytes = SpillFile(), 0
 
     @property
-    def are_shelved(self) -> bool:
-        return bool(self._shelved)
+    def are_spilled(self) -> bool:
+        return bool(self._spilled)
 
     def add(self, arrays: Arrays) -> None:
         self.auctions, self.columns = self.auctions + len(arrays["starts"]) - 1, set(arrays)
@@ -39,11 +39,13 @@ class Batches:
                 sizes = np.cumsum([len(held["value"]) for held in self._held])
                 count = int(np.searchsorted(sizes, limits.BATCH_ROWS)) + 1
                 batch, self._held = join(self._held[:count]), self._held[count:]
-                self._shelved.append(dict(zip(batch, self._shelf.put_all(list(batch.values())), strict=True)))
+                self._spilled.append(
+                    dict(zip(batch, self._spill_file.put_all(list(batch.values())), strict=True))
+                )
 
     def __iter__(self) -> Iterator[Arrays]:
-        for batch in self._shelved:
-            yield {name: shelved.mapped() for name, shelved in batch.items()}
+        for batch in self._spilled:
+            yield {name: spilled.mapped() for name, spilled in batch.items()}
         yield from self._held
 
 
@@ -88,14 +90,14 @@ class LargeLog:
             _ = batch._columns
             return batch
 
-        return ahead(check, self._batches)
+        return read_ahead(check, self._batches)
 
     def load(self) -> AuctionLog:
         """The whole log, in memory."""
         # Copies, since a mapping holds a file descriptor and there may be thousands.
         parts = (
             [{name: np.array(array) for name, array in arrays.items()} for arrays in self._batches]
-            if self._batches.are_shelved
+            if self._batches.are_spilled
             else list(self._batches)
         )
         facts = {name: getattr(self, name) for name in ("logged_spend", "logged_budgets", "logged_auction")}

@@ -18,19 +18,19 @@ from replay.errors import LogError
 _ALIGNMENT = 64
 
 
-class Shelf:
-    """The file has no name, so it goes when the shelf is closed or the process dies."""
+class SpillFile:
+    """The file has no name, so it goes when it is closed or the process dies."""
 
     def __init__(self) -> None:
         self._file: IO[bytes] | None = None
         self._lock, self._size = Lock(), 0
-        self._writer = ThreadPoolExecutor(1, "pacer-shelf")
+        self._writer = ThreadPoolExecutor(1, "pacer-spill")
         self._writing: Future[None] | None = None
 
-    def put(self, array: NDArray[Any]) -> "Shelved":
+    def put(self, array: NDArray[Any]) -> "Spilled":
         return self.put_all([array])[0]
 
-    def put_all(self, arrays: list[NDArray[Any]]) -> list["Shelved"]:
+    def put_all(self, arrays: list[NDArray[Any]]) -> list["Spilled"]:
         """They are written while the caller goes on, so they must not be changed."""
         with self._settled():
             if self._file is None:
@@ -41,7 +41,7 @@ class Shelf:
                 offsets.append(self._size + -self._size % _ALIGNMENT)
                 self._size = offsets[-1] + array.nbytes
             self._writing = self._writer.submit(_write, self._file, offsets, arrays)
-        return [Shelved(self, at, len(array), array.dtype) for at, array in zip(offsets, arrays, strict=True)]
+        return [Spilled(self, at, len(array), array.dtype) for at, array in zip(offsets, arrays, strict=True)]
 
     def fill(self, array: NDArray[Any], offset: int) -> None:
         assert self._file is not None
@@ -89,10 +89,10 @@ def _write(file: IO[bytes], offsets: list[int], arrays: list[NDArray[Any]]) -> N
 
 
 @dataclass(frozen=True)
-class Shelved:
-    """A flat array on a shelf. Slicing it reads that part."""
+class Spilled:
+    """A flat array in a spill file. Slicing it reads that part."""
 
-    shelf: Shelf
+    spill_file: SpillFile
     offset: int
     length: int
     dtype: np.dtype[Any]
@@ -100,9 +100,9 @@ class Shelved:
     def __getitem__(self, part: slice) -> NDArray[Any]:
         start, stop, _ = part.indices(self.length)
         array = np.empty(stop - start, self.dtype)
-        self.shelf.fill(array, self.offset + start * self.dtype.itemsize)
+        self.spill_file.fill(array, self.offset + start * self.dtype.itemsize)
         return array
 
     def mapped(self) -> NDArray[Any]:
         """All of it, read-only and without a copy."""
-        return np.frombuffer(self.shelf.map(self.offset, self.length * self.dtype.itemsize), self.dtype)
+        return np.frombuffer(self.spill_file.map(self.offset, self.length * self.dtype.itemsize), self.dtype)
