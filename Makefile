@@ -1,9 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 NATIVE := $(shell find pacer replay -name '*.pyx' -o -name '*.pxd' -o -name '*.h')
 
-.PHONY: demo test lint bench bench-peer sanitize packages clean
+.PHONY: demo test lint keywords bench bench-peer sanitize fuzz upgrade packages clean
 
 demo: $(VENV)/.replay
 	$(BIN)/pacer demo --report demo.html
@@ -17,6 +18,9 @@ lint: $(VENV)/.dev
 	PATH="$(abspath $(BIN)):$$PATH" cython-lint $(filter-out %.h,$(NATIVE)) benchmarks/*.pyx
 	$(BIN)/mypy
 
+keywords:
+	$(PYTHON) tools/write_keywords.py
+
 bench: $(VENV)/.dev
 	$(BIN)/pytest benchmarks --benchmark-columns=min,median,rounds --benchmark-sort=name
 
@@ -28,8 +32,24 @@ bench-peer: $(VENV)/.dev
 	$(VENV)-rlbidder/bin/pip install --quiet rlbidder==0.1.0 "pandas<3"
 	RLBIDDER_PYTHON=$(VENV)-rlbidder/bin/python $(BIN)/pytest benchmarks/test_loop.py -k rlbidder
 
+# A browser does not start under the sanitizers' runtime, and runs none of the compiled code.
 sanitize: $(VENV)/.dev
-	.ci/sanitize $(BIN)/python
+	.ci/sanitize $(BIN)/python --ignore tests/replay/report/test_report.py
+
+FUZZ_CASES ?= 200000
+fuzz: $(VENV)/.dev
+	PACER_FUZZ_CASES=$(FUZZ_CASES) .ci/sanitize $(BIN)/python tests/test_fuzz.py
+
+# The last release, built from git, beside this tree.
+RELEASE := 511b132
+upgrade: $(VENV)/.dev build/$(RELEASE)/.built
+	PACER_RELEASE=$(abspath build/$(RELEASE)) $(BIN)/pytest tests/test_upgrade.py
+
+build/$(RELEASE)/.built: | $(VENV)/.tools
+	@echo "Building release $(RELEASE). This takes a minute or two, once."
+	mkdir -p $(@D) && git archive $(RELEASE) | tar -x -C $(@D)
+	cd $(@D) && $(abspath $(BIN))/python setup.py --quiet build_ext --inplace
+	@touch $@
 
 packages:
 	PYTHON=$(PYTHON) .ci/packages
@@ -40,9 +60,21 @@ clean:
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "pacer needs Python 3.11 or newer: make PYTHON=python3.11")'
-	$(PYTHON) -m venv $(VENV)
+	@echo "Making a virtual environment in $(VENV)."
+	@$(PYTHON) -m venv $(VENV)
 
-# A stamp for each extra. Installing compiles the extensions in place.
-$(VENV)/.replay $(VENV)/.dev: $(VENV)/.%: pyproject.toml setup.py $(NATIVE) | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+$(VENV)/.tools: pyproject.toml | $(BIN)/python
+	@echo "Installing Cython and setuptools."
+	@$(PIP) $$($(BIN)/python -c 'import tomllib; print(*tomllib.load(open("$<", "rb"))["build-system"]["requires"])')
+	@touch $@
+
+$(VENV)/.compiled: setup.py $(NATIVE) $(VENV)/.tools
+	@echo "Compiling what has changed. The first time takes about half a minute on two cores."
+	@$(BIN)/python setup.py --quiet build_ext --inplace
+	@touch $@
+
+# A stamp for each extra. Installing finds the modules compiled already.
+$(VENV)/.replay $(VENV)/.dev: $(VENV)/.%: pyproject.toml | $(VENV)/.compiled
+	@echo "Installing pacer and the packages of its extra '$*'."
+	@$(PIP) --no-build-isolation --editable ".[$*]"
 	@touch $(VENV)/.replay $@

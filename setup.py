@@ -4,8 +4,10 @@ import os
 import sys
 from pathlib import Path
 
+import Cython
 from Cython.Build import cythonize
 from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
 
 # Every vector width must give the same bits, so nothing here may change a result: no fused
 # multiply-add and no fast-math. The two -fno flags drop only errno and traps, which block vectorising.
@@ -13,6 +15,9 @@ GCC_FLAGS = ["-O3", "-g0", "-ffp-contract=off", "-fno-math-errno", "-fno-trappin
 FLAGS = ["/O2", "/fp:precise"] if sys.platform == "win32" else GCC_FLAGS
 SANITIZE = bool(os.environ.get("PACER_SANITIZE"))
 SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-O1", "-g"] if SANITIZE else []
+# These spend their time in the interpreter's calls, so optimising them further would only slow the build.
+GLUE = {"_setup", "_state", "_status", "_planner"}
+GLUE_FLAGS = [] if sys.platform == "win32" else ["-O1"]
 
 DIRECTIVES = {
     "language_level": 3,
@@ -25,11 +30,46 @@ DIRECTIVES = {
     "binding": False,
     "embedsignature": True,
     "embedsignature.format": "clinic",
+    # No hot path calls a Python method, and this shortcut is a tenth of the generated C.
+    "optimize.unpack_method_calls": False,
 }
+BUILD = Path("build")
 
 
-def sources(pattern: str) -> list[Path]:
-    return sorted(path for package in ("pacer", "replay") for path in Path(package).rglob(pattern))
+class BuildWhatChanged(build_ext):
+    """Translates and compiles on every core. An editable install reuses the last build, not a temporary folder."""
+
+    def run(self) -> None:
+        if self.inplace or self.editable_mode:
+            self.build_temp, self.build_lib = str(BUILD / "objects"), str(BUILD / "modules")
+        # Cython notices a changed source or header, but not a change of its own version or of these settings.
+        recipe, stamp = (
+            repr([Cython.__version__, DIRECTIVES, FLAGS, SANITIZERS, sorted(GLUE)]),
+            BUILD / "recipe",
+        )
+        changed = not stamp.exists() or stamp.read_text() != recipe
+        cores = self.parallel = os.cpu_count() or 1
+        translated = cythonize(
+            self.extensions,
+            build_dir=str(BUILD / "cython"),
+            compiler_directives=DIRECTIVES,
+            nthreads=cores,
+            force=changed,
+        )
+        for extension, done in zip(self.extensions, translated, strict=True):
+            extension.sources, extension.depends, extension.include_dirs = (
+                done.sources,
+                done.depends,
+                done.include_dirs,
+            )
+        stamp.write_text(recipe)
+        super().run()
+
+    def build_extension(self, extension: Extension) -> None:
+        built = Path(self.get_ext_fullpath(extension.name))
+        if not built.exists() or Path(extension.sources[0]).stat().st_mtime > built.stat().st_mtime:
+            print(f"Compiling {extension.name}\n", end="", flush=True)
+        super().build_extension(extension)
 
 
 def extensions() -> list[Extension]:
@@ -37,17 +77,12 @@ def extensions() -> list[Extension]:
         Extension(
             ".".join(path.with_suffix("").parts),
             [path.as_posix()],
-            include_dirs=["."],
-            depends=[header.as_posix() for header in sources("*.h")],
-            extra_compile_args=FLAGS + SANITIZERS,
+            extra_compile_args=FLAGS + GLUE_FLAGS * (path.stem in GLUE) + SANITIZERS,
             extra_link_args=SANITIZERS,
         )
-        for path in sources("*.pyx")
+        for path in sorted(path for package in ("pacer", "replay") for path in Path(package).rglob("*.pyx"))
     ]
 
 
 if __name__ == "__main__":
-    setup(
-        ext_modules=cythonize(extensions(), build_dir="build/cython", compiler_directives=DIRECTIVES),
-        options={"build_ext": {"parallel": os.cpu_count()}},
-    )
+    setup(ext_modules=extensions(), cmdclass={"build_ext": BuildWhatChanged})

@@ -6,7 +6,7 @@ import pytest
 from pacer import Agent
 from replay.studies.speed import measure_latency
 from tests.support.markets import T0, flight_of
-from tests.support.reference import PAPER_RULES, RULES
+from tests.support.reference import RULES
 
 CALLS = 200_000
 OPEN_HOLDS = 1_000_000
@@ -37,7 +37,7 @@ def test_bid_and_observe(ratio, empty, auctions, rule):
     ratio(
         bid_and_observe,
         lambda: two_empty_calls(empty, auctions),
-        target=1.25 if rule in PAPER_RULES else None,
+        target=1.6,
         rounds=41,
         prepare=lambda: (Agent(0.0202 * CALLS, CALLS, algorithm=rule), auctions),
         per=CALLS,

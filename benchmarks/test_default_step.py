@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import replay
-from pacer import config
+from pacer.rules import RULES
 
 
 @pytest.fixture(scope="module")
@@ -36,7 +36,7 @@ def share_won(result):
     ],
 )
 def test_gain(note, real_logs, rule, gain, auction, monkeypatch):
-    monkeypatch.setitem(config._GAIN, rule, gain)
+    monkeypatch.setitem(RULES, rule, RULES[rule]._replace(gain=gain))
     options = {"algorithm": rule, "auction": auction}
     alone = [
         share_won(replay.run(log, budget_fraction=1 / n, **options)) for log in real_logs for n in (2, 8, 32)

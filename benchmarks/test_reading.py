@@ -66,3 +66,14 @@ def test_ten_times_the_log_from_parquet(folder, note):
         note(f"{long / short:6.2f}x  ({long:,.1f} against {short:,.1f} s)  {verdict}")
     peak = max(long["peak"] for _, long in runs) / 1e9
     note(f"{peak:6.2f} GB at the peak  target 2: {'met' if peak < 2 else 'MISSED'}")
+
+
+def test_load_csv_without_our_splitter(folder, ratio, monkeypatch):
+    """What `_split.pyx` earns: without it, every block goes to polars."""
+
+    def without():
+        with monkeypatch.context() as patch:
+            patch.setattr("replay.logs.files.delimited.split", lambda *_: None)
+            replay.read_log(folder / "log.csv")
+
+    ratio(without, lambda: replay.read_log(folder / "log.csv"), rounds=7)

@@ -3,7 +3,6 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from pacer import _shortcuts  # noqa: F401
 from pacer._core import Agent, Hold
 from pacer.config import AgentConfig
 from pacer.errors import AmountError, PacerError, SnapshotError, StoreError, UnknownHoldError, UsageError
@@ -13,6 +12,8 @@ from pacer.status import Settlement, Status
 if TYPE_CHECKING:
     from pacer.fleet import Fleet
     from pacer.shared import SharedAgent, SharedFleet
+
+__version__ = "0.1.0"
 
 __all__ = [
     "Agent",

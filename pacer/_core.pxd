@@ -1,8 +1,7 @@
 from libc.math cimport INFINITY
 from libc.stdint cimport int64_t, uint32_t
 
-from pacer._kernel.account cimport Account, bill, count_auctions, offer
-from pacer._kernel.rules cimport Learner, learn, note_win, step
+from pacer._kernel.account cimport Account, count_auctions
 
 
 # An agent's price until `good_until`, kept in a fleet's own array so that pricing need not visit the agent.
@@ -53,28 +52,3 @@ cdef inline void catch_up(Agent agent) noexcept:
         if quote.shading < INFINITY:
             count_auctions(&agent.account, quote.auctions, quote.ceiling > 0.0)
         quote.auctions, quote.good_until = 0, -INFINITY
-
-
-cdef inline double start_bid(Agent agent, double value, double asked, double now) noexcept:
-    agent.awaiting, agent.open_value = True, value
-    agent.open_bid = offer(&agent.account, value, asked, now)
-    agent.account.counts.bids += agent.open_bid > 0.0
-    return agent.open_bid
-
-
-cdef inline void finish_bid(Agent agent, double spend, double won, const double* prediction) noexcept:
-    """`won` is the value won, or -1 for that which was bid on."""
-    cdef Account* account = &agent.account
-    cdef Learner* learner = &account.pacer.learner
-    if spend > 0.0 or won >= 0.0:
-        account.counts.over_bid_bills += spend > agent.open_bid
-        catch_up(agent)
-        bill(account, account.holds.next_id, spend, 0.0)
-        note_win(&account.pacer.limit, account.pacer.rule, learner, agent.open_value if won < 0.0 else won, spend)
-    agent.awaiting, agent.open_bid = False, 0.0
-    if account.run.round_open:
-        if prediction == NULL:
-            learn(account.pacer.rule, learner, account.run.unlearned)
-        else:
-            step(account.pacer.rule, learner, learner.target_spend - account.run.unlearned, prediction[0])
-        account.run.round_open, account.run.unlearned = False, 0.0

@@ -1,12 +1,12 @@
 import os
 from datetime import date, datetime
-from typing import final
+from typing import Self, Unpack, final
 
-from pacer.config import AgentConfig, Algorithm
-from pacer.flight import Flight
+from pacer.config import AgentConfig
+from pacer.keywords import AgentSettings
 from pacer.status import Settlement, Status
 
-def restore_agent(snapshot: bytes) -> Agent: ...
+def restore_agent(snapshot: bytes, cls: type[Agent] = ...) -> Agent: ...
 
 @final
 class Hold:
@@ -17,32 +17,10 @@ class Hold:
 
 class Agent:
     def __init__(
-        self,
-        budget: float | None = None,
-        horizon: int | None = None,
-        *,
-        flight: Flight | None = None,
-        daily_budget: float | None = None,
-        algorithm: Algorithm = "sgd",
-        step_size: float | None = None,
-        step_scale: float = 1.0,
-        max_value: float | None = None,
-        max_multiplier: float | None = None,
-        initial_multiplier: float = 0.0,
-        optimism: float = 0.5,
-        integral_gain: float = 10.0,
-        derivative_gain: float = 0.0,
-        seed: int = 0,
-        min_return_on_spend: float | None = None,
-        max_cost_per_action: float | None = None,
-        value_per_action: float | None = None,
-        hold_seconds: float = 60.0,
-        hold_fraction: float = 1.0,
-        memory_seconds: float = 86_400.0,
-        campaign: str | None = None,
+        self, budget: float | None = None, horizon: int | None = None, **settings: Unpack[AgentSettings]
     ) -> None: ...
-    @staticmethod
-    def from_config(config: AgentConfig) -> Agent: ...
+    @classmethod
+    def from_config(cls, config: AgentConfig) -> Self: ...
     def bid(self, value: float, now: float | None = None) -> float: ...
     def bid_per_click(self, value_per_click: float, now: float | None = None) -> float: ...
     def observe(self, spend: float, prediction: float | None = None, value: float | None = None) -> None: ...
@@ -60,11 +38,11 @@ class Agent:
     def status(self, now: float | None = None) -> Status: ...
     def daily_spend(self) -> dict[date, float]: ...
     def snapshot(self) -> bytes: ...
-    @staticmethod
-    def restore(snapshot: bytes) -> Agent: ...
+    @classmethod
+    def restore(cls, snapshot: bytes) -> Self: ...
     def save(self, path: str | os.PathLike[str]) -> None: ...
-    @staticmethod
-    def load(path: str | os.PathLike[str]) -> Agent: ...
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self: ...
     @property
     def config(self) -> AgentConfig: ...
     @property

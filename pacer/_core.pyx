@@ -5,13 +5,14 @@ from libc.float cimport DBL_MAX
 from libc.math cimport NAN, isfinite, isnan
 
 from pacer._kernel.account cimport (
-    amend, auction_time, close_account, offer, open_account, open_hold, pass_time, release, settle,
-    spendable,
+    auction_time, bill, close_account, offer, open_hold, pass_time, release, settle, spendable,
 )
 from pacer._kernel.holds cimport make_room
 from pacer._kernel.ledger cimport can_book, from_ticks
-from pacer._kernel.rules cimport OFTRL, OMD
-from pacer._state cimport export_state, import_state, next_multiplier, spend_by_day, status_of
+from pacer._kernel.rules cimport OFTRL, OMD, Learner, learn, note_win, step
+from pacer._setup cimport amend, open_account
+from pacer._state cimport export_state, import_state
+from pacer._status cimport next_multiplier, spend_by_day, status_of
 
 import os
 from functools import lru_cache
@@ -21,9 +22,11 @@ from threading import RLock
 
 from pacer import snapshot as snapshots
 from pacer._events import emit
+from pacer._signatures import AgentSignature
 from pacer.config import AgentConfig
 from pacer.errors import AmountError, UnknownHoldError, UsageError
 from pacer.flight import Flight
+from pacer.rules import RULES
 from pacer.status import Settlement
 
 cdef extern from *:
@@ -111,21 +114,48 @@ cdef object unobserved(Agent agent):
     )
 
 
+cdef inline double start_bid(Agent agent, double value, double asked, double now) noexcept:
+    agent.awaiting, agent.open_value = True, value
+    agent.open_bid = offer(&agent.account, value, asked, now)
+    agent.account.counts.bids += agent.open_bid > 0.0
+    return agent.open_bid
+
+
+cdef inline void finish_bid(Agent agent, double spend, double won, const double* prediction) noexcept:
+    """`won` is the value won, or -1 for that which was bid on."""
+    cdef Account* account = &agent.account
+    cdef Learner* learner = &account.pacer.learner
+    if spend > 0.0 or won >= 0.0:
+        account.counts.over_bid_bills += spend > agent.open_bid
+        catch_up(agent)
+        bill(account, account.holds.next_id, spend, 0.0)
+        note_win(&account.pacer.limit, account.pacer.rule, learner, agent.open_value if won < 0.0 else won, spend)
+    agent.awaiting, agent.open_bid = False, 0.0
+    if account.run.round_open:
+        if prediction == NULL:
+            learn(account.pacer.rule, learner, account.run.unlearned)
+        else:
+            step(account.pacer.rule, learner, learner.target_spend - account.run.unlearned, prediction[0])
+        account.run.round_open, account.run.unlearned = False, 0.0
+
+
 cdef inline double place(Agent agent, str name, double value, object now) except -1.0:
     cdef Account* account = &agent.account
-    cdef double asked = 0.0, time = 0.0
-    cdef bint clocked = now is not None or account.timed
     if not 0.0 <= value <= DBL_MAX:
         raise bad_amount(name, value)
-    if clocked:
-        asked = read_clock(now)
     if agent.open_bid > 0.0:
         raise unobserved(agent)
-    if clocked:
-        catch_up(agent)
-        time = auction_time(account, asked)
-    cdef double price = start_bid(agent, value, asked, time)
-    if account.leased:
+    # Reading the clock costs more than a bid, so an agent on a horizon does it only while it has holds to expire.
+    if now is not None or account.timed or account.leased or account.holds.oldest != account.holds.next_id:
+        return place_at(agent, value, now)
+    return start_bid(agent, value, 0.0, 0.0)
+
+
+cdef double place_at(Agent agent, double value, object now) except -1.0:
+    cdef double asked = read_clock(now)
+    catch_up(agent)
+    cdef double price = start_bid(agent, value, asked, auction_time(&agent.account, asked))
+    if agent.account.leased:
         agent.offered(value, now is not None)
     return price
 
@@ -144,13 +174,20 @@ cdef double checked_value(double value) except -1.0:
     return value
 
 
-def restore_agent(snapshot):
-    cdef Agent agent = Agent.__new__(Agent)
+def restore_agent(snapshot, cls=Agent):
+    """Pickles name this function, so it stays here."""
+    cdef Agent agent = cls.__new__(cls)
+    if agent.common is not None:
+        raise UsageError("This agent is already set up.")
     with snapshots.unpacking("agent", snapshot) as (header, arrays):
-        config = AgentConfig.model_validate(header["config"])
+        if missing := AgentConfig.model_fields.keys() - header["settings"].keys():
+            raise ValueError(f"it lacks the settings {sorted(missing)}")
+        config, open_bid = AgentConfig.model_validate(header["settings"]), header["open_bid"]
         agent.adopt(config, open_account(&agent.account, config))
-        import_state(&agent.account, header["state"], arrays)
-        agent.awaiting, agent.open_bid, agent.open_value = header["open_bid"]
+        import_state(&agent.account, RULES[config.algorithm].memory, header["state"], arrays)
+        agent.awaiting, agent.open_bid, agent.open_value = open_bid["awaiting"], open_bid["price"], open_bid["value"]
+        if not (0.0 <= agent.open_bid <= DBL_MAX and 0.0 <= agent.open_value <= DBL_MAX):
+            raise ValueError("its open bid cannot be right")
     return agent
 
 
@@ -160,6 +197,8 @@ cdef class Agent:
     Use `bid` and `observe` for one auction at a time, or `reserve`, `settle` and `release` for many at once.
     The keywords are the fields of `AgentConfig`. `now` is epoch seconds, by default the system clock.
     """
+
+    __signature__ = AgentSignature()
 
     def __init__(self, budget=None, horizon=None, **settings):
         config = AgentConfig(budget=budget, horizon=horizon, **settings)
@@ -182,12 +221,12 @@ cdef class Agent:
         self.common = shared_settings(tuple(settings.items()))
         return 0
 
-    @staticmethod
-    def from_config(config):
+    @classmethod
+    def from_config(cls, config):
         """An agent with these settings."""
         if not isinstance(config, AgentConfig):
             raise TypeError(f"config must be an AgentConfig, but is a {type(config).__name__}.")
-        return Agent(**dict(config))
+        return cls(**dict(config))
 
     def bid(self, double value, now=None):
         """The bid for an auction worth `value`: value/(1+μ), cut to what remains. 0.0 means no bid."""
@@ -324,30 +363,35 @@ cdef class Agent:
 
     def snapshot(self):
         """Everything that `Agent.restore` needs to go on bit for bit, holds included."""
+        cdef object open_bid
         with CHANGING:
-            config = self.config.model_dump(mode="json", exclude_defaults=True)
+            config = self.config
+            memory = RULES[config.algorithm].memory
             catch_up(self)
-            open_bid = (self.awaiting, self.open_bid, self.open_value)
-            state, arrays = export_state(&self.account)
-        header = {"config": config, "state": state, "open_bid": open_bid}
+            open_bid = self.awaiting, self.open_bid, self.open_value
+            state, arrays = export_state(&self.account, memory)
+        open_bid = dict(zip(("awaiting", "price", "value"), open_bid))
+        header = {"settings": config.model_dump(mode="json"), "state": state, "open_bid": open_bid}
         return snapshots.pack("agent", header, arrays)
 
-    @staticmethod
-    def restore(snapshot):
+    @classmethod
+    def restore(cls, snapshot):
         """The agent in a snapshot. Raises `SnapshotError` if it is damaged or too new."""
-        return restore_agent(snapshot)
+        return restore_agent(snapshot, cls)
 
     def save(self, path):
         """Write a snapshot to a file, atomically."""
         snapshots.save(self.snapshot(), path)
 
-    @staticmethod
-    def load(path):
+    @classmethod
+    def load(cls, path):
         """The agent that `save` wrote."""
-        return restore_agent(Path(path).read_bytes())
+        return cls.restore(Path(path).read_bytes())
 
     def __reduce__(self):
-        return restore_agent, (self.snapshot(),)
+        if type(self) is Agent:
+            return restore_agent, (self.snapshot(),)
+        return restore_agent, (self.snapshot(), type(self)), self.__getstate__()
 
     @property
     def config(self):

@@ -10,8 +10,10 @@ from libc.math cimport INFINITY
 from libc.stdint cimport int64_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 
-from pacer._kernel.account cimport JITTER_SECONDS, Account, auction_time, biddable, flight_end, in_flight, next_expiry, offer
 from pacer._core cimport Agent, Quote, bad_amount, catch_up, read_clock
+from pacer._kernel.account cimport (
+    JITTER_SECONDS, Account, auction_time, biddable, flight_end, in_flight, next_expiry, offer,
+)
 from pacer._kernel.hints cimport prefetch
 from pacer._kernel.rules cimport THROTTLE, lesser, paced_bid
 

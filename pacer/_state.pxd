@@ -1,8 +1,5 @@
 from pacer._kernel.account cimport Account
 
 
-cdef object status_of(const Account* account, object flight, double horizon, double now)
-cdef dict spend_by_day(const Account* account, object flight)
-cdef double next_multiplier(const Account* account) noexcept nogil
-cdef tuple export_state(const Account* account)
-cdef int import_state(Account* account, dict state, bytes arrays) except -1
+cdef tuple export_state(const Account* account, tuple memory)
+cdef int import_state(Account* account, tuple memory, dict state, bytes arrays) except -1

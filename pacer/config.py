@@ -2,34 +2,21 @@
 
 import math
 import os
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self, Unpack
 
 from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, PlainValidator, model_validator
 
+from pacer._spelling import refuse_unknown
 from pacer.flight import Flight, check_flight, flight_from, flight_to_dict
 from pacer.guarantees import Guarantees, check_guarantees, safe_max_multiplier
-
-Algorithm = Literal["sgd", "ogd", "omd", "oftrl", "adam", "mu", "pid", "throttle", "adaptive"]
+from pacer.keywords import Algorithm as Algorithm
+from pacer.keywords import FileSettings
+from pacer.rules import RULES
 
 _Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 _NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 _Budget = Annotated[float, Field(ge=0, le=1e100, allow_inf_nan=False)]
 _Flight = Annotated[Flight, PlainValidator(flight_from), PlainSerializer(flight_to_dict)]
-
-# The default step is this gain over √T, and over ρ too for the rules whose step multiplies money.
-# docs/performance.md has the measurements behind the figures.
-_GAIN = {
-    "sgd": 2.0,
-    "ogd": 2.0,
-    "omd": 2.0,
-    "oftrl": 2.0,
-    "adam": 10.0,
-    "mu": 1.0,
-    "pid": 1.0,
-    "throttle": 1.0,
-    "adaptive": 1.0,
-}
-_UNITLESS_STEP = ("adam", "mu")
 
 
 class AgentConfig(BaseModel):
@@ -79,6 +66,13 @@ class AgentConfig(BaseModel):
     campaign: str | None = None
     """A name for the logs."""
 
+    @model_validator(mode="before")
+    @classmethod
+    def _check_names(cls, settings: Any) -> Any:
+        if isinstance(settings, dict) and not settings.keys() <= cls.model_fields.keys():
+            refuse_unknown(settings, cls.model_fields)
+        return settings
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         if (self.horizon is None) == (self.flight is None):
@@ -98,8 +92,8 @@ class AgentConfig(BaseModel):
                 )
         if (self.max_cost_per_action is None) != (self.value_per_action is None):
             raise ValueError("max_cost_per_action and value_per_action go together.")
-        if self.algorithm == "adaptive" and (self.step_size is not None or self.step_scale != 1):
-            raise ValueError("adaptive sets its own step, so it takes no step_size or step_scale.")
+        if RULES[self.algorithm].step == "own" and (self.step_size is not None or self.step_scale != 1):
+            raise ValueError(f"{self.algorithm} sets its own step, so it takes no step_size or step_scale.")
         if self.max_multiplier is not None and self.initial_multiplier > self.max_multiplier:
             raise ValueError(
                 f"initial_multiplier={self.initial_multiplier} is above max_multiplier={self.max_multiplier}."
@@ -112,12 +106,12 @@ class AgentConfig(BaseModel):
         path: str | os.PathLike[str],
         auction: str = "second-price",
         algorithm: str | None = None,
-        **settings: Any,
+        **settings: Unpack[FileSettings],
     ) -> Self:
         """The settings that `pacer tune` chose for this auction format, with a campaign's own, such as its budget."""
-        from pacer.tuned import read_settings
+        from pacer.tuned import read_settings  # it defines models of its own, which would slow `import pacer`
 
-        return cls(**read_settings(path, auction, algorithm) | settings)
+        return cls(**read_settings(path, auction, algorithm) | dict(settings))
 
     @property
     def target_spend(self) -> float:
@@ -134,8 +128,8 @@ class AgentConfig(BaseModel):
             return self.step_size
         if self.horizon is None:
             return 0.0
-        step_size = self.step_scale * _GAIN[self.algorithm] / math.sqrt(self.horizon)
-        if self.algorithm in _UNITLESS_STEP or not self.target_spend:
+        step_size = self.step_scale * RULES[self.algorithm].gain / math.sqrt(self.horizon)
+        if RULES[self.algorithm].step == "unitless" or not self.target_spend:
             return step_size
         step_size /= self.target_spend
         return step_size if self.max_value is None else min(step_size, 1 / self.max_value)

@@ -1,10 +1,12 @@
 """Many campaigns' agents in one process."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from copy import copy
+from functools import partial
 from pathlib import Path
 from threading import Lock
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +14,23 @@ from numpy.typing import NDArray
 from pacer import snapshot as snapshots
 from pacer._core import Agent
 from pacer._fleet import Roster
+from pacer._signatures import spelled_out
+from pacer.config import AgentConfig
 from pacer.errors import UsageError
+from pacer.keywords import CampaignSettings
+
+
+def one_source(agent: object, config: object, settings: Mapping[str, object]) -> Agent | Mapping[str, Any]:
+    """The agent or the settings that were given. A config may serve many campaigns, so its own name is left out."""
+    if (agent is not None) + (config is not None) + bool(settings) > 1:
+        raise UsageError("Give either an agent, or an AgentConfig, or settings for a new one.")
+    if isinstance(agent, Agent):
+        return agent
+    if (config := agent if config is None else config) is None:
+        return settings
+    if not isinstance(config, AgentConfig):
+        raise TypeError(f"Expected an AgentConfig, but got a {type(config).__name__}.")
+    return {name: setting for name, setting in config if name != "campaign"}
 
 
 class Fleet(Roster, Mapping[str, Agent]):
@@ -25,18 +43,28 @@ class Fleet(Roster, Mapping[str, Agent]):
         self._handles: dict[str, int] = {}
         self._lock = Lock()
 
-    def add(self, campaign: str, agent: Agent | None = None, /, **settings: Any) -> int:
-        """Add an agent, or make one from `AgentConfig` settings. Returns the campaign's handle."""
-        if not isinstance(campaign, str):
-            raise TypeError(f"A campaign's name is text, not a {type(campaign).__name__}.")
-        if agent is not None and settings:
-            raise UsageError("Give either an agent or settings for a new one.")
-        agent = Agent(campaign=campaign, **settings) if agent is None else agent
+    @spelled_out
+    def add(
+        self,
+        campaign: str,
+        agent: Agent | AgentConfig | None = None,
+        /,
+        *,
+        config: AgentConfig | None = None,
+        **settings: Unpack[CampaignSettings],
+    ) -> int:
+        """Add an agent, or make one from an `AgentConfig` or from its settings. Returns the campaign's handle."""
+        agent = self._agent_for(campaign, one_source(agent, config, settings))
         with self._lock:
             if campaign in self._handles:
                 raise UsageError(f"The fleet already has a campaign {campaign!r}.")
             handle = self._handles[campaign] = self._seat(agent)
         return handle
+
+    def _agent_for(self, campaign: str, source: Agent | Mapping[str, Any]) -> Agent:
+        if not isinstance(campaign, str):
+            raise TypeError(f"A campaign's name is text, not a {type(campaign).__name__}.")
+        return source if isinstance(source, Agent) else Agent(campaign=campaign, **source)
 
     def remove(self, campaign: str) -> Agent:
         """Stop pricing a campaign. Its handle prices at 0 from now on; its agent can still take late bills."""
@@ -75,13 +103,21 @@ class Fleet(Roster, Mapping[str, Agent]):
 
     @classmethod
     def restore(cls, snapshot: bytes) -> Self:
-        fleet, start = cls(), 0
+        fleet = cls()
+        return fleet._fill(snapshot, {}, fleet.add)
+
+    def _fill(
+        self, snapshot: bytes, subclassed: Mapping[str, Agent], add: Callable[[str, Agent], int]
+    ) -> Self:
+        start = 0
         with snapshots.unpacking("fleet", snapshot) as (header, parts):
-            fleet._lay_out(header["generations"], header["vacant"] + header["seats"][::-1])
+            self._lay_out(header["generations"], header["vacant"] + header["seats"][::-1])
             for campaign, size in zip(header["campaigns"], header["sizes"], strict=True):
-                fleet.add(campaign, Agent.restore(parts[start : start + size]))
+                own = subclassed.get(campaign)
+                agent = Agent.restore(parts[start : start + size]) if own is None else copy(own)
+                add(campaign, agent)
                 start += size
-        return fleet
+        return self
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a snapshot to a file, atomically."""
@@ -91,8 +127,22 @@ class Fleet(Roster, Mapping[str, Agent]):
     def load(cls, path: str | os.PathLike[str]) -> Self:
         return cls.restore(Path(path).read_bytes())
 
+    def __getstate__(self) -> dict[str, Any]:
+        """What a subclass has added."""
+        return {name: own for name, own in self.__dict__.items() if name not in ("_handles", "_lock")}
+
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self).restore, (self.snapshot(),)
+        """A snapshot names no class, so agents of a subclass are pickled beside it."""
+        agents = {campaign: self.get(campaign) for campaign in self}
+        subclassed = {name: agent for name, agent in agents.items() if agent and type(agent) is not Agent}
+        return restore_fleet, (self.snapshot(), type(self), subclassed), self.__getstate__()
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {len(self):,} campaigns>"
+
+
+def restore_fleet(snapshot: bytes, cls: type[Fleet], subclassed: Mapping[str, Agent]) -> Fleet:
+    """Pickles name this function, so it stays here. Like any unpickling, it runs none of a subclass's own code."""
+    fleet = cls.__new__(cls)
+    Fleet.__init__(fleet)
+    return fleet._fill(snapshot, subclassed, partial(Fleet.add, fleet))

@@ -1,12 +1,32 @@
 """The conditions that Gaitonde, Li, Light, Lucier and Slivkins put on an agent's settings."""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
-if TYPE_CHECKING:
-    from pacer.config import AgentConfig
+from pacer.rules import RULES
 
-_PROVEN = ("sgd", "ogd", "omd", "oftrl")
+
+class Judged(Protocol):
+    """What the conditions read of an `AgentConfig`."""
+
+    @property
+    def algorithm(self) -> str: ...
+    @property
+    def budget(self) -> float | None: ...
+    @property
+    def flight(self) -> object: ...
+    @property
+    def max_value(self) -> float | None: ...
+    @property
+    def initial_multiplier(self) -> float: ...
+    @property
+    def target_spend(self) -> float: ...
+    @property
+    def effective_step_size(self) -> float: ...
+    @property
+    def effective_max_multiplier(self) -> float: ...
+    @property
+    def effective_return_on_spend(self) -> float | None: ...
 
 
 class Guarantee(NamedTuple):
@@ -42,11 +62,11 @@ def safe_max_multiplier(algorithm: str, value_ratio: float) -> float:
     return value_ratio if algorithm == "sgd" else 2 * value_ratio + 1
 
 
-def check_guarantees(config: "AgentConfig") -> Guarantees:
+def check_guarantees(config: Judged) -> Guarantees:
     def none(reason: str) -> Guarantees:
         return Guarantees(*[Guarantee((reason,))] * len(Guarantees._fields))
 
-    if config.algorithm not in _PROVEN:
+    if not RULES[config.algorithm].proven:
         return none(f"the paper proves nothing for {config.algorithm}")
     if config.flight is not None:
         return none("the paper counts auctions, and a flight paces by the clock")

@@ -2,7 +2,8 @@
 
     magic "PACR" | version: u16 | length of the header: u32 | header: JSON | arrays | CRC-32 of all before: u32
 
-All numbers are little-endian. JSON prints floats so that they read back bit for bit.
+All numbers are little-endian. JSON prints floats so that they read back bit for bit. An agent's header has
+every setting by its public name, and the state that `_state.pyx` lists. A fleet's arrays are its agents' snapshots.
 """
 
 import json
@@ -15,9 +16,10 @@ from pathlib import Path
 from typing import Any
 
 from pacer._files import replacing
+from pacer._migrations import MIGRATIONS
 from pacer.errors import SnapshotError
 
-VERSION = 1
+VERSION = len(MIGRATIONS) + 1
 
 _MAGIC = b"PACR"
 _PREFIX = struct.Struct("<4sHI")
@@ -32,7 +34,7 @@ def pack(kind: str, header: dict[str, Any], arrays: bytes) -> bytes:
 
 @contextmanager
 def unpacking(kind: str, snapshot: bytes) -> Iterator[tuple[dict[str, Any], bytes]]:
-    """The header and the arrays. If the block cannot make sense of them, the snapshot is damaged."""
+    """The header and the arrays, in the present version. If the block fails on them, they are damaged."""
     if not isinstance(snapshot, bytes | bytearray | memoryview):
         raise TypeError(
             f"A snapshot is bytes, not a {type(snapshot).__name__}. To read a file, use load(path)."
@@ -43,7 +45,7 @@ def unpacking(kind: str, snapshot: bytes) -> Iterator[tuple[dict[str, Any], byte
     if len(data) < _PREFIX.size + _CHECKSUM.size:
         raise SnapshotError("The snapshot is damaged: it is cut short.")
     _, version, length = _PREFIX.unpack_from(data)
-    if version > VERSION:
+    if not 0 < version <= VERSION:
         raise SnapshotError(
             f"The snapshot has format version {version}, and this release reads up to {VERSION}. "
             "A newer release wrote it, or it is damaged."
@@ -55,7 +57,10 @@ def unpacking(kind: str, snapshot: bytes) -> Iterator[tuple[dict[str, Any], byte
         header = json.loads(body[_PREFIX.size : _PREFIX.size + length])
         if header["kind"] != kind:
             raise SnapshotError(f"This is a snapshot of {header['kind']!r}, not of {kind!r}.")
-        yield header, body[_PREFIX.size + length :]
+        arrays = body[_PREFIX.size + length :]
+        for migrate in MIGRATIONS[version - 1 :] if kind == "agent" else ():
+            header, arrays = migrate(header, arrays)
+        yield header, arrays
     except SnapshotError:
         raise
     except (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError) as error:

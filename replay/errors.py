@@ -1,8 +1,10 @@
 """What the replay raises and warns of."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 
+from pacer._signatures import keywords_of
+from pacer._spelling import did_you_mean
 from pacer.errors import PacerError
 
 
@@ -26,6 +28,15 @@ class BudgetsError(SettingsError):
 
 class ReplayWarning(UserWarning):
     """The replay went on, but set something aside or fell short of what was asked."""
+
+
+def check_keywords(function: Callable[..., object], given: Iterable[str]) -> None:
+    known = keywords_of(function)
+    for name in given:
+        if name not in known:
+            raise SettingsError(
+                f"{function.__name__} has no option {quote(name)}.{did_you_mean(name, known)}"
+            )
 
 
 def warn(message: str) -> None:

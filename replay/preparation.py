@@ -5,13 +5,13 @@ import zlib
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 from pydantic import ValidationError
 
 from pacer import AgentConfig
-from pacer.config import Algorithm
+from pacer.rules import RULES
 from pacer.tuned import read_settings
 from replay.auction import Auction
 from replay.engine.simulation import Bidder, Setup, simulate
@@ -21,7 +21,7 @@ from replay.logs.campaigns import CampaignTable
 from replay.logs.model import Floats, Log, logged_budgets
 
 LOGGED = "logged"
-ALGORITHMS = (*get_args(Algorithm), LOGGED)
+ALGORITHMS = (*RULES, LOGGED)
 
 
 def check_options(

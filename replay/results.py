@@ -1,6 +1,7 @@
 """What a replay returns."""
 
 import os
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,9 @@ import polars as pl
 from replay.errors import SettingsError
 from replay.measures.regret import Hindsight
 from replay.measures.welfare import Bounds
+
+WRITERS: dict[str, Callable[["ReplayResult", Path], object]] = {}
+"""The package fills this in from `replay.report`, which reads results and so cannot be imported here."""
 
 
 @dataclass(frozen=True)
@@ -57,15 +61,11 @@ class ReplayResult:
 
     def write_report(self, path: str | os.PathLike[str]) -> None:
         """One HTML file that opens offline."""
-        from replay.report.html import write_report
-
-        write_report(self, Path(path))
+        WRITERS["report"](self, Path(path))
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """The campaigns as CSV or Parquet, by the path's suffix, with the trace and the market beside them."""
-        from replay.report.export import export_result
-
-        export_result(self, Path(path))
+        WRITERS["export"](self, Path(path))
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `pacer replay --json` prints."""

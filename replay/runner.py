@@ -6,16 +6,18 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from time import perf_counter
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import polars as pl
 
+from pacer._signatures import spelled_out
 from pacer.tuned import is_config, read_settings
 from replay.auction import Auction, AuctionKind
 from replay.engine.simulation import Bidder, Outcome, Setup, simulate
 from replay.engine.timing import Timing
-from replay.errors import SettingsError
+from replay.errors import SettingsError, check_keywords
+from replay.keywords import RunKeywords
 from replay.logs import LogSource, as_log
 from replay.logs.campaigns import read_campaigns
 from replay.logs.model import Log
@@ -29,6 +31,7 @@ from replay.results import MarketResult, ReplayResult, Seconds
 Progress = Callable[[str, float], None]
 
 
+@spelled_out
 def run(
     log: Log | LogSource,
     campaigns: Source | None = None,
@@ -47,7 +50,7 @@ def run(
     welfare_gap: float = 0.005,
     trace_points: int = 200,
     progress: Progress | None = None,
-    **settings: Any,
+    **keywords: Unpack[RunKeywords],
 ) -> ReplayResult:
     """Replay `log` with one agent for each campaign, and measure spend, regret and welfare.
 
@@ -62,6 +65,8 @@ def run(
     """
     report = progress or (lambda stage, done: None)
     started = perf_counter()
+    check_keywords(run, keywords)
+    settings: dict[str, Any] = dict(keywords)
     reading = ReadOptions.take(settings)
     Auction.parse(auction or "gsp", slots)
     if not 0 < welfare_gap < float("inf"):
@@ -96,7 +101,7 @@ def evaluate(
     """Replay and measure. Runs on the same auctions and budgets can share one `optimum`, which is slow to find."""
     started, budgets = perf_counter(), setup.budgets
     steps = StepStore(setup.auction, budgets)
-    outcome = simulate(setup, trace_points, partial(progress, "Replaying"), steps)
+    outcome = simulate(setup, trace_points, partial(progress, "Replaying"), steps.add)
     progress("Measuring regret", 0.0)
     best, value = steps.solve(), outcome.totals["value"]
     if optimum is None:

@@ -4,9 +4,12 @@
 from libc.float cimport DBL_MAX
 from libc.math cimport INFINITY
 from libc.stdint cimport int64_t
-from libc.stdlib cimport realloc
+from libc.stdlib cimport free, realloc
+from libc.string cimport memset
 
-from pacer._kernel.clock cimport ClockRounds, Timetable, learn_round, note_bill, progress_at, round_seconds, span_at, traffic_in
+from pacer._kernel.clock cimport (
+    ClockRounds, Timetable, learn_round, note_bill, progress_at, round_seconds, span_at, traffic_in,
+)
 from pacer._kernel.holds cimport Holds, Slot, forget, is_open, mark_billed, skip_closed, slot_of, was_billed
 from pacer._kernel.ledger cimport Ledger, from_ticks, refresh, to_ticks
 from pacer._kernel.rules cimport (
@@ -80,15 +83,14 @@ cdef struct Account:
     ClockRounds rounds
     Timetable table
     Day* past_days
-    Py_ssize_t past_day_count
+    int64_t past_day_count
 
 
-cdef int configure(Pacer* pacer, object config) except -1
-cdef object open_account(Account* account, object config)
-cdef void close_account(Account* account) noexcept
-cdef object amend(Account* account, object config, double now)
-cdef void replan(Account* account, double now) noexcept nogil
-cdef void recount_held(Account* account) noexcept nogil
+cdef inline void close_account(Account* account) noexcept nogil:
+    free(account.holds.slots)
+    free(account.holds.billed)
+    free(account.past_days)
+    memset(account, 0, sizeof(Account))
 
 
 cdef inline double spendable(const Account* account) noexcept nogil:
@@ -127,6 +129,14 @@ cdef inline void add_held(Account* account, int64_t id, int64_t ticks) noexcept 
     account.pacer.ledger.held_ticks += ticks
     if account.daily and id >= account.run.day_first_id:
         account.today.held_ticks += ticks
+
+
+cdef inline void recount_held(Account* account) noexcept nogil:
+    cdef int64_t id
+    account.pacer.ledger.held_ticks = account.today.held_ticks = 0
+    for id in range(account.holds.oldest, account.holds.next_id):
+        add_held(account, id, held_for(account, slot_of(&account.holds, id).price))
+    refresh_account(account)
 
 
 cdef inline void close_hold(Account* account, int64_t id) noexcept nogil:

@@ -134,8 +134,8 @@ cdef inline void learn_round(
         gain = lesser(pace / sqrt(lesser(rounds.all_bill_squares, 0.5 * pace * typical_bill(rounds))), gain)
     if rule == ADAPTIVE:  # the three terms of adaptive_step, with rounds measured in traffic
         learner.memory.adaptive.rounds += ROUNDS * counted / whole
-        gain = ROUNDS / learner.memory.adaptive.rounds + 0.1 * pace / sqrt(rounds.all_bill_squares) + 0.5 * whole / to_come
-        gain = lesser(gain, 1000.0)
+        gain = ROUNDS / learner.memory.adaptive.rounds + 0.1 * pace / sqrt(rounds.all_bill_squares)
+        gain = lesser(gain + 0.5 * whole / to_come, 1000.0)
     elif step_scale > 0.0:
         gain *= step_scale
     gain = lesser(0.4 * (ends - begins) / delay, gain)

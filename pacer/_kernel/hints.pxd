@@ -1,3 +1,3 @@
-cdef extern from "pacer/_kernel/hints.h" nogil:
+cdef extern from "hints.h" nogil:
     void prefetch "pacer_prefetch"(const void* base, Py_ssize_t bytes) noexcept
     void prefer_huge_pages "pacer_prefer_huge_pages"(void* memory, size_t bytes) noexcept

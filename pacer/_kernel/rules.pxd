@@ -4,9 +4,10 @@
 # underspend, and P clips to [0, max_multiplier].
 
 from libc.math cimport INFINITY, sqrt
+from libc.stdint cimport uint32_t, uint64_t
 
 
-cdef enum Rule:
+cdef enum Rule:  # after the first, in the order of the rows in pacer/rules.py
     FIXED  # never learns: logged bids, and bidding with no pacing
     SGD
     OGD
@@ -17,6 +18,11 @@ cdef enum Rule:
     PID
     THROTTLE
     ADAPTIVE
+    RULE_COUNT
+
+
+cdef enum:
+    MOST_SETTINGS = 3  # that a rule's row may name: as many as `Tuning` holds
 
 
 cdef struct Moments:
@@ -38,7 +44,7 @@ cdef struct AdaptiveMemory:
     double square_sum  # Σg²
 
 
-cdef union Memory:
+cdef union Memory:  # a rule's row in pacer/rules.py names its fields for snapshots, in their order here
     double previous_underspend  # ogd
     double anchor               # omd: μ̂; oftrl: the warm start less εΣg
     Moments adam
@@ -59,8 +65,8 @@ cdef union Tuning:
 
 
 # All doubles, so that the replay can lay many learners out field by field for its vector paths. Compilers
-# unroll that copy for at most 16 fields. Snapshots store the fields in this order.
-cdef struct Learner:
+# unroll that copy for at most 16 fields.
+cdef struct Learner "pacer_learner":
     # What learning may change.
     double multiplier
     double shading        # what a value is divided by; see `reshade`
@@ -171,6 +177,11 @@ cdef inline void toss(Learner* learner) noexcept nogil:
     learner.memory.coin = coin - <double><int>coin
 
 
+cdef inline void seed_coin(Learner* learner, uint64_t seed) noexcept nogil:
+    """Knuth's multiplicative hash, so that neighbouring seeds start far apart."""
+    learner.memory.coin = <double><uint32_t>(seed * 2654435761ULL) / 4294967296.0
+
+
 cdef inline void adaptive_step(Learner* learner, double spend) noexcept nogil:
     """Δlog(1+μ) = −g(1/(ρt) + 0.1/√Σg² + 0.5/left), where ρ = left ÷ rounds left.
 
@@ -197,6 +208,25 @@ cdef inline void reshade(Rule rule, Learner* learner) noexcept nogil:
         learner.shading = learner.least_shading if learner.memory.coin * (1.0 + learner.multiplier) < 1.0 else INFINITY
     else:
         learner.shading = greater(1.0 + learner.multiplier, learner.least_shading)
+
+
+cdef inline void start(
+    Rule rule, Learner* learner, const double* settings, double budget, double horizon, double rounds
+) noexcept nogil:
+    """Fill a zeroed memory and tuning. `settings` are those that the rule's row names."""
+    if rule == OGD:
+        learner.tuning.optimism = settings[0]
+    elif rule == OMD or rule == OFTRL:
+        learner.memory.anchor = learner.multiplier
+    elif rule == PID:
+        learner.tuning.pid = Gains(settings[0] / rounds, settings[1], 1.0 / sqrt(rounds))
+    elif rule == THROTTLE:
+        seed_coin(learner, <uint64_t>settings[0])
+        toss(learner)
+    elif rule == ADAPTIVE:
+        learner.memory.adaptive.left, learner.memory.adaptive.rounds_left = budget, horizon
+        # Its first steps are huge, and would throw a warm start away. So one counts as 1% of the way.
+        learner.memory.adaptive.rounds = 0.01 * rounds if learner.multiplier > 0.0 else 0.0
 
 
 cdef inline void step(Rule rule, Learner* learner, double underspend, double prediction) noexcept nogil:

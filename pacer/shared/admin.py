@@ -3,10 +3,9 @@
 import time
 from typing import Any, NamedTuple
 
-from pacer._core import Agent
 from pacer.config import AgentConfig
 from pacer.errors import AmountError, UsageError
-from pacer.shared import _lease
+from pacer.shared._planner import Planner
 from pacer.shared.books import FIELDS, WORKER_PREFIX, Books
 from pacer.shared.records import Operation, Record, transact
 from pacer.shared.stores.protocol import Store
@@ -25,7 +24,7 @@ def joining(config: AgentConfig | None, name: str | None) -> Operation:
     """Make the campaign if it is missing, and give a worker with a `name` its number."""
 
     def join(record: Record) -> Welcome:
-        books = Books(record, None if config is None else _lease.new_planner(config))
+        books = Books(record, None if config is None else Planner(config))
         number = 0 if name is None else books.add_worker(name, time.time())[0]
         return Welcome(number, books.header.epoch, name or "", books.save())
 
@@ -50,13 +49,11 @@ def amend(
                 raise AmountError(
                     f"{books.planner.spent} is already booked, and a bill is a fact. Give that or more."
                 )
-            _lease.book(
-                books.planner, books.header.day, _ticks(books.planner, "spent", spent - books.planner.spent)
-            )
+            books.planner.book(books.header.day, _ticks(books.planner, "spent", spent - books.planner.spent))
             books.header.halted = False
-        changed = _lease.amend(books.planner, changes, None, now) if changes or spent is not None else False
+        changed = books.planner.amend(changes, None, now) if changes or spent is not None else False
         if paused is not None:
-            changed |= _lease.amend(books.planner, {}, paused, now)
+            changed |= books.planner.amend({}, paused, now)
         books.pass_time(None)
         books.save()
         return changed
@@ -64,10 +61,10 @@ def amend(
     return bool(transact(store, campaign, Operation(change, FIELDS)))
 
 
-def _ticks(planner: Agent, name: str, amount: float) -> int:
-    if not 0 <= amount * _lease.ticks_per_unit(planner) <= 1e18:
+def _ticks(planner: Planner, name: str, amount: float) -> int:
+    if not 0 <= amount * planner.ticks_per_unit <= 1e18:
         raise AmountError(f"{name} must be a number, 0 or more and in the budget's unit, but is {amount!r}.")
-    return round(amount * _lease.ticks_per_unit(planner))
+    return round(amount * planner.ticks_per_unit)
 
 
 def reclaim(store: Store, campaign: str, number: int, spent: float, force: bool = False) -> float:
@@ -81,10 +78,10 @@ def reclaim(store: Store, campaign: str, number: int, spent: float, force: bool 
         quiet = max(SILENT_SECONDS, 2 * books.planner.config.hold_seconds)
         if time.time() - worker.seen < quiet and not force:
             raise UsageError(f"Worker {number} reported within the last {quiet:g} s. Wait, or pass --force.")
-        lease = worker.lease / _lease.ticks_per_unit(books.planner)
+        lease = worker.lease / books.planner.ticks_per_unit
         day = worker.day_of(2**63)
         day[2] += ticks
-        _lease.book(books.planner, day[0], ticks)
+        books.planner.book(day[0], ticks)
         books.set_lease(worker, 0, worker.day, 0)
         books.depart(number, worker, time.time())
         books.save()
@@ -102,8 +99,9 @@ def summary(store: Store, campaign: str) -> dict[str, Any]:
         status, config, scale = (
             books.planner.status(now),
             books.planner.config,
-            _lease.ticks_per_unit(books.planner),
+            books.planner.ticks_per_unit,
         )
+        upgraded = record.get_json("header")["version"] == books.header.version
         expired = {number for due, number in books.header.departed if due < now}
         workers = [
             {
@@ -111,6 +109,8 @@ def summary(store: Store, campaign: str) -> dict[str, Any]:
                 "name": worker.name,
                 "state": "left"
                 if worker.left
+                else "outdated"
+                if worker.outdated and upgraded
                 else "silent"
                 if now - worker.seen > SILENT_SECONDS
                 else "live",

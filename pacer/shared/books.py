@@ -5,6 +5,8 @@
     worker:N         JSON: one worker's lease, its running totals, and its inbox
     billed:CHUNK     one bit for each of 4,096 hold ids
 
+The fields of `Header` and `Worker` are the stored keys. To change one, add a step to `migrations.py`.
+
 Invariant: the header's leases are the sums of the workers', and a lease is raised only while spend plus leases
 stays within the budget. A worker's lease covers all that it could spend without the books hearing of it.
 """
@@ -12,19 +14,19 @@ stays within the budget. A worker's lease covers all that it could spend without
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
-from pacer._core import Agent
 from pacer.errors import SnapshotError, StoreError
-from pacer.shared import _lease
+from pacer.shared._planner import Planner
 from pacer.shared.messages import CHUNK_BITS, ID_BITS
+from pacer.shared.migrations import VERSION, current_header, current_worker
 from pacer.shared.records import Record
 
-VERSION = 1
 FIELDS = ("header", "planner")
 WORKER_PREFIX = "worker:"
 
+_UPGRADED = "Workers of an older release now use up their leases and stop."
 _WORKER_NUMBERS = 2 ** (63 - ID_BITS) - 1
 
 
@@ -65,6 +67,9 @@ class Worker:
     left: bool = False
     finished: bool = False
     """It has left, and none of its holds is still open."""
+    outdated: bool = False
+    """It runs an older release, so it can no longer report."""
+    version: int = VERSION
 
     def day_of(self, hold_id: int) -> list[int]:
         if not self.days:
@@ -81,19 +86,24 @@ def has_bit(bits: bytes | None, hold_id: int) -> bool:
 
 
 class Books:
-    def __init__(self, record: Record, planner: Agent | None = None) -> None:
+    def __init__(self, record: Record, planner: Planner | None = None) -> None:
         """If the campaign is not in the store, it is made with `planner`."""
         self._record = record
         self._workers: dict[int, Worker | None] = {}
         with self._reading():
             stored = record.get_json("header")
-            if stored is not None and stored["version"] > VERSION:
+            if stored is not None and not 0 < stored["version"] <= VERSION:
                 raise StoreError(
                     f"Campaign {record.campaign!r} is stored in format version {stored['version']}, "
-                    f"and this release reads up to {VERSION}."
+                    f"and this release reads up to {VERSION}. Upgrade budget-pacer here."
                 )
             if stored is not None:
-                self.header, self.planner = Header(**stored), Agent.restore(record.get("planner") or b"")
+                self.header = Header(**current_header(stored))
+                self.planner = Planner.restore(record.get("planner") or b"")
+                if stored["version"] < VERSION:
+                    record.warn_once_written(
+                        "store_upgraded", version=VERSION, was=stored["version"], effect=_UPGRADED
+                    )
             elif planner is not None:
                 self.header = Header(os.urandom(8).hex(), int.from_bytes(os.urandom(4)) % _WORKER_NUMBERS)
                 self.planner = planner
@@ -115,7 +125,7 @@ class Books:
         if number not in self._workers:
             with self._reading():
                 stored = self._record.get_json(f"{WORKER_PREFIX}{number}")
-                self._workers[number] = stored and Worker(**stored)
+                self._workers[number] = stored and Worker(**current_worker(stored))
         return self._workers[number]
 
     def add_worker(self, name: str, seen: float, number: int | None = None) -> tuple[int, Worker]:
@@ -139,7 +149,7 @@ class Books:
         worker.lease, worker.day, worker.day_lease = lease, day, day_lease
 
     def pass_time(self, now: float | None) -> None:
-        day = _lease.turn_day(self.planner, now)
+        day = self.planner.turn_day(now)
         if day > self.header.day:
             self.header.day, self.header.day_leased = day, 0
 
@@ -190,5 +200,5 @@ class Books:
             f"{WORKER_PREFIX}{number}": row for number, row in self._workers.items() if row
         }
         for name, content in (contents | {"header": self.header}).items():
-            self._record.put_json(name, vars(content))
+            self._record.put_json(name, {key.name: getattr(content, key.name) for key in fields(content)})
         return snapshot

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from pacer._events import emit
 from pacer.errors import PacerError, StoreError
 from pacer.shared.stores.protocol import REVISION, Store, Write
 
@@ -25,6 +26,7 @@ class Record:
         self._store, self.campaign = store, campaign
         self._known: dict[str, bytes | None] = {field: found.get(field) for field in asked}
         self._changes: dict[str, bytes | None] = {}
+        self.warnings: list[tuple[str, dict[str, object]]] = []
 
     def get(self, field: str) -> bytes | None:
         if field not in self._known:
@@ -45,6 +47,9 @@ class Record:
 
     def put_json(self, field: str, content: Any) -> None:
         self.put(field, json.dumps(content, separators=(",", ":")).encode())
+
+    def warn_once_written(self, event: str, **fields: object) -> None:
+        self.warnings.append((event, fields))
 
     def to_write(self) -> Write | None:
         if not self._changes:
@@ -83,10 +88,12 @@ def transact_all(store: Store, operations: Mapping[str, Operation]) -> dict[str,
                 results[campaign] = result
             else:
                 writes.append(write)
-                pending.append(result)
-        for write, result, made in zip(writes, pending, store.write(writes) if writes else [], strict=True):
+                pending.append((record, result))
+        for (record, result), made in zip(pending, store.write(writes) if writes else [], strict=True):
             if made:
-                results[write.campaign] = result
+                results[record.campaign] = result
+                for event, fields in record.warnings:
+                    emit("warning", event, campaign=record.campaign, **fields)
     for campaign in operations.keys() - results.keys():
         results[campaign] = StoreError(
             f"Too many workers are writing to {campaign!r} at once. Raise sync_seconds."

@@ -2,9 +2,8 @@
 
 from functools import partial
 
-from pacer._core import Agent
 from pacer.errors import StoreError
-from pacer.shared import _lease
+from pacer.shared._planner import Planner
 from pacer.shared.books import FIELDS, WORKER_PREFIX, Books, Worker, billed_field, has_bit
 from pacer.shared.messages import CHUNK_BITS, ID_BITS, Activity, Reply, Report
 from pacer.shared.records import Operation, Record
@@ -23,11 +22,9 @@ def reporting(report: Report) -> Operation:
 
 
 def _apply(report: Report, record: Record) -> Reply | StoreError | None:
-    books = Books(record, None if record.get("header") else Agent.restore(report.witness.planner))
+    books = Books(record, None if record.get("header") else Planner.restore(report.witness.planner))
     worker = books.worker(report.worker)
-    if (worker and worker.name != report.name) or report.ticks_per_unit != _lease.ticks_per_unit(
-        books.planner
-    ):
+    if (worker and worker.name != report.name) or report.ticks_per_unit != books.planner.ticks_per_unit:
         books.header.halted = True
         books.save()
         return StoreError("The store lost this worker's record, and cannot take it back. Restart the worker.")
@@ -50,7 +47,7 @@ def _apply(report: Report, record: Record) -> Reply | StoreError | None:
     worker.forwarded = max(worker.forwarded, report.forwarded_before + len(report.forwarded))
     activity, before = report.position.activity, Activity(*worker.activity)  # type: ignore[arg-type]
     news = Activity(*(max(total - old, 0) for total, old in zip(activity, before, strict=True)))  # type: ignore[arg-type]
-    _lease.learn_from(books.planner, news, report.sync_seconds, report.now)
+    books.planner.learn_from(news, report.sync_seconds, report.now)
     worker.activity = list(activity)
 
     if report.now is not None:
@@ -65,7 +62,7 @@ def _apply(report: Report, record: Record) -> Reply | StoreError | None:
 def _recover(books: Books, report: Report) -> Worker:
     """The store has lost writes that it acknowledged, perhaps other workers' too. So nothing more is leased
     until someone says what was really spent; meanwhile the books show the most that any worker remembers."""
-    witnessed = Agent.restore(report.witness.planner)
+    witnessed = Planner.restore(report.witness.planner)
     worker = books.worker(report.worker)
     reclaimed_long_ago = (
         worker is None and books.header.epoch == report.witness.epoch and books.ever_had(report.worker)
@@ -100,7 +97,7 @@ def _book_totals(books: Books, worker: Worker, report: Report) -> None:
     for row in worker.days:
         period, _, spent = row
         if spent > booked.get(period, 0):
-            _lease.book(books.planner, period, spent - booked.get(period, 0))
+            books.planner.book(period, spent - booked.get(period, 0))
         row[2] = max(spent, booked.get(period, 0))
 
 
@@ -113,13 +110,13 @@ def _forward(books: Books, hold_id: int, ticks: int | None) -> Settlement | None
             owner.losses.append(hold_id)
         return Settlement.PENDING
     if owner is None or hold_id < owner.remembered:
-        _lease.book(books.planner, books.header.day, ticks)
+        books.planner.book(books.header.day, ticks)
         return Settlement.FORGOTTEN
     if not books.mark_chunk(owner, hold_id >> CHUNK_BITS, 1 << hold_id % 2**CHUNK_BITS):
         return Settlement.REPEATED
     day = owner.day_of(hold_id)
     day[2] += ticks
-    _lease.book(books.planner, day[0], ticks)
+    books.planner.book(day[0], ticks)
     books.set_lease(owner, owner.lease - ticks, owner.day, owner.day_lease - ticks * (day[0] == owner.day))
     if not owner.left:
         owner.inbox.append((hold_id, ticks))
@@ -130,7 +127,7 @@ def _grant(books: Books, worker: Worker, report: Report) -> int:
     """An even share, at most, of what nobody else has a claim on. So leases shrink as the budget runs out."""
     position, header = report.position, books.header
     books.set_lease(worker, 0, position.day, 0)
-    unspent, day_unspent = _lease.unspent(books.planner)
+    unspent, day_unspent = books.planner.unspent()
     room = unspent - header.leased - position.held
     if day_unspent is not None:
         room = (

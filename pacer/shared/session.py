@@ -9,10 +9,10 @@ from collections.abc import Callable
 from itertools import islice
 from threading import Event
 
-from pacer._core import Agent
 from pacer._events import emit
 from pacer.errors import StoreError, UsageError
-from pacer.shared import _lease
+from pacer.shared._planner import Planner
+from pacer.shared._worker import Lessee
 from pacer.shared.admin import Welcome
 from pacer.shared.messages import Reply, Report, Witness
 from pacer.status import Settlement
@@ -40,10 +40,11 @@ class ForwardedNotice:
 
 class Session:
     def __init__(
-        self, agent: _lease.Lessee, welcome: Welcome, sync_seconds: float, wake: Callable[[], None]
+        self, agent: Lessee, welcome: Welcome, sync_seconds: float, wake: Callable[[], None]
     ) -> None:
         self.agent, self.sync_seconds = agent, sync_seconds
-        self.planner = Agent.restore(welcome.planner)
+        self.planner = Planner.restore(welcome.planner)
+        self._ticks_per_unit = self.planner.ticks_per_unit  # the worker's own, whatever becomes of the books
         self.campaign = self.planner.config.campaign or ""
         self.halted = self.offline = self.closed = self.changed_terms = False
         self.replied, self.replied_at = Event(), time.monotonic()
@@ -61,7 +62,6 @@ class Session:
         self._warn_after = -math.inf
         self.worker, self._name = 0, ""
         agent._reset(self.planner, wake)
-        vars(agent)["_session"] = self
         self.take_number(welcome)
 
     def take_number(self, welcome: Welcome) -> None:
@@ -70,7 +70,7 @@ class Session:
             self.worker, self._name = welcome.worker, welcome.name
             self.agent._number(welcome.worker)
             # With nothing of its own in the books, it has no quarrel with new ones that show no less spend.
-            if Agent.restore(welcome.planner).spent >= self.planner.spent:
+            if Planner.restore(welcome.planner).spent >= self.planner.spent:
                 self._witness = Witness(welcome.epoch, 0, {}, welcome.planner)
 
     def forward(self, hold_id: int, ticks: int | None) -> ForwardedNotice:
@@ -114,7 +114,7 @@ class Session:
             now,
             time.time(),
             self.sync_seconds,
-            _lease.ticks_per_unit(self.agent),
+            self._ticks_per_unit,
             position,
             wanted,
             self._witness,
@@ -126,7 +126,7 @@ class Session:
 
     def _wanted(self, now: float | None) -> int:
         """Enough for three times the recent demand of one interval."""
-        config, scale = self.agent.config, _lease.ticks_per_unit(self.planner)
+        config, scale = self.agent.config, self.planner.ticks_per_unit
         cap = (
             LEASE_SHARE
             * min(budget for budget in (config.budget, config.daily_budget) if budget is not None)
@@ -164,7 +164,7 @@ class Session:
         if None in reply.outcomes and time.monotonic() > self._warn_after:
             self._warn_after = time.monotonic() + 60
             emit("warning", "unknown_holds", campaign=self.campaign, notices=reply.outcomes.count(None))
-        self.planner = Agent.restore(reply.planner)
+        self.planner = Planner.restore(reply.planner)
         # Holds expire only here, after the bills that other workers took for them. After an outage those
         # workers need a moment to get through first.
         self._grace = 3 if self.offline else max(self._grace - 1, 0)

@@ -15,7 +15,7 @@ from threading import Event, Lock, RLock, Thread, current_thread
 from pacer._events import emit
 from pacer.config import AgentConfig
 from pacer.errors import PacerError, StoreError, UsageError
-from pacer.shared._lease import Lessee
+from pacer.shared._worker import Lessee
 from pacer.shared.admin import Welcome, joining
 from pacer.shared.records import transact, transact_all
 from pacer.shared.reporting import reporting
@@ -30,8 +30,9 @@ _open: list["Syncer"] = []
 
 
 @dataclass
-class _Member:
+class Member:
     session: Session
+    """A fork replaces it."""
     may_rest: bool
     quiet_syncs: int
     """Intervals since it last had news. In a fleet, an idle campaign reports rarely, and at last rests."""
@@ -44,7 +45,7 @@ class Syncer:
         self._store = open_store(url, timeout_seconds)
         self._sync_seconds, self._timeout_seconds = sync_seconds, timeout_seconds
         self.background = background
-        self._members: dict[str, _Member] = {}
+        self._members: dict[str, Member] = {}
         self._closed = False
         self._start_afresh()
         _open.append(self)
@@ -67,19 +68,17 @@ class Syncer:
         finally:
             self._lock.release()
 
-    def add(self, agent: Lessee, campaign: str, config: AgentConfig | None, may_rest: bool) -> None:
+    def add(self, agent: Lessee, campaign: str, config: AgentConfig | None, may_rest: bool) -> Member:
         with self.store() as store:
             if campaign in self._members:
                 raise UsageError(f"The fleet already has a campaign {campaign!r}.")
             welcome = transact(store, campaign, joining(config, None if may_rest else worker_name()))
             session = Session(agent, welcome, self._sync_seconds, partial(self.wake, campaign))
-            self._members[campaign] = _Member(session, may_rest, _RESTING_SYNCS * may_rest + 1)
+            member = self._members[campaign] = Member(session, may_rest, _RESTING_SYNCS * may_rest + 1)
         if config is not None and config != (stored := session.planner.config):
             differing = [name for name, setting in config if setting != getattr(stored, name)]
             emit("warning", "stored_settings_kept", campaign=campaign, differing=differing)
-        if not may_rest:
-            self.sync([campaign])
-        self.start()
+        return member
 
     def wake(self, campaign: str) -> None:
         if self.background:
@@ -150,7 +149,7 @@ class Syncer:
         if errors:
             raise next(iter(errors.values()))
 
-    def _exchange(self, store: Store, batch: dict[str, _Member], leaving: bool) -> dict[str, PacerError]:
+    def _exchange(self, store: Store, batch: dict[str, Member], leaving: bool) -> dict[str, PacerError]:
         for member in batch.values():
             if member.session.has_news:
                 member.quiet_syncs = 0

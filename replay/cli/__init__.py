@@ -2,12 +2,11 @@
 
 import sys
 import warnings
-from importlib.metadata import version
 from typing import Annotated
 
 import typer
 
-from pacer import PacerError
+from pacer import PacerError, __version__
 from replay.cli import benching, inspecting, replaying, simulating, stores, studying, theory
 from replay.cli.output import complain
 from replay.errors import ReplayWarning
@@ -37,7 +36,7 @@ app.command()(benching.bench)
 
 def _print_version(asked: bool) -> None:
     if asked:
-        print(f"pacer {version('budget-pacer')}")
+        print(f"pacer {__version__}")
         raise typer.Exit
 
 

@@ -10,8 +10,9 @@ from typer import Argument, Option
 from replay import SettingsError, read_log
 from replay.cli import options as opt
 from replay.cli.destinations import check_outside
+from replay.cli.forwarding import Keywords, forwards
 from replay.cli.output import console, print_json, progress_bar
-from replay.cli.reading import Logs, Reading, files_of, reads_log
+from replay.cli.reading import READING, Logs, files_of
 from replay.errors import printable
 from replay.logs.inspection import inspect_log
 from replay.logs.options import ReadOptions
@@ -19,8 +20,8 @@ from replay.logs.storage.conversion import write_parquet
 from replay.report.inspection import print_inspection
 
 
-@reads_log
-def inspect(log: Logs, reading: Reading, json: opt.Json = False) -> None:
+@forwards(reading=READING)
+def inspect(log: Logs, reading: Keywords, json: opt.Json = False) -> None:
     """Say what was recognised in a log, and what looks odd."""
     with progress_bar() as progress:
         progress("Reading", 0.0)
@@ -31,11 +32,11 @@ def inspect(log: Logs, reading: Reading, json: opt.Json = False) -> None:
         print_inspection(found, console())
 
 
-@reads_log
+@forwards(reading=READING)
 def convert(
     log: Logs,
     out: Annotated[Path, Argument(metavar="OUT.parquet", help="The file to write.")],
-    reading: Reading,
+    reading: Keywords,
     force: Annotated[bool, Option("--force", help="Replace the file if it exists.")] = False,
 ) -> None:
     """Write any log as native Parquet: checked, in running order, and quick to read."""

@@ -9,8 +9,9 @@ from typer import Argument, Option
 from pacer import Agent, Flight
 from replay import SettingsError, read_log, simulate_exchange
 from replay.cli import options as opt
+from replay.cli.forwarding import Keywords, forwards
 from replay.cli.output import console, print_json
-from replay.cli.reading import Reading, reads_log
+from replay.cli.reading import READING
 from replay.logs.options import ReadOptions
 from replay.logs.traffic import read_traffic
 from replay.preparation import checked_config
@@ -19,7 +20,10 @@ from replay.report.terminal import print_exchange
 _A_MONDAY = datetime(2024, 1, 1, tzinfo=UTC)
 
 
-@reads_log
+@forwards(
+    settings=[opt.TIME["hold_seconds"], opt.HOLD_FRACTION, opt.AGENTS["algorithm"], opt.AGENTS["step_size"]],
+    reading=READING,
+)
 def simulate(
     log: Annotated[list[str], Argument(metavar="LOG", help="One campaign's log, with market prices.")],
     budget: Annotated[float, Option(help="For the whole flight.")],
@@ -31,30 +35,20 @@ def simulate(
     ] = None,
     bill_delay: Annotated[float, Option(help="Bills come up to this many seconds late.")] = 50.0,
     repeat_share: Annotated[float, Option(help="This share of bills comes twice.")] = 0.05,
-    hold_seconds: Annotated[
-        float | None, Option(help="How long a bid holds its money. By default 60.")
-    ] = None,
-    hold_fraction: Annotated[
-        float | None, Option(help="The share of each bid to hold. By default 1.")
-    ] = None,
-    algorithm: opt.Algorithm = None,
-    step_size: opt.StepSize = None,
     auction: Annotated[str, Option(help="second-price or first-price.")] = "second-price",
     *,
-    reading: Reading,
+    settings: Keywords,
+    reading: Keywords,
     seed: Annotated[int, Option(help="For the auctions' times and the bills' delays.")] = 0,
     json: opt.Json = False,
 ) -> None:
     """Spread a log over clock time, and bid on it with a live agent whose bills come late or twice."""
-    if auction not in ("second-price", "first-price") or algorithm == "logged":
+    if auction not in ("second-price", "first-price") or settings.get("algorithm") == "logged":
         raise SettingsError(
             "The simulated exchange runs second-price or first-price auctions, with a pacing rule."
         )
     weights = read_traffic(traffic, ReadOptions(**reading)) if traffic else None
     flight = Flight(_A_MONDAY, _A_MONDAY + timedelta(hours=hours), weights)
-    settings = opt.given(
-        hold_seconds=hold_seconds, hold_fraction=hold_fraction, algorithm=algorithm, step_size=step_size
-    )
     result = simulate_exchange(
         Agent.from_config(checked_config({"budget": budget, "flight": flight, **settings})),
         read_log(log, **reading).load(),

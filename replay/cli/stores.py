@@ -1,6 +1,5 @@
 """`pacer status`, `pacer budget` and `pacer reclaim`."""
 
-import sys
 from contextlib import closing
 from typing import Annotated, Any
 
@@ -11,6 +10,7 @@ from pacer.shared import admin
 from pacer.shared.stores import open_store
 from pacer.shared.stores.protocol import Store
 from replay.cli import options as opt
+from replay.cli.forwarding import Forwarded, Keywords, forwards
 from replay.cli.output import console, print_json
 from replay.errors import SettingsError
 from replay.preparation import first_problem
@@ -21,10 +21,6 @@ Campaign = Annotated[str, Option(help="The campaign's name.")]
 
 
 def _open(url: str) -> "closing[Store]":
-    import structlog
-
-    # Standard output is for the result.
-    structlog.configure(logger_factory=lambda *_: structlog.PrintLogger(sys.stderr))
     return closing(open_store(url, create=False))
 
 
@@ -58,7 +54,7 @@ def _show(campaigns: list[dict[str, Any]]) -> None:
         ]
         for row in campaigns
         for worker in row["workers"]
-        if len(campaigns) == 1 or worker["state"] == "silent"
+        if len(campaigns) == 1 or worker["state"] in ("silent", "outdated")
     ]
     if workers:
         console().print(
@@ -82,18 +78,22 @@ def status(
         _show(campaigns)
 
 
+@forwards(
+    changes=[
+        Forwarded("budget", float, "The new total budget."),
+        Forwarded("daily_budget", float, "The new daily budget."),
+    ]
+)
 def budget(
     url: Url,
     campaign: Campaign,
-    budget: Annotated[float | None, Option(help="The new total budget.")] = None,
-    daily_budget: Annotated[float | None, Option(help="The new daily budget.")] = None,
+    changes: Keywords,
     pause: Annotated[bool | None, Option("--pause/--resume", help="Stop or restart its bidding.")] = None,
     spent: Annotated[
         float | None, Option(help="The true total spend. It restarts a halted campaign.")
     ] = None,
 ) -> None:
     """Set a shared campaign's budget. Workers follow at their next report."""
-    changes = opt.given(budget=budget, daily_budget=daily_budget)
     if not changes and pause is None and spent is None:
         raise SettingsError("Give --budget, --daily-budget, --pause, --resume or --spent.")
     with _open(url) as store:

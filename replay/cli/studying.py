@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, TypeVar
 
 from rich.console import Console
 from typer import Exit, Option
@@ -15,30 +15,31 @@ from pacer.tuned import is_config
 from replay import CompareResult, SettingsError, StudyResult, TuneResult
 from replay.cli import options as opt
 from replay.cli.destinations import Export, Report, check_outputs, write_outputs
+from replay.cli.forwarding import Forwarded, Keywords, forwards
 from replay.cli.output import console, print_json, progress_bar
-from replay.cli.reading import OptionalLogs, Reading, files_of, reads_log
+from replay.cli.reading import READING, OptionalLogs, files_among, files_of
 from replay.errors import printable, quote
 from replay.report.study_tables import print_compare, print_study, print_tune
 from replay.studies.regret_rate import PASSES
 
 Result = TypeVar("Result", TuneResult, CompareResult, StudyResult)
 
-_SHARED = (
-    *("campaigns", "budget", "budget_fraction", "min_auctions"),
-    *("max_multiplier", "seed", "workers", "scheduler"),
+
+def _lengths(passes: str) -> list[int]:
+    try:
+        return [int(length) for length in passes.split(",")]
+    except ValueError:
+        raise SettingsError(f"--passes takes whole numbers such as 1,2,5,10, not {quote(passes)}.") from None
+
+
+_WARM_START = Forwarded("warm_start", bool, "Search the initial multiplier too.")
+_PASSES = Forwarded(
+    "passes",
+    str,
+    "How many times to lengthen the log: the paper's K.",
+    ",".join(map(str, PASSES)),
+    parse=_lengths,
 )
-
-
-def _keywords(options: dict[str, Any]) -> dict[str, Any]:
-    """What the three commands share, from a command's `locals()`: the log, how to read it and where to run."""
-    return opt.given(
-        log=options["log"] or None,
-        **{name: options[name] for name in _SHARED},
-        **options["reading"],
-        algorithm=opt.parse_names(options["algorithm"]),
-        auction=opt.parse_names(options["auction"]),
-        slots=opt.parse_slots(options["slots"]),
-    )
 
 
 @contextmanager
@@ -66,34 +67,22 @@ def _check_out(path: Path) -> None:
         raise SettingsError(f"{path} exists, and is not a config from pacer tune. Choose another --out.")
 
 
-@reads_log
+@forwards(options=[*opt.EVERY_STUDY, _WARM_START], reading=READING)
 def tune(
     log: OptionalLogs = None,
-    campaigns: opt.Campaigns = None,
-    budget: opt.Budget = None,
-    budget_fraction: opt.BudgetFraction = None,
-    algorithm: opt.Algorithms = None,
-    max_multiplier: opt.MaxMultiplier = None,
-    min_auctions: opt.MinAuctions = 1000,
-    auction: opt.AuctionKinds = None,
-    slots: opt.Slots = None,
     *,
-    reading: Reading,
-    seed: opt.SampleSeed = 0,
-    workers: opt.Workers = None,
-    scheduler: opt.Scheduler = None,
-    warm_start: Annotated[bool, Option("--warm-start", help="Search the initial multiplier too.")] = False,
+    options: Keywords,
+    reading: Keywords,
     out: Annotated[Path | None, Option(metavar="FILE.toml", help="Write the settings as a config.")] = None,
     export: Export = None,
     json: opt.Json = False,
 ) -> None:
     """Search each rule's settings on half of the auctions, and score the best on the other half."""
-    keywords = _keywords(locals())
-    check_outputs(None, export, [*files_of(log), campaigns])
+    check_outputs(None, export, [*files_of(log), *files_among(options)])
     if out:
         _check_out(out)
     with _working() as progress:
-        result = replay.tune(**keywords, warm_start=warm_start, progress=progress)
+        result = replay.tune(log or None, **options, **reading, progress=progress)
     if out:
         result.write(out)
     _show(result, print_tune, json)
@@ -102,86 +91,43 @@ def tune(
     print(said, file=sys.stderr)
 
 
-@reads_log
+@forwards(options=opt.REPEATED_STUDY, reading=READING)
 def compare(
     log: OptionalLogs = None,
-    campaigns: opt.Campaigns = None,
-    budget: opt.Budget = None,
-    budget_fraction: opt.BudgetFraction = None,
-    algorithm: opt.Algorithms = None,
-    config: opt.Config = None,
-    max_multiplier: opt.MaxMultiplier = None,
-    min_auctions: opt.MinAuctions = 1000,
-    auction: opt.AuctionKinds = None,
-    slots: opt.Slots = None,
     *,
-    reading: Reading,
-    repeats: opt.Repeats = 20,
-    seed: opt.SampleSeed = 0,
-    workers: opt.Workers = None,
-    scheduler: opt.Scheduler = None,
-    welfare_gap: opt.WelfareGap = 0.005,
+    options: Keywords,
+    reading: Keywords,
     report: Report = None,
     export: Export = None,
     json: opt.Json = False,
 ) -> None:
     """Run the rules side by side on repeated subsamples, and test their differences."""
-    keywords = _keywords(locals())
-    check_outputs(report, export, [*files_of(log), campaigns, config])
+    check_outputs(report, export, [*files_of(log), *files_among(options)])
     with _working() as progress:
-        result = replay.compare(
-            **keywords, config=config, repeats=repeats, welfare_gap=welfare_gap, progress=progress
-        )
+        result = replay.compare(log or None, **options, **reading, progress=progress)
     _show(result, print_compare, json)
     write_outputs(result, report, export)
 
 
-@reads_log
+@forwards(options=[*opt.REPEATED_STUDY, _PASSES], reading=READING)
 def study(
     log: OptionalLogs = None,
-    campaigns: opt.Campaigns = None,
-    budget: opt.Budget = None,
-    budget_fraction: opt.BudgetFraction = None,
-    algorithm: opt.Algorithms = None,
-    config: opt.Config = None,
-    max_multiplier: opt.MaxMultiplier = None,
-    min_auctions: opt.MinAuctions = 1000,
-    auction: opt.AuctionKinds = None,
-    slots: opt.Slots = None,
     *,
-    reading: Reading,
-    repeats: opt.Repeats = 20,
-    seed: opt.SampleSeed = 0,
-    workers: opt.Workers = None,
-    scheduler: opt.Scheduler = None,
-    passes: Annotated[str, Option(help="How many times to lengthen the log: the paper's K.")] = ",".join(
-        map(str, PASSES)
-    ),
+    options: Keywords,
+    reading: Keywords,
     checkpoint: Annotated[
         Path | None,
         Option(help="Keep finished runs in this file. By default they wait in your cache folder."),
     ] = None,
-    welfare_gap: opt.WelfareGap = 0.005,
     report: Report = None,
     export: Export = None,
     json: opt.Json = False,
 ) -> None:
     """Measure how fast each rule's regret grows, and print the paper's table. Run it again to resume."""
-    keywords = _keywords(locals())
-    try:
-        lengths = [int(length) for length in passes.split(",")]
-    except ValueError:
-        raise SettingsError(f"--passes takes whole numbers such as 1,2,5,10, not {quote(passes)}.") from None
-    check_outputs(report, export, [*files_of(log), campaigns, config])
+    check_outputs(report, export, [*files_of(log), *files_among(options)])
     with _working(" Run the same command to resume.") as progress:
         result = replay.study(
-            **keywords,
-            config=config,
-            passes=lengths,
-            repeats=repeats,
-            welfare_gap=welfare_gap,
-            checkpoint=checkpoint or True,
-            progress=progress,
+            log or None, **options, **reading, checkpoint=checkpoint or True, progress=progress
         )
     _show(result, print_study, json)
     write_outputs(result, report, export)

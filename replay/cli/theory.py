@@ -5,21 +5,24 @@ from typing import Annotated
 from typer import Option
 
 from replay.cli import options as opt
+from replay.cli.forwarding import Keywords, forwards
 from replay.cli.output import console, print_json
 from replay.report.terminal import amount, plain_table, share
 from replay.studies import drift as drifting
 from replay.studies import two_bidders as example
 
+_AUCTIONS = opt.MARKET["auctions"]._replace(default=100_000)
 
+
+@forwards(size=[_AUCTIONS, opt.MARKET["seed"]])
 def drift(
-    auctions: opt.Auctions = 100_000,
+    size: Keywords,
     auction: Annotated[str, Option(help="second-price or first-price.")] = "second-price",
     runs: Annotated[int, Option(help="How many draws to average.")] = 20,
-    seed: opt.Seed = 0,
     json: opt.Json = False,
 ) -> None:
     """Pacing regret against the perfect pacing sequence, in steady, drifting and switching markets."""
-    rows = drifting.pacing_regret(auctions=auctions, auction=auction, runs=runs, seed=seed).to_dicts()
+    rows = drifting.pacing_regret(auction=auction, runs=runs, **size).to_dicts()
     if json:
         return print_json({"pacing_regret": rows})
     cells = [
@@ -38,13 +41,14 @@ def drift(
     return console().print(plain_table(header, cells))
 
 
+@forwards(size=[_AUCTIONS])
 def two_bidders(
-    auctions: opt.Auctions = 100_000,
+    size: Keywords,
     budget_ratio: Annotated[float, Option(help="The rich campaign's budget over the poor one's.")] = 100.0,
     json: opt.Json = False,
 ) -> None:
     """The paper's example where zero regret comes with poor welfare, and what pacing does there."""
-    frame = example.two_bidders(auctions, budget_ratio)
+    frame = example.two_bidders(budget_ratio=budget_ratio, **size)
     if json:
         return print_json({"two_bidders": frame.to_dicts()})
     cells = [[name, *map(amount, amounts), f"{part:.1%}"] for name, *amounts, part in frame.rows()]

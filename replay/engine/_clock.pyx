@@ -6,12 +6,14 @@ from libc.stdint cimport int32_t, int64_t
 from libc.stdlib cimport free, realloc
 from libc.string cimport memmove
 
-from pacer._kernel.account cimport Account, close_account, offer, open_account, open_hold, pass_time, release, settle
+from pacer._kernel.account cimport Account, close_account, offer, open_hold, pass_time, release, settle
 from pacer._kernel.holds cimport make_room
 from pacer._kernel.ledger cimport can_book, from_ticks, to_ticks
-from replay.logs._columns cimport Columns, AuctionFormat, check_ranking, read_format
+from pacer._setup cimport open_account
+from replay.engine.auction_format cimport AuctionFormat, read_format
 from replay.engine.outcomes cimport Tally, charge, fix_bids, note_running_out, totals_of
 from replay.engine.rank cimport MAX_DEPTH, rank_portable
+from replay.logs._columns cimport Columns, writable_cells_of
 
 import numpy as np
 
@@ -74,26 +76,22 @@ cdef class ClockEngine:
         PyMem_Free(self.campaigns)
         free(self.bills)
 
-    def run(
-        self,
-        Columns log not None,
-        Py_ssize_t start,
-        Py_ssize_t stop,
-        double[:, ::1] top_bids not None,
-        int32_t[:, ::1] top_rows not None,
-    ):
-        cdef double[::1] bids = np.empty(log.widest)
+    def run(self, Columns log not None, Py_ssize_t start, Py_ssize_t stop, top_bids, top_rows):
+        cdef int depth = self.format.slots + 1
+        memory = np.empty(log.widest)
+        cdef double* bids = <double*>writable_cells_of(memory, np.float64, (log.widest,))
+        cdef double* top = <double*>writable_cells_of(top_bids, np.float64, (log.auctions, depth))
+        cdef int32_t* rows = <int32_t*>writable_cells_of(top_rows, np.int32, (log.auctions, depth))
         cdef Py_ssize_t auction
         cdef bint enough_memory = True
         if log.campaigns != self.count or not 0 <= start <= stop <= log.auctions or log.time == NULL:
             raise ValueError("The log or the range of auctions does not fit this engine.")
-        check_ranking(log, &self.format, top_bids, top_rows)
         with nogil:
             for auction in range(start, stop):
                 self.deliver(log.time[auction])
                 enough_memory = (
-                    self.take_bids(log, auction, &bids[0])
-                    and self.clear(log, auction, &bids[0], &top_bids[auction, 0], &top_rows[auction, 0])
+                    self.take_bids(log, auction, bids)
+                    and self.clear(log, auction, bids, top + auction * depth, rows + auction * depth)
                 )
                 if not enough_memory:
                     break

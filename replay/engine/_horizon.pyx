@@ -5,15 +5,16 @@ from cpython.mem cimport PyMem_Calloc, PyMem_Free
 from libc.math cimport INFINITY
 from libc.stdint cimport int32_t, int64_t, uintptr_t
 
-from pacer._kernel.account cimport configure
 from pacer._kernel.hints cimport prefer_huge_pages
 from pacer._kernel.ledger cimport refresh
 from pacer._kernel.rules cimport ADAPTIVE, SGD
-from replay.logs._columns cimport Columns, check_ranking, read_format
+from pacer._setup cimport configure
 from replay.engine._lanes cimport LaneLoop, lane_bytes, lane_loop, starts_run
-from replay.engine.state cimport Campaign, LoopState
-from replay.engine.outcomes cimport fix_bids, totals_of
 from replay.engine._scalar cimport run_scalar
+from replay.engine.auction_format cimport read_format
+from replay.engine.outcomes cimport fix_bids, totals_of
+from replay.engine.state cimport Campaign, LoopState
+from replay.logs._columns cimport Columns, writable_cells_of
 
 from numbers import Real
 
@@ -70,30 +71,25 @@ cdef class Engine:
     def __dealloc__(self):
         PyMem_Free(self.memory)
 
-    def run(
-        self,
-        Columns log not None,
-        Py_ssize_t start,
-        Py_ssize_t stop,
-        double[:, ::1] top_bids not None,
-        int32_t[:, ::1] top_rows not None,
-    ):
+    def run(self, Columns log not None, Py_ssize_t start, Py_ssize_t stop, top_bids, top_rows):
         """Run auctions `start` to `stop`, writing each one's highest bids and their positions in it."""
         cdef LoopState* state = &self.state
-        cdef double[:, ::1] scratch = np.zeros((4, log.widest))
+        memory = np.zeros((4, log.widest))
+        cdef double* scratch = <double*>writable_cells_of(memory, np.float64, (4, log.widest))
         cdef Py_ssize_t auction = start, after
         if log.campaigns != self.count or not 0 <= start <= stop <= log.auctions:
             raise ValueError("The log or the range of auctions does not fit this engine.")
         if self.any_keeps_bids and log.bid == NULL:
             raise ValueError("A campaign keeps its logged bids, but the log has none.")
-        check_ranking(log, &state.format, top_bids, top_rows)
         state.starts, state.campaign, state.value = log.starts, log.campaign, log.value
         state.logged_bid, state.click, state.reserve = log.bid, log.click, log.reserve
-        state.bids, state.spends, state.multipliers = &scratch[0, 0], &scratch[1, 0], &scratch[3, 0]
-        state.top_bids, state.top_rows = &top_bids[0, 0], &top_rows[0, 0]
+        state.bids, state.spends, state.multipliers = scratch, scratch + log.widest, scratch + 2 * log.widest
+        shape = log.auctions, state.format.slots + 1
+        state.top_bids = <double*>writable_cells_of(top_bids, np.float64, shape)
+        state.top_rows = <int32_t*>writable_cells_of(top_rows, np.int32, shape)
         state.auctions_before = self.auctions - start
         while self.bidders and auction < stop:
-            self.run_with_bidders(log, auction, &scratch[2, 0])
+            self.run_with_bidders(log, auction, scratch + 3 * log.widest)
             auction += 1
         with nogil:
             while auction < stop:

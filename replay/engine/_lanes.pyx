@@ -9,22 +9,17 @@ from libc.string cimport memcmp, memset
 
 from pacer._kernel.account cimport Pacer
 from pacer._kernel.hints cimport prefetch
-from pacer._kernel.rules cimport (
-    ADAM, ADAPTIVE, FIXED, MU, OFTRL, OGD, OMD, PID, SGD, THROTTLE, Learner, Rule, learn, paced_bid,
+from pacer._kernel.rules cimport FIXED, RULE_COUNT, SGD, Learner, Rule, learn, paced_bid
+from replay.engine.outcomes cimport charge
+from replay.engine.rank cimport (
+    MAX_DEPTH, MAX_LANES, pacer_has_avx2, pacer_has_avx512, rank_avx2, rank_avx512, rank_portable,
 )
 from replay.engine.state cimport Campaign, award
-from replay.engine.outcomes cimport charge
-from replay.engine.rank cimport MAX_DEPTH, MAX_LANES, pacer_has_avx2, pacer_has_avx512, rank_avx2, rank_avx512, rank_portable
 
-cdef extern from *:
-    """
-    #define PACER_LANE_STRIDE (PACER_MAX_LANES + 8) /* not a power of two: fields would share cache sets */
-    #define PACER_LEARNER_FIELDS (sizeof(struct __pyx_t_5pacer_7_kernel_5rules_Learner) / sizeof(double))
-    #define PACER_STATE_FIELDS (offsetof(struct __pyx_t_5pacer_7_kernel_5rules_Learner, max_value) / sizeof(double))
-    PACER_FLATTEN static Py_ssize_t lanes_portable(void *, Py_ssize_t, Py_ssize_t);
-    PACER_FLATTEN PACER_AVX2 static Py_ssize_t lanes_avx2(void *, Py_ssize_t, Py_ssize_t);
-    PACER_FLATTEN PACER_AVX512 static Py_ssize_t lanes_avx512(void *, Py_ssize_t, Py_ssize_t);
-    """
+cdef extern from "lanes.h" nogil:
+    void each_rule "PACER_EACH_RULE"(
+        void (*call)(void*, Py_ssize_t, int, Rule) noexcept nogil, void* lanes, Py_ssize_t width, int rules, int count
+    ) noexcept
     enum:
         LANE_STRIDE "PACER_LANE_STRIDE"
         LEARNER_FIELDS "PACER_LEARNER_FIELDS"
@@ -106,7 +101,8 @@ cdef inline void bid_lanes(Lanes* lanes, Py_ssize_t width, const double* offers)
         lanes.bid[lane] = paced_bid(&learner, offers[lane], lanes.remaining[lane])
 
 
-cdef inline void lose_lanes(Lanes* lanes, Py_ssize_t width, int rules, Rule rule) noexcept nogil:
+cdef inline void lose_lanes(void* memory, Py_ssize_t width, int rules, Rule rule) noexcept nogil:
+    cdef Lanes* lanes = <Lanes*>memory
     cdef Learner learner
     cdef Py_ssize_t lane
     if rules & (1 << rule):
@@ -115,6 +111,18 @@ cdef inline void lose_lanes(Lanes* lanes, Py_ssize_t width, int rules, Rule rule
             if lanes.rule[lane] == <double>rule:
                 learn(rule, &learner, 0.0)
             to_lane(lanes, lane, &learner, STATE_FIELDS)
+
+
+cdef void lose_portable "lose_portable"(void* lanes, Py_ssize_t width, int rules) noexcept nogil:
+    each_rule(lose_lanes, lanes, width, rules, RULE_COUNT)
+
+
+cdef void lose_avx2 "lose_avx2"(void* lanes, Py_ssize_t width, int rules) noexcept nogil:
+    each_rule(lose_lanes, lanes, width, rules, RULE_COUNT)
+
+
+cdef void lose_avx512 "lose_avx512"(void* lanes, Py_ssize_t width, int rules) noexcept nogil:
+    each_rule(lose_lanes, lanes, width, rules, RULE_COUNT)
 
 
 cdef inline void publish_budget(Lanes* lanes, Py_ssize_t lane, const Pacer* pacer) noexcept nogil:
@@ -189,16 +197,14 @@ cdef inline Py_ssize_t run_lanes(
         for slot in range(depth - 1):
             from_lane(lanes, rows[slot], &winning[slot])
 
-        lose_lanes(lanes, width, rules, SGD)
-        if not only_sgd:
-            lose_lanes(lanes, width, rules, OGD)
-            lose_lanes(lanes, width, rules, OMD)
-            lose_lanes(lanes, width, rules, OFTRL)
-            lose_lanes(lanes, width, rules, ADAM)
-            lose_lanes(lanes, width, rules, MU)
-            lose_lanes(lanes, width, rules, PID)
-            lose_lanes(lanes, width, rules, THROTTLE)
-            lose_lanes(lanes, width, rules, ADAPTIVE)
+        if only_sgd:
+            lose_lanes(lanes, width, rules, SGD)
+        elif path == AVX512:
+            lose_avx512(lanes, width, rules)
+        elif path == AVX2:
+            lose_avx2(lanes, width, rules)
+        else:
+            lose_portable(lanes, width, rules)
         more = auction + 1 < stop and same_bidders(state, start, auction + 1)
         if more:
             offers = offers_in(state, auction + 1, width, any_keeps_bids and not only_sgd)

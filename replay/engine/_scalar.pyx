@@ -4,9 +4,9 @@ from libc.stdint cimport int32_t
 
 from pacer._kernel.hints cimport prefetch
 from pacer._kernel.rules cimport SGD, learn, paced_bid
-from replay.engine.state cimport Campaign, award
 from replay.engine.outcomes cimport charge
 from replay.engine.rank cimport MAX_DEPTH, Podium, close_podium, enter_podium, open_podium, rank_portable
+from replay.engine.state cimport Campaign, award
 
 cdef enum:
     AUCTIONS_AHEAD = 3

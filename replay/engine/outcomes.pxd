@@ -5,7 +5,7 @@ from libc.stdint cimport int64_t
 
 from pacer._kernel.account cimport Pacer
 from pacer._kernel.rules cimport FIXED, greater
-from replay.logs._columns cimport AuctionFormat
+from replay.engine.auction_format cimport AuctionFormat
 
 
 cdef struct Tally:
@@ -26,7 +26,8 @@ cdef inline void fix_bids(Pacer* pacer) noexcept nogil:
 
 
 cdef inline int charge(
-    const AuctionFormat* format, const double* reserves, Py_ssize_t auction, int depth, const double* top, double* spends
+    const AuctionFormat* format, const double* reserves, Py_ssize_t auction, int depth, const double* top,
+    double* spends,
 ) noexcept nogil:
     """Write what each slot's winner pays, and return how many won."""
     cdef double reserve = reserves[auction] if reserves != NULL else 0.0

@@ -1,7 +1,7 @@
 from libc.stdint cimport int32_t
 
 
-cdef extern from "replay/engine/rank.h" nogil:
+cdef extern from "rank.h" nogil:
     enum:
         MAX_DEPTH "PACER_MAX_DEPTH"
         MAX_LANES "PACER_MAX_LANES"

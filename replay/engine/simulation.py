@@ -16,8 +16,8 @@ from replay.engine._horizon import Engine
 from replay.engine._lanes import vector_paths
 from replay.engine.timing import Timing, periods_passed, whole_budget
 from replay.errors import SettingsError, quote
+from replay.logs._columns import Columns
 from replay.logs.model import Floats, Log
-from replay.measures.regret import StepStore
 
 _MAX_TRACE_ROWS = 2_000_000
 TALLY = np.dtype(
@@ -80,10 +80,10 @@ def simulate(
     setup: Setup,
     trace_points: int,
     advance: Callable[[float], None] = lambda _: None,
-    steps: StepStore | None = None,
+    on_ranking: Callable[[Columns, Floats, NDArray[np.int32]], None] | None = None,
     unpaced: bool = False,
 ) -> Outcome:
-    """Run every auction. `steps` is given each batch's ranking, from which it finds the best in hindsight."""
+    """Run every auction. `on_ranking` is given each batch, with its auctions' highest bids and their rows."""
     log, count = setup.log, len(setup.configs)
     engine = _engine(setup, unpaced)
     period = setup.timing.renew_every or log.auctions
@@ -109,8 +109,8 @@ def simulate(
         outside_prices |= any(
             prices is not None and prices.any() for prices in (batch.market_price, batch.floor)
         )
-        if steps is not None:
-            steps.add(batch._columns, top_bids, top_rows)
+        if on_ranking is not None:
+            on_ranking(batch._columns, top_bids, top_rows)
     trace = {name: history[name].T for name in ("auctions", "spend", "multiplier")}
     trace["planned"] = _planned(setup, trace["auctions"], np.array(times))
     return Outcome(

@@ -5,7 +5,7 @@ from libc.stdint cimport int32_t, int64_t
 from pacer._kernel.account cimport Pacer
 from pacer._kernel.ledger cimport Ledger, book
 from pacer._kernel.rules cimport Learner, note_win
-from replay.logs._columns cimport AuctionFormat
+from replay.engine.auction_format cimport AuctionFormat
 from replay.engine.outcomes cimport Tally, note_running_out
 
 

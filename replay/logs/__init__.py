@@ -2,13 +2,15 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Unpack
 
 from numpy.typing import NDArray
 
-from replay.errors import BudgetsError, SettingsError, some_of
+from pacer._signatures import spelled_out
+from replay.errors import BudgetsError, SettingsError, check_keywords
 from replay.logs.campaigns import CAMPAIGN_COLUMNS, CampaignTable
 from replay.logs.formats.log_format import ClickValues
+from replay.logs.keywords import ReadKeywords
 from replay.logs.model import AuctionLog, Log, logged_budgets
 from replay.logs.options import ReadOptions
 from replay.logs.reader import read_inputs
@@ -19,15 +21,15 @@ from replay.logs.storage.large import LargeLog
 LogSource = Source | Sequence[str | os.PathLike[str]] | NDArray[Any]
 
 
-def read_log(source: LogSource, **options: Any) -> AuctionLog | LargeLog:
+@spelled_out
+def read_log(source: LogSource, **options: Unpack[ReadKeywords]) -> AuctionLog | LargeLog:
     """Read files or folders, a polars or pandas frame, a dict of columns, or an auctions × campaigns array.
 
     The options are `format`, `columns`, `header`, `units`, `value_per_click`, `skip_bad_rows`, `timezone`,
     `date_order`, `decimal` and `encoding`. A log too large for memory waits in a temporary file.
     """
-    reading = ReadOptions.take(options)
-    if options:
-        raise SettingsError(f"read_log has no option {some_of(list(options))}.")
+    check_keywords(read_log, options)
+    reading = ReadOptions.take(dict(options))
     return _read(open_inputs(source, reading), ClickValues(reading.value_per_click))
 
 

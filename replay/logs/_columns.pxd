@@ -1,7 +1,5 @@
 from libc.stdint cimport int32_t, int64_t
 
-from replay.engine.rank cimport MAX_DEPTH
-
 
 cdef class Columns:
     cdef const int64_t* starts
@@ -18,13 +16,5 @@ cdef class Columns:
     cdef list owners
 
 
-cdef struct AuctionFormat:
-    bint pay_bid
-    int slots
-    double click_rates[MAX_DEPTH]  # 0 after the last slot
-
-
-cdef int read_format(AuctionFormat* format, object auction) except -1
-cdef int check_ranking(
-    Columns log, const AuctionFormat* format, const double[:, ::1] top_bids, const int32_t[:, ::1] top_rows
-) except -1
+cdef const void* cells_of(object array, object dtype, tuple shape) except? NULL
+cdef void* writable_cells_of(object array, object dtype, tuple shape) except? NULL

@@ -9,7 +9,8 @@ from libc.stdint cimport int32_t, int64_t, uint64_t
 
 from pacer._kernel.ledger cimport Ledger, from_ticks, open_ledger, to_ticks
 from pacer._kernel.rules cimport greater
-from replay.logs._columns cimport Columns, AuctionFormat, check_ranking, read_format
+from replay.engine.auction_format cimport AuctionFormat, read_format
+from replay.logs._columns cimport Columns, cells_of, writable_cells_of
 
 import numpy as np
 
@@ -91,34 +92,28 @@ cdef void visit_steps(
                 cursors[campaign] += 1
 
 
-def steps_by_campaign(
-    Columns log not None,
-    auction,
-    const double[:, ::1] top_bids not None,
-    const int32_t[:, ::1] top_rows not None,
-    const double[::1] budgets not None,
-):
+def steps_by_campaign(Columns log not None, auction, top_bids not None, top_rows not None, budgets not None):
     """Every campaign's steps, in the log's order, and where each campaign's begin."""
     cdef AuctionFormat format
     read_format(&format, auction)
-    check_ranking(log, &format, top_bids, top_rows)
-    if budgets.shape[0] != log.campaigns:
-        raise ValueError("There must be one budget for each campaign.")
-    cdef unsigned char[::1] ledger_memory = np.empty(log.campaigns * sizeof(Ledger), np.uint8)
-    cdef Ledger* ledgers = <Ledger*>&ledger_memory[0]
+    cdef const double* top = <const double*>cells_of(top_bids, np.float64, (log.auctions, format.slots + 1))
+    cdef const int32_t* rows = <const int32_t*>cells_of(top_rows, np.int32, (log.auctions, format.slots + 1))
+    cdef const double* budget = <const double*>cells_of(budgets, np.float64, (log.campaigns,))
+    memory, counts = np.empty(log.campaigns * sizeof(Ledger), np.uint8), np.zeros(log.campaigns, np.int64)
+    cdef Ledger* ledgers = <Ledger*>writable_cells_of(memory, np.uint8, memory.shape)
+    cdef int64_t* cursors = <int64_t*>writable_cells_of(counts, np.int64, counts.shape)
     cdef Py_ssize_t campaign
     for campaign in range(log.campaigns):
-        checked_ledger(&ledgers[campaign], budgets[campaign])
+        checked_ledger(&ledgers[campaign], budget[campaign])
 
-    cdef int64_t[::1] cursors = np.zeros(log.campaigns, np.int64)
     with nogil:
-        visit_steps(log, &format, &top_bids[0, 0], &top_rows[0, 0], ledgers, &cursors[0], NULL)
-    starts = np.concatenate([[0], np.cumsum(cursors)])
+        visit_steps(log, &format, top, rows, ledgers, cursors, NULL)
+    starts = np.concatenate([[0], np.cumsum(counts)])
     found = np.empty(starts[log.campaigns] + 1, STEP)
-    cdef Step[::1] steps = found
-    cursors = starts.copy()
+    cdef Step* steps = <Step*>writable_cells_of(found, STEP, found.shape)
+    counts[:] = starts[:log.campaigns]
     with nogil:
-        visit_steps(log, &format, &top_bids[0, 0], &top_rows[0, 0], ledgers, &cursors[0], &steps[0])
+        visit_steps(log, &format, top, rows, ledgers, cursors, steps)
     return found[:starts[log.campaigns]], starts
 
 
@@ -214,26 +209,27 @@ cdef inline double best_multiplier(const Search* search) noexcept nogil:
     return greater(0.5 * (lowest + search.last_taken) - 1.0, 0.0)
 
 
-def solve(Step[::1] steps not None, double budget, auction):
+def solve(steps, double budget, auction):
     """One campaign's best multiplier for value, and its frontier as rows of (spend, value).
 
     The frontier runs from the best point for utility to the best for value. `steps` is reordered.
     """
     cdef AuctionFormat format
     cdef Search search
+    cdef Py_ssize_t count = len(steps)
+    cdef Step* first = <Step*>writable_cells_of(steps, STEP, (count,))
     read_format(&format, auction)
     checked_ledger(&search.ledger, budget)
     search.pay_bid = format.pay_bid
     # At second price every step adds utility as well as value, so the last point is best for both.
     search.keep_frontier = format.pay_bid or format.slots > 1
-    frontier = np.empty((1 + steps.shape[0] * search.keep_frontier, 2))
-    cdef double[:, ::1] corners = frontier
-    search.frontier, search.points = <Point*>&corners[0, 0], 0
+    frontier = np.empty((1 + count * search.keep_frontier, 2))
+    search.frontier, search.points = <Point*>writable_cells_of(frontier, np.float64, frontier.shape), 0
     search.value, search.last_taken, search.first_refused, search.random = 0.0, INFINITY, 0.0, 1
     with nogil:
         # A campaign with no money cannot bid, so it cannot have even what is free.
-        if steps.shape[0] and search.ledger.budget_ticks:
-            descend(&search, &steps[0], steps.shape[0])
+        if count and search.ledger.budget_ticks:
+            descend(&search, first, count)
         if search.points == 0:
             extend_frontier(&search)
     return best_multiplier(&search), frontier[:search.points].copy()

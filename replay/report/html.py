@@ -2,15 +2,12 @@
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from pacer._extras import require
 from replay.errors import SettingsError
 from replay.logs.storage.writer import writing
 from replay.results import ReplayResult
-
-if TYPE_CHECKING:
-    from replay.studies.results import CompareResult, StudyResult
+from replay.studies.results import CompareResult, StudyResult
 
 
 def check_report(path: Path) -> None:
@@ -19,7 +16,7 @@ def check_report(path: Path) -> None:
     require("replay", "matplotlib", "jinja2")
 
 
-def write_report(result: "ReplayResult | CompareResult | StudyResult", path: str | os.PathLike[str]) -> None:
+def write_report(result: ReplayResult | CompareResult | StudyResult, path: str | os.PathLike[str]) -> None:
     """Write the report of a replay, a comparison or a study."""
     path = Path(path)
     check_report(path)
@@ -27,7 +24,6 @@ def write_report(result: "ReplayResult | CompareResult | StudyResult", path: str
     from replay.report.page import render
     from replay.report.replay_page import replay_page
     from replay.report.study_pages import compare_page, study_page
-    from replay.studies.results import CompareResult, StudyResult
 
     if isinstance(result, ReplayResult):
         page = replay_page(result)

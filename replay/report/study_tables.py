@@ -5,10 +5,10 @@ from typing import Any
 import polars as pl
 from rich.console import Console
 
+from pacer.rules import GRID
 from replay.errors import printable
 from replay.report.terminal import amount, plain_table
 from replay.studies.results import CompareResult, Scope, StudyResult, TuneResult
-from replay.studies.tuning import GRID
 
 Row = dict[str, Any]
 

@@ -1,26 +1,28 @@
 """A study's finished runs, kept on disk so that an interrupted one resumes.
 
-The file is a line of JSON, with the format's name and version, the study's fingerprint and the SHA-256 of the
-rest, and then one JSON object of results by task.
+The file is a line of JSON, with the format's name and version, the fingerprints of the study and of the code, and
+the SHA-256 of the rest; and then one JSON object of results by task. Version 1 had one fingerprint for both.
 """
 
 import hashlib
 import json
 import os
 import time
+from collections.abc import Callable
 from contextlib import suppress
-from importlib.metadata import version
+from functools import cache
+from importlib.machinery import all_suffixes
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
+import pacer
 from pacer._files import replacing
-from replay.engine import _horizon
 from replay.errors import SettingsError, warn
 from replay.studies.testbed import Testbed
 
-FORMAT, VERSION = "pacer-study", 1
+FORMAT, VERSION = "pacer-study", 2
 
 _SAVE_SECONDS = 1.0
 _KEEP_SECONDS = 14 * 86_400
@@ -28,7 +30,7 @@ _COLUMNS = ("campaign", "value", "bid", "click", "market_price", "floor", "time"
 
 
 def fingerprint(testbed: Testbed, plan: object) -> str:
-    """Covers all that decides a result: the auctions however they are batched, the settings, and the code."""
+    """Covers the auctions however they are batched, and the settings."""
     digests = {name: hashlib.sha256() for name in ("sizes", *_COLUMNS)}
     for batch in testbed.log.batches():
         digests["sizes"].update(np.diff(batch.starts).data)
@@ -39,33 +41,52 @@ def fingerprint(testbed: Testbed, plan: object) -> str:
         [digest.hexdigest() for digest in digests.values()],
         [testbed.log.campaign_ids, testbed.paced.tolist(), [sorted(names) for names in testbed.fixed], plan],
         [
-            [kind, setup.auction.slots, list(setup.keeps_bids), [own.model_dump() for own in setup.configs]]
+            [
+                kind,
+                setup.auction.slots,
+                list(setup.keeps_bids),
+                [own.model_dump(exclude_defaults=True) for own in setup.configs],
+            ]
             for kind, setup in testbed.setups.items()
-        ],
-        [
-            version("budget-pacer"),
-            np.__version__,
-            hashlib.sha256(Path(_horizon.__file__).read_bytes()).hexdigest(),
         ],
     ]
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
+
+
+@cache
+def code_fingerprint() -> str:
+    """Covers every module, compiled or not, but those that only show results."""
+    digest, suffixes = hashlib.sha256(np.__version__.encode()), tuple(all_suffixes())
+    for package in (Path(pacer.__file__).parent, Path(__file__).parents[1]):
+        for path in sorted(package.rglob("*")):
+            shown_only = not {"__pycache__", "report", "cli"}.isdisjoint(path.relative_to(package).parts)
+            if path.name.endswith(suffixes) and not shown_only:
+                digest.update(hashlib.sha256(path.read_bytes()).digest())
+    return digest.hexdigest()
 
 
 class Checkpoint:
     """A context in which to `record` results. With no `path`, they last only as long as it does.
 
     A file of the user's is never replaced unless it is this study's, and it stays afterwards. An `automatic` one
-    goes when the study ends, and trouble with it is only worth a warning.
+    goes when the study ends, and trouble with it is only worth a warning. Runs that other code saved
+    are kept only if `still_hold` says so of them.
     """
 
-    def __init__(self, path: Path | None, fingerprint: str = "", automatic: bool = False) -> None:
+    def __init__(
+        self,
+        path: Path | None,
+        fingerprint: str = "",
+        automatic: bool = False,
+        still_hold: Callable[[dict[str, Any]], bool] = lambda results: False,
+    ) -> None:
         self._path, self._fingerprint, self._automatic = path, fingerprint, automatic
         self.results: dict[str, Any] = {}
         self._unsaved, self._save_at = False, time.monotonic() + _SAVE_SECONDS
         if path is None:
             return
         try:
-            self.results = _load(path, fingerprint)
+            results, same_code = _load(path, fingerprint)
         except (FileNotFoundError, NotADirectoryError):
             if not automatic:
                 self._save()  # finds a bad path before the work
@@ -74,6 +95,17 @@ class Checkpoint:
             if not automatic:
                 raise SettingsError(f"The checkpoint {path} {problem}. Remove it, or name another.") from None
             warn(f"The checkpoint {path} {problem}, so the study starts over.")
+        else:
+            if not same_code and results:
+                if not still_hold(results):
+                    raise SettingsError(
+                        f"The checkpoint {path} is from another log, other settings, or a release that gives other "
+                        "results. Remove it, or name another."
+                    )
+                warn(
+                    f"The checkpoint {path} is from another release. A sample of its runs agrees, so all are kept."
+                )
+            self.results, self._unsaved = results, not same_code
 
     @classmethod
     def in_cache(cls, fingerprint: str) -> Self:
@@ -91,7 +123,9 @@ class Checkpoint:
             for old in folder.glob("*.checkpoint*"):
                 if old.stat().st_mtime < time.time() - _KEEP_SECONDS:
                     old.unlink()
-        return cls(folder / f"{fingerprint[:32]}.checkpoint", fingerprint, automatic=True)
+        return cls(
+            folder / f"{fingerprint[:16]}{code_fingerprint()[:16]}.checkpoint", fingerprint, automatic=True
+        )
 
     def record(self, name: str, result: Any) -> None:
         self.results[name], self._unsaved = result, True
@@ -115,7 +149,13 @@ class Checkpoint:
             return
         body = json.dumps(self.results).encode() + b"\n"
         digest = hashlib.sha256(body).hexdigest()
-        header = {"format": FORMAT, "version": VERSION, "fingerprint": self._fingerprint, "sha256": digest}
+        header = {
+            "format": FORMAT,
+            "version": VERSION,
+            "study": self._fingerprint,
+            "code": code_fingerprint(),
+            "sha256": digest,
+        }
         try:
             if self._automatic:
                 self._path.parent.mkdir(0o700, parents=True, exist_ok=True)
@@ -130,7 +170,8 @@ class Checkpoint:
             self._path = None
 
 
-def _load(path: Path, fingerprint: str) -> dict[str, Any]:
+def _load(path: Path, fingerprint: str) -> tuple[dict[str, Any], bool]:
+    """The results, and whether this very code wrote them."""
     with path.open("rb") as file:
         try:
             header = json.loads(file.readline(500))
@@ -138,12 +179,12 @@ def _load(path: Path, fingerprint: str) -> dict[str, Any]:
             header = None
         if not isinstance(header, dict) or header.get("format") != FORMAT:
             raise ValueError("is damaged, or is not a checkpoint")
-        if header.get("version") != VERSION:
-            raise ValueError(f"is not of version {VERSION}, which this release reads")
+        if header.get("version") not in range(1, VERSION + 1):
+            raise ValueError(f"is of a version that this release cannot read: it reads up to {VERSION}")
         body = file.read()
     if header.get("sha256") != hashlib.sha256(body).hexdigest():
         raise ValueError("is damaged")
-    if header.get("fingerprint") != fingerprint:
-        raise ValueError("is from another log, other settings or another release")
+    if header["version"] > 1 and header.get("study") != fingerprint:
+        raise ValueError("is from another log, other settings or another seed")
     results: dict[str, Any] = json.loads(body)
-    return results
+    return results, header.get("code") == code_fingerprint()

@@ -4,12 +4,14 @@ from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from itertools import combinations
 from time import perf_counter
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import polars as pl
 
+from pacer._signatures import spelled_out
 from replay.errors import SettingsError
+from replay.keywords import StudyKeywords
 from replay.logs import LogSource
 from replay.logs.model import Log
 from replay.logs.sources import Source
@@ -26,6 +28,7 @@ from replay.studies.testbed import (
     Names,
     Testbed,
     check_count,
+    check_study_keywords,
     choose,
     load_settings,
     open_testbed,
@@ -46,6 +49,7 @@ _DIFFERENCES = {
 Row = dict[str, Any]
 
 
+@spelled_out
 def compare(
     log: Log | LogSource | None = None,
     campaigns: Source | None = None,
@@ -61,12 +65,13 @@ def compare(
     executor: Executor | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
-    **options: Any,
+    **options: Unpack[StudyKeywords],
 ) -> CompareResult:
     """Run each rule on the same `repeats` 95% subsamples, and test each pair's differences.
 
     `config` is a file from `tune`. With no log, the market is the synthetic one. Other keywords are `replay.run`'s.
     """
+    check_study_keywords(compare, options)
     started, place = perf_counter(), Workers(workers, executor, scheduler)
     check_repeats(repeats, seed, welfare_gap)
     check_count("trace_points", trace_points, 1)

@@ -6,14 +6,16 @@ values, against log-normal outside prices whose level moves.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import polars as pl
 
+from pacer._signatures import spelled_out
 from replay.auction import Auction
 from replay.engine.simulation import Setup, simulate
-from replay.errors import SettingsError
+from replay.errors import SettingsError, check_keywords
+from replay.keywords import DriftKeywords
 from replay.logs.model import AuctionLog, Floats
 from replay.preparation import ALGORITHMS, LOGGED, checked_config
 
@@ -48,6 +50,7 @@ def perfect_multipliers(level: Floats, first_price: bool) -> Floats:
     return low
 
 
+@spelled_out
 def pacing_regret(
     algorithms: Sequence[str] | None = None,
     *,
@@ -55,10 +58,11 @@ def pacing_regret(
     auction: str = "second-price",
     runs: int = 20,
     seed: int = 0,
-    **settings: Any,
+    **settings: Unpack[DriftKeywords],
 ) -> pl.DataFrame:
     """A row for each market and rule: the perfect sequence's `path_length` and `perfect_value`, and the mean
     `value_regret` and `utility_regret` against it over `runs` draws, each with its standard `_error`."""
+    check_keywords(pacing_regret, settings)
     rules = Auction.parse(auction)
     if auction == "gsp" or auctions < 1 or runs < 2 or seed < 0:
         raise SettingsError(

@@ -1,16 +1,18 @@
 """The paper's study: how regret grows with the number of auctions, and what welfare each rule reaches."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from pathlib import Path
 from time import perf_counter
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import polars as pl
 
+from pacer._signatures import spelled_out
 from replay.errors import SettingsError
+from replay.keywords import StudyKeywords
 from replay.logs import LogSource
 from replay.logs.model import Log
 from replay.logs.sources import Source
@@ -29,6 +31,7 @@ from replay.studies.testbed import (
     Names,
     Testbed,
     check_count,
+    check_study_keywords,
     choose,
     load_settings,
     open_testbed,
@@ -48,6 +51,7 @@ _FITS = {
 }
 
 
+@spelled_out
 def study(
     log: Log | LogSource | None = None,
     campaigns: Source | None = None,
@@ -64,13 +68,14 @@ def study(
     executor: Executor | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
-    **options: Any,
+    **options: Unpack[StudyKeywords],
 ) -> StudyResult:
     """Estimate α in regret ∝ auctions^α, by lengthening the log by each of `passes`. Welfare is as in `compare`.
 
     `checkpoint` is a file to resume from, True for one in the user's cache folder, or False for none. `config` is
     a file from `tune`. With no log, the market is the synthetic one. Other keywords are `replay.run`'s.
     """
+    check_study_keywords(study, options)
     started, place = perf_counter(), Workers(workers, executor, scheduler)
     check_repeats(repeats, seed, welfare_gap)
     lengths = _lengths(passes)
@@ -88,7 +93,15 @@ def study(
         name: Task(_regrets, (kind, rule, settings[kind][rule], int(seed), length), length * _KEEP)
         for name, (kind, rule, length) in cases.items()
     }
-    with _checkpoint(checkpoint, testbed, [settings, rules, int(seed), welfare_gap]) as saved:
+
+    def still_hold(saved: dict[str, Any]) -> bool:
+        """Runs the shortest saved task of each rule, and of each format's repeats, again."""
+        sample = {name.rpartition(" ")[0]: name for name in reversed(tasks) if name in saved}
+        with place.start(testbed) as submit:
+            again = run_tasks(submit, {name: tasks[name] for name in sample.values()}, "Checking", progress)
+        return bool(again) and all(saved[name] == result for name, result in again.items())
+
+    with _checkpoint(checkpoint, testbed, [settings, rules, int(seed), welfare_gap], still_hold) as saved:
         left = {name: task for name, task in tasks.items() if name not in saved.results}
         if left:
             with place.start(testbed) as submit:
@@ -122,7 +135,9 @@ def _lengths(passes: Sequence[int]) -> list[int]:
     return lengths
 
 
-def _checkpoint(where: File | bool, testbed: Testbed, plan: object) -> Checkpoint:
+def _checkpoint(
+    where: File | bool, testbed: Testbed, plan: object, still_hold: Callable[[dict[str, Any]], bool]
+) -> Checkpoint:
     if any(setup.bidders for setup in testbed.setups.values()):
         if not isinstance(where, bool):
             raise SettingsError(
@@ -131,7 +146,7 @@ def _checkpoint(where: File | bool, testbed: Testbed, plan: object) -> Checkpoin
         where = False
     if isinstance(where, bool):
         return Checkpoint.in_cache(fingerprint(testbed, plan)) if where else Checkpoint(None)
-    return Checkpoint(Path(where), fingerprint(testbed, plan))
+    return Checkpoint(Path(where), fingerprint(testbed, plan), still_hold=still_hold)
 
 
 def _regrets(

@@ -2,22 +2,22 @@
 
 import os
 import zlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field
 from numbers import Integral
 from threading import Event
 from time import perf_counter
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pacer.config import Algorithm
+from pacer import rules as known
 from pacer.tuned import read_settings
 from replay.auction import Auction
 from replay.engine.simulation import Bidder, Setup
-from replay.errors import SettingsError, quote
+from replay.errors import SettingsError, check_keywords, quote
 from replay.logs import LogSource, as_log
 from replay.logs.campaigns import read_campaigns
 from replay.logs.model import Log
@@ -34,10 +34,11 @@ from replay.studies.samples import Sample
 Names = str | Sequence[str]
 File = str | os.PathLike[str]
 
-RULES: tuple[str, ...] = get_args(Algorithm)
+RULES: tuple[str, ...] = tuple(known.RULES)
 AUCTION_KINDS = ("second-price", "first-price")
 NO_OPTIMUM = Bounds(0.0, 0.0)
 """Spares a run the search for optimal welfare."""
+_NO_TIME = "A study resamples the auctions, so it has no clock time, daily budgets or renewals."
 
 
 class StoppedError(Exception):
@@ -74,7 +75,7 @@ class Testbed:
             }
             if paced and algorithm != LOGGED:
                 own |= {name: settings[name] for name in settings.keys() - fixed} | {"algorithm": algorithm}
-                if algorithm == "adaptive":
+                if known.RULES[algorithm].step == "own":
                     own |= {"step_size": None, "step_scale": 1.0}
                 if "initial_multiplier" in own and config.max_multiplier is not None:
                     own["initial_multiplier"] = min(own["initial_multiplier"], config.max_multiplier)
@@ -93,6 +94,12 @@ class Testbed:
         outside_prices = any(batch._reserve.any() for batch in self.log.batches())
         name, count = None if config is None else os.fspath(config), len(self.paced)
         return Scope(self.log.auctions, count, seed, name, settings, outside_prices, perf_counter() - started)
+
+
+def check_study_keywords(function: Callable[..., object], keywords: Mapping[str, object]) -> None:
+    if keywords.keys() & {"clock", "bill_delay", "traffic", "renew_every"}:
+        raise SettingsError(_NO_TIME)
+    check_keywords(function, keywords)
 
 
 def open_testbed(
@@ -119,15 +126,8 @@ def open_testbed(
             campaigns = own_budgets
     reading = ReadOptions.take(settings)
     table = read_campaigns(campaigns, reading)
-    if has_daily_budgets(table, settings) or settings.keys() & {
-        "clock",
-        "bill_delay",
-        "traffic",
-        "renew_every",
-    }:
-        raise SettingsError(
-            "A study resamples the auctions, so it has no clock time, daily budgets or renewals."
-        )
+    if has_daily_budgets(table, settings):
+        raise SettingsError(_NO_TIME)
     log = as_log(log, reading, table, check_options(table, budget, budget_fraction, settings))
     if LOGGED in rules and not log.has_bids:
         raise SettingsError('The algorithm "logged" needs a log with a "bid" column.')

@@ -5,12 +5,16 @@ from collections.abc import Collection, Mapping, Sequence
 from concurrent.futures import Executor
 from itertools import product
 from time import perf_counter
-from typing import Any
+from typing import Any, Unpack
 
 import polars as pl
 
 from pacer import AgentConfig
+from pacer import rules as known
+from pacer._signatures import spelled_out
+from pacer.rules import GRID
 from replay.errors import SettingsError
+from replay.keywords import StudyKeywords
 from replay.logs import LogSource
 from replay.logs.model import Log
 from replay.logs.sources import Source
@@ -26,19 +30,11 @@ from replay.studies.testbed import (
     Names,
     Testbed,
     check_count,
+    check_study_keywords,
     choose,
     open_testbed,
 )
 
-GRID = {
-    "step_scale": tuple(2.0**power for power in range(-7, 8)),
-    "optimism": (0.0, 0.25, 0.5),
-    "integral_gain": (0.0, 1.0, 3.0, 10.0, 30.0, 100.0),
-    "derivative_gain": (0.0, 0.3, 1.0, 3.0),
-    "initial_multiplier": (0.0, 0.5, 1.0, 3.0, 7.0, 15.0),
-}
-
-_OWN_SETTINGS = {"ogd": ("optimism",), "pid": ("integral_gain", "derivative_gain")}
 _DEFAULTS = {name: AgentConfig.model_fields[name].default for name in GRID}
 _STREAM = 0
 # Equal halves, so that a setting is scored at the horizon that it was picked at.
@@ -48,6 +44,7 @@ _TASK_RUNS = 15
 Candidate = dict[str, float]
 
 
+@spelled_out
 def tune(
     log: Log | LogSource | None = None,
     campaigns: Source | None = None,
@@ -60,13 +57,14 @@ def tune(
     executor: Executor | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
-    **options: Any,
+    **options: Unpack[StudyKeywords],
 ) -> TuneResult:
     """Find each rule's best settings for each auction format. The result's `write` saves them as a config.
 
     `warm_start` searches `initial_multiplier` too. With no log, the market is the synthetic one. Other keywords
     are `replay.run`'s, and a setting given among them is held fixed.
     """
+    check_study_keywords(tune, options)
     started, place = perf_counter(), Workers(workers, executor, scheduler)
     check_count("seed", seed, 0)
     formats, rules = choose(auction, algorithm)
@@ -120,7 +118,7 @@ def tune(
 
 def _candidates(rule: str, warm_start: bool, given: Mapping[str, Any]) -> list[Candidate]:
     """Nearest to the defaults first, so that a tie goes to them."""
-    names = [] if rule == "adaptive" else ["step_scale", *_OWN_SETTINGS.get(rule, ())]
+    names = known.RULES[rule].searched
     if "initial_multiplier" in given or (warm_start and names):
         names.append("initial_multiplier")
     axes = [(float(given[name]),) if name in given else GRID[name] for name in names]

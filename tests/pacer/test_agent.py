@@ -211,16 +211,3 @@ def test_a_config_is_frozen_and_makes_the_same_agent():
 def test_importing_pacer_loads_nothing_of_the_replay():
     code = "import pacer, sys; print(sorted({'replay', 'polars', 'typer'} & sys.modules.keys()))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"
-
-
-@pytest.mark.parametrize("rule", RULES)
-def test_the_shortcut_for_plain_calls_gives_the_same_bits_and_leaves_old_bids_alone(rule):
-    quick, general = (Agent(20.0, 300, algorithm=rule, min_return_on_spend=1.2) for _ in range(2))
-    kept, expected = [], []
-    for turn, (value, price) in enumerate(np.random.default_rng(6).uniform(0, 1, (400, 2)).tolist()):
-        bid = quick.bid(value)
-        expected.append(general.bid(value=value))
-        kept.append(bid if turn % 3 else float(repr(bid)))
-        quick.observe(price if bid >= price else 0.0)
-        general.observe(spend=price if bid >= price else 0.0)
-    assert (kept, quick.snapshot()) == (expected, general.snapshot())

@@ -93,8 +93,8 @@ def sealed(body):
 
 
 def test_a_newer_or_foreign_snapshot_is_named():
-    with pytest.raises(SnapshotError, match="version 2"):
-        Agent.restore(sealed(b"PACR\x02\x00" + busy_agent().snapshot()[6:-4]))
+    with pytest.raises(SnapshotError, match="version 99"):
+        Agent.restore(sealed(b"PACR\x63\x00" + busy_agent().snapshot()[6:-4]))
     with pytest.raises(SnapshotError, match="not of 'agent'"):
         Agent.restore(Fleet().snapshot())
     with pytest.raises(SnapshotError, match="not a pacer snapshot"):
@@ -110,7 +110,7 @@ def test_a_forged_snapshot_is_refused_or_harmless(data, forged):
     snapshot = BUSY
     end = 10 + struct.unpack_from("<I", snapshot, 6)[0]
     header = json.loads(snapshot[10:end])
-    part = data.draw(st.sampled_from([part for part in header["state"].values() if isinstance(part, dict)]))
+    part = header["state"]
     part[data.draw(st.sampled_from(list(part)))] = forged
     text = json.dumps(header).encode()
     with contextlib.suppress(PacerError):

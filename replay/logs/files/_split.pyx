@@ -5,6 +5,8 @@ from libc.stdint cimport int32_t, uint8_t, uint32_t, uint64_t
 from libc.stdlib cimport calloc, free, realloc
 from libc.string cimport memcmp, memcpy
 
+from replay.logs._columns cimport writable_cells_of
+
 import numpy as np
 
 cdef enum:
@@ -40,8 +42,6 @@ def split(bytes data not None, Py_ssize_t lines, int separator, bytes kinds not 
     """
     cdef const uint8_t* start = data
     cdef Py_ssize_t size = len(data), width = len(kinds), index
-    cdef double[::1] floats
-    cdef int32_t[::1] codes
     cdef int outcome
     if not (0 < size < 1 << 31 and 0 < lines <= size and width and start[size - 1] == LINE_END):
         return None
@@ -54,11 +54,9 @@ def split(bytes data not None, Py_ssize_t lines, int separator, bytes kinds not 
             columns[index].kind = kinds[index]
             if kinds[index] != SKIP:
                 arrays[index] = np.empty(lines) if kinds[index] == FLOAT else None, np.empty(lines, np.int32)
-                codes = arrays[index][1]
-                columns[index].codes = &codes[0]
+                columns[index].codes = <int32_t*>writable_cells_of(arrays[index][1], np.int32, (lines,))
             if kinds[index] == FLOAT:
-                floats = arrays[index][0]
-                columns[index].floats = &floats[0]
+                columns[index].floats = <double*>writable_cells_of(arrays[index][0], np.float64, (lines,))
         with nogil:
             outcome = split_lines(start, start + size, lines, separator, columns, width)
         if outcome < 0:

@@ -11,7 +11,7 @@ import pytest
 
 from pacer import AgentConfig, Settlement
 from pacer.shared import admin
-from pacer.shared._lease import Lessee, turn_day
+from pacer.shared._worker import Lessee
 from pacer.shared.books import Books
 from pacer.shared.records import Operation, transact
 from pacer.shared.reporting import reporting
@@ -85,7 +85,7 @@ class World:
     def start(self):
         worker = Worker.__new__(Worker)
         worker.notices, worker.settled = [], []
-        Session(
+        worker._session = Session(
             worker, transact(self.store, "c", admin.joining(self.config, worker_name())), 1.0, lambda: None
         )
         self.workers.append(worker)
@@ -166,7 +166,7 @@ class World:
 
         within_budget(self.wins, self.workers, self.config.budget)
         for day in (0, 1) if self.config.daily_budget else ():
-            workers = [worker for worker in self.workers if turn_day(worker, None) == day]
+            workers = [worker for worker in self.workers if worker._turn_day(None) == day]
             within_budget([win for win in self.wins if win.day == day], workers, self.config.daily_budget)
 
     def run(self):

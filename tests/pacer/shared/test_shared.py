@@ -273,10 +273,10 @@ def test_a_version_1_store_opens_whole_and_a_newer_one_is_refused(url, tmp_path)
     shutil.copy(FIXTURES / "store-v1.db", tmp_path / "v1.db")
     with closing(sqlite3.connect(tmp_path / "v1.db")) as file:
         fields = dict(file.execute("SELECT field, content FROM pacer_fields"))
-    newer = fields | {"header": fields["header"].replace(b'"version":1', b'"version":2')}
+    newer = fields | {"header": fields["header"].replace(b'"version":1', b'"version":99')}
     with closing(open_store(url)) as store:
         store.write([Write("c", None, fields, []), Write("newer", None, newer, [])])
-    with pytest.raises(StoreError, match="version 2"):
+    with pytest.raises(StoreError, match="version 99"):
         SharedAgent(url, "newer")
     for place in (url, f"sqlite:///{tmp_path}/v1.db"):
         found = summary(place)

@@ -181,8 +181,10 @@ def test_a_named_checkpoint_serves_only_its_own_study(alone, tmp_path):
 def test_version_1_still_loads_and_a_newer_or_altered_file_does_not(tmp_path):
     stored = (FIXTURES / "study-v1.checkpoint").read_text()
     (path := tmp_path / "copy").write_text(stored)
-    assert Checkpoint(path, "f" * 64).results["second-price sgd 2"]["value_regret"] == [0.25, -1e-9]
-    for old, new, message in [('"version": 1', '"version": 2', "version"), ("0.25", "0.26", "damaged")]:
+    with pytest.warns(replay.ReplayWarning, match="another release"):
+        saved = Checkpoint(path, "e" * 64, still_hold=bool)
+    assert saved.results["second-price sgd 2"]["value_regret"] == [0.25, -1e-9]
+    for old, new, message in [('"version": 1', '"version": 99', "version"), ("0.25", "0.26", "damaged")]:
         path.write_text(stored.replace(old, new))
         with pytest.raises(replay.SettingsError, match=message):
             Checkpoint(path, "f" * 64)

@@ -1,22 +1,20 @@
-"""The compiled parts of a shared budget: a worker's agent, which bids from a lease, and the books' planner."""
+"""A worker's agent, which bids from a lease."""
 
 from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize
 from libc.math cimport INFINITY, NAN, isnan, sqrt
 from libc.stdint cimport int64_t
 
-from pacer._kernel.account cimport (
-    Account, Day, amend as amend_account, bill, close_account, expire, flight_end, follow_clock_back, in_flight,
-    open_account, pass_time, refresh_account, release, settle, spendable,
-)
-from pacer._kernel.clock cimport span_at
 from pacer._core cimport Agent, bad_amount, catch_up, checked_value, closed_error, read_clock, read_id
+from pacer._kernel.account cimport (
+    Account, Day, bill, close_account, expire, pass_time, refresh_account, release, settle, spendable,
+)
 from pacer._kernel.holds cimport Holds
-from pacer._kernel.ledger cimport Ledger, can_book, from_ticks, scale_to_fit, to_ticks
-from pacer._kernel.rules cimport greater, learn, lesser, reshade
+from pacer._kernel.ledger cimport Ledger, can_book, from_ticks, to_ticks
+from pacer._kernel.rules cimport THROTTLE, greater, lesser, reshade, seed_coin
+from pacer._setup cimport amend, open_account
+from pacer.shared._planner cimport pin, turn_day
 
-from pacer.config import AgentConfig
-from pacer.errors import AmountError, UnknownHoldError, UsageError
-from pacer.flight import period_count
+from pacer.errors import UnknownHoldError
 from pacer.shared.messages import CHUNK_BITS, ID_BITS, Activity, Position
 from pacer.status import Settlement
 
@@ -25,7 +23,7 @@ cdef tuple SETTLEMENTS = tuple(Settlement)
 
 
 cdef class Lessee(Agent):
-    """An account whose budget is its lease. Its subclass, `SharedAgent`, does whatever needs the store."""
+    """An account whose budget is its lease. Its subclass, `SharedAgent`, fills in the calls that need the store."""
 
     cdef int64_t worker  # 0 while it has no number
     cdef dict billed     # its keys are the chunks with bills since the last report
@@ -42,6 +40,18 @@ cdef class Lessee(Agent):
     cdef double outrun_seconds
     cdef int64_t report_auctions
     cdef int64_t reported_auctions
+
+    def _settle_elsewhere(self, hold_id, ticks, durable):
+        raise NotImplementedError
+
+    def _release_elsewhere(self, hold_id):
+        raise NotImplementedError
+
+    def _outrun(self, told_seconds):
+        raise NotImplementedError
+
+    def _change(self, changes, paused, now):
+        raise NotImplementedError
 
     cdef int offered(self, double value, bint told_time) except -1:
         """After each auction: wake the reporting thread if the lease is low or the multiplier is getting old."""
@@ -147,8 +157,11 @@ cdef class Lessee(Agent):
         holds.next_id = holds.oldest = holds.remembered = holds.marked_id = worker << WORKER_SHIFT
         self.account.run.day_first_id = holds.next_id
         # Workers must not toss the same coins.
-        if self.config.algorithm == "throttle":
-            self.account.pacer.learner.memory.coin = (worker * 2654435761 % 4294967296) / 4294967296.0
+        if self.account.pacer.rule == THROTTLE:
+            seed_coin(&self.account.pacer.learner, worker)
+
+    def _turn_day(self, now):
+        return turn_day(self, -INFINITY if now is None else now)
 
     def _stop_bidding(self):
         self.stopped = self.account.run.paused = True
@@ -191,7 +204,7 @@ cdef class Lessee(Agent):
         cdef dict billed = {}
         cdef Py_ssize_t index
         self.billed.update(dict.fromkeys(unacknowledged))
-        turn_day(self, now)
+        self._turn_day(now)
         self.limit_to(free)
         # From here to the copies no Python runs, so the totals and the ids are of one instant.
         cdef Account account = self.account
@@ -236,7 +249,7 @@ cdef class Lessee(Agent):
         cdef int64_t id, ticks, before, known = report.position.spent
         position, free, config = report.position, 0 if self.stopped else reply.free, planner.config
         if config != self.config:
-            self.adopt(config, amend_account(account, config, account.run.clock))
+            self.adopt(config, amend(account, config, account.run.clock))
         for id, ticks in reply.bills:
             catch_up(self)
             self.note_billed(id)
@@ -280,95 +293,3 @@ cdef bytes billed_bits(const Holds* holds, int64_t chunk):
     for index in range(size):
         PyBytes_AS_STRING(bits)[index] = holds.billed[offset + index] if 0 <= offset + index < holds.billed_bytes else 0
     return bits
-
-
-cdef void pin(Account* account, double ticks_per_unit) noexcept:
-    account.run.tick_pinned = True
-    account.pacer.ledger.ticks_per_unit = account.today.ticks_per_unit = ticks_per_unit
-
-
-cdef double largest_budget(object config) except -1.0:
-    if config.daily_budget is None:
-        return config.budget
-    if config.budget is None:
-        return config.daily_budget * period_count(config.flight)
-    return max(config.budget, config.daily_budget)
-
-
-def new_planner(config):
-    """Workers report in ticks, so the tick can never change. It leaves room for a budget 1,000 times larger."""
-    cdef Agent planner = Agent.from_config(config)
-    pin(&planner.account, scale_to_fit(planner.account.pacer.ledger.ticks_per_unit, 1000 * largest_budget(config)))
-    planner.adopt(config, amend_account(&planner.account, config, -INFINITY))
-    return planner
-
-
-def amend(Agent planner not None, dict changes not None, paused, now):
-    if "daily_budget" in changes and not planner.account.daily:
-        raise UsageError("This campaign has no daily budget to change.")
-    if largest_budget(AgentConfig(**dict(planner.config) | changes)) * ticks_per_unit(planner) > 1e18:
-        raise AmountError("A shared budget cannot grow this far beyond its first. Make a new campaign for it.")
-    return bool(planner.change(changes, -1 if paused is None else bool(paused), now))
-
-
-def ticks_per_unit(Agent agent not None):
-    return agent.account.pacer.ledger.ticks_per_unit
-
-
-def unspent(Agent planner not None):
-    """Ticks left of the budget, and of today's or None."""
-    cdef Account* account = &planner.account
-    total = account.pacer.ledger.budget_ticks - account.pacer.ledger.spent_ticks
-    return total, account.today.budget_ticks - account.today.spent_ticks if account.daily else None
-
-
-def turn_day(Agent agent not None, now):
-    """Renew a daily budget if `now` is in a later day. Returns the day."""
-    cdef Account* account = &agent.account
-    cdef double time = -INFINITY if now is None else now
-    if account.daily and time < flight_end(account):
-        if span_at(account.table.period_starts, account.table.periods, time) > account.run.period:
-            catch_up(agent)
-            in_flight(account, time, pass_time(account, time))
-    return account.run.period
-
-
-def book(Agent planner not None, int64_t period, int64_t ticks):
-    cdef Account* account = &planner.account
-    cdef Py_ssize_t index = account.past_day_count - 1
-    if not 0 <= ticks < 8e18 - account.pacer.ledger.spent_ticks:
-        raise AmountError("This spend is too far beyond the budget to be booked. Check its unit.")
-    account.pacer.ledger.spent_ticks += ticks
-    if period >= account.run.period or index < 0:
-        account.today.spent_ticks += ticks
-        account.run.unlearned += from_ticks(&account.today, ticks)
-    else:
-        while index > 0 and account.past_days[index].period > period:
-            index -= 1
-        account.past_days[index].spent_ticks += ticks
-    refresh_account(account)
-
-
-def learn_from(Agent planner not None, news, double sync_seconds, now):
-    """Step the shared multiplier, as one agent would have that saw a worker's auctions since its last report."""
-    cdef Account* account = &planner.account
-    cdef int64_t auctions = news.auctions, funded = news.funded, _
-    cdef double spend = account.run.unlearned
-    account.counts.auctions += auctions
-    if account.timed:
-        account.rounds.funded += funded
-        account.rounds.unfunded += news.unfunded
-        account.rounds.bills += news.bills
-        account.rounds.bill_sum += news.bill_sum
-        account.rounds.bill_square_sum += news.bill_square_sum
-        account.rounds.all_bill_squares += news.bill_square_sum
-        account.rounds.delay_sum += news.delay_sum + news.bills * sync_seconds
-        if spend > account.rounds.alarm:
-            account.rounds.next_round = -INFINITY
-        if auctions and now is not None:
-            follow_clock_back(account, now, 600.0 + 10.0 * sync_seconds)  # reports lag, and workers' clocks differ
-            in_flight(account, now, pass_time(account, now))
-    elif funded and account.pacer.ledger.remaining > 0.0:
-        for _ in range(funded):
-            learn(account.pacer.rule, &account.pacer.learner, spend / funded)
-        account.run.unlearned = 0.0

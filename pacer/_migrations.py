@@ -1,0 +1,64 @@
+"""Brings an agent's snapshot from each old version to the next. docs/architecture.md says how to add a step.
+
+A step spells out all that it knows of its two versions, and imports nothing that a later release could change.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+Header = dict[str, Any]
+
+_DEFAULTS_OF_1 = {
+    **dict.fromkeys(
+        ["budget", "horizon", "flight", "daily_budget", "step_size", "max_value", "max_multiplier"]
+    ),
+    **dict.fromkeys(["min_return_on_spend", "max_cost_per_action", "value_per_action", "campaign"]),
+    "algorithm": "sgd",
+    "step_scale": 1.0,
+    "initial_multiplier": 0.0,
+    "optimism": 0.5,
+    "integral_gain": 10.0,
+    "derivative_gain": 0.0,
+    "seed": 0,
+    "hold_seconds": 60.0,
+    "hold_fraction": 1.0,
+    "memory_seconds": 86_400.0,
+}
+_MEMORY_OF_1 = {
+    "ogd": ["previous_underspend"],
+    "omd": ["anchor"],
+    "oftrl": ["anchor"],
+    "adam": ["mean", "mean_square", "mean_weight", "square_weight"],
+    "pid": ["debt", "rate"],
+    "throttle": ["coin"],
+    "adaptive": ["left", "rounds_left", "rounds", "square_sum"],
+}
+
+
+def _from_1(header: Header, arrays: bytes) -> tuple[Header, bytes]:
+    """Version 1 left out settings that had their default, and kept the state as the C structs had it."""
+    settings, old = _DEFAULTS_OF_1 | header["config"], header["state"]
+    multiplier, _, least_shading, *memory, _, target_spend, step_size, max_multiplier, _, _, _ = old[
+        "learner"
+    ]
+    state = {
+        "multiplier": multiplier,
+        "least_shading": least_shading,
+        "target_spend": target_spend,
+        "step_size": step_size,
+        "max_multiplier": max_multiplier,
+        **{f"rule.{name}": memory[at] for at, name in enumerate(_MEMORY_OF_1.get(settings["algorithm"], []))},
+        **{f"limit.{name}": old["limit"][name] for name in ("slack", "square_sum")},
+        **{name: old["ledger"][name] for name in ("ticks_per_unit", "budget_ticks", "spent_ticks")},
+        **{f"today.{name}": old["today"][name] for name in ("budget_ticks", "spent_ticks")},
+        **old["counts"],
+        **old["standing"],
+        **{f"round.{name}": number for name, number in old["tempo"].items()},
+        **{f"holds.{name}": number for name, number in old["holds"].items()},
+        "past_days": old["past_days"],
+    }
+    open_bid = dict(zip(["awaiting", "price", "value"], header["open_bid"], strict=True))
+    return {"settings": settings, "state": state, "open_bid": open_bid}, arrays
+
+
+MIGRATIONS: list[Callable[[Header, bytes], tuple[Header, bytes]]] = [_from_1]

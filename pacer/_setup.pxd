@@ -1,0 +1,6 @@
+from pacer._kernel.account cimport Account, Pacer
+
+
+cdef int configure(Pacer* pacer, object config) except -1
+cdef object open_account(Account* account, object config)
+cdef object amend(Account* account, object config, double now)

@@ -1,1 +1,0 @@
-"""Importing it speeds up `Agent.bid` and `Agent.observe`. It has nothing to call from Python."""

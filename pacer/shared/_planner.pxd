@@ -1,0 +1,8 @@
+from libc.stdint cimport int64_t
+
+from pacer._core cimport Agent
+from pacer._kernel.account cimport Account
+
+
+cdef void pin(Account* account, double ticks_per_unit) noexcept
+cdef int64_t turn_day(Agent agent, double now) noexcept

@@ -1,0 +1,36 @@
+"""Brings a campaign's stored records from each old version to the next. docs/architecture.md says how to add a step.
+
+The first write by a newer release raises the header's version, in the same atomic write as all else. An older
+worker refuses that header, so it never writes again, and can spend only the lease that the books already count.
+A step must therefore keep every lease and every total.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+Stored = dict[str, Any]
+
+
+class Step(NamedTuple):
+    header: Callable[[Stored], Stored]
+    worker: Callable[[Stored], Stored]
+
+
+STEPS = [
+    # 1 to 2: the planner is a snapshot of version 2, and a worker's record has a version of its own.
+    Step(header=dict, worker=dict),
+]
+VERSION = len(STEPS) + 1
+
+
+def current_header(stored: Stored) -> Stored:
+    for step in STEPS[stored["version"] - 1 :]:
+        stored = step.header(stored)
+    return stored | {"version": VERSION}
+
+
+def current_worker(stored: Stored) -> Stored:
+    """A worker's record is brought up to date when it is next used, which may be long after its header was."""
+    for step in STEPS[stored.get("version", 1) - 1 :]:
+        stored = step.worker(stored) | {"outdated": True}
+    return stored | {"version": VERSION}

@@ -1,0 +1,22 @@
+from libc.string cimport memset
+
+from replay.engine.rank cimport MAX_DEPTH
+
+
+cdef struct AuctionFormat:
+    bint pay_bid
+    int slots
+    double click_rates[MAX_DEPTH]  # 0 after the last slot
+
+
+cdef inline int read_format(AuctionFormat* format, object auction) except -1:
+    cdef tuple slots = tuple(auction.slots)
+    cdef int slot
+    if not 0 < len(slots) < MAX_DEPTH:
+        raise ValueError("An auction has too many slots, or none.")
+    memset(format, 0, sizeof(AuctionFormat))
+    format.pay_bid = auction.kind == "first-price"
+    format.slots = len(slots)
+    for slot in range(format.slots):
+        format.click_rates[slot] = slots[slot]
+    return 0

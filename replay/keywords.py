@@ -1,0 +1,32 @@
+"""The keywords that the replay's calls hand on, to the reader and to the agents."""
+
+from collections.abc import Mapping, Sequence
+from typing import Literal
+
+from pacer.keywords import Algorithm, CommonSettings
+from replay.engine.simulation import Bidder
+from replay.logs.keywords import ReadKeywords
+
+
+class DriftKeywords(CommonSettings, total=False):
+    budget: float | None
+    horizon: int | None
+    campaign: str | None
+
+
+class _ReplayKeywords(CommonSettings, ReadKeywords, total=False):
+    horizon: int | None
+    campaign: str | None
+
+
+class RunKeywords(_ReplayKeywords, total=False):
+    algorithm: Algorithm | Literal["logged"]
+    seed: int
+
+
+class StudyKeywords(_ReplayKeywords, total=False):
+    budget: float | None
+    budget_fraction: float | None
+    slots: Sequence[float] | None
+    bidders: Mapping[str, Bidder] | None
+    min_auctions: int
