@@ -12,12 +12,17 @@ from setuptools.command.build_ext import build_ext
 # Every vector width must give the same bits, so nothing here may change a result: no fused
 # multiply-add and no fast-math. The two -fno flags drop only errno and traps, which block vectorising.
 GCC_FLAGS = ["-O3", "-g0", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math"]
+GCC_FLAGS += ["-fno-plt"] * (sys.platform == "linux")  # one jump less in each call to the interpreter
 FLAGS = ["/O2", "/fp:precise"] if sys.platform == "win32" else GCC_FLAGS
 SANITIZE = bool(os.environ.get("PACER_SANITIZE"))
 SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-O1", "-g"] if SANITIZE else []
-# These spend their time in the interpreter's calls, so optimising them further would only slow the build.
-GLUE = {"_setup", "_state", "_status", "_planner"}
-GLUE_FLAGS = [] if sys.platform == "win32" else ["-O1"]
+GCC_FLAGS_BY_MODULE = {
+    # These spend their time in the interpreter's calls, so optimising them further would only slow the build.
+    **{name: ["-O1"] for name in ("_setup", "_state", "_status", "_planner")},
+    # Reading two fields as one vector, just after each was written alone, stalls a live call.
+    "_core": ["-fno-tree-vectorize"],
+}
+OWN_FLAGS = {} if sys.platform == "win32" else GCC_FLAGS_BY_MODULE
 
 DIRECTIVES = {
     "language_level": 3,
@@ -26,11 +31,12 @@ DIRECTIVES = {
     "initializedcheck": SANITIZE,
     "cdivision": True,
     "auto_pickle": False,
+    "emit_code_comments": SANITIZE,
     # Plain method descriptors, which the interpreter calls by its fastest route.
     "binding": False,
     "embedsignature": True,
     "embedsignature.format": "clinic",
-    # No hot path calls a Python method, and this shortcut is a tenth of the generated C.
+    # No hot path calls a Python method, and this shortcut only lengthens the generated C.
     "optimize.unpack_method_calls": False,
 }
 BUILD = Path("build")
@@ -44,7 +50,7 @@ class BuildWhatChanged(build_ext):
             self.build_temp, self.build_lib = str(BUILD / "objects"), str(BUILD / "modules")
         # Cython notices a changed source or header, but not a change of its own version or of these settings.
         recipe, stamp = (
-            repr([Cython.__version__, DIRECTIVES, FLAGS, SANITIZERS, sorted(GLUE)]),
+            repr([Cython.__version__, DIRECTIVES, FLAGS, SANITIZERS, OWN_FLAGS]),
             BUILD / "recipe",
         )
         changed = not stamp.exists() or stamp.read_text() != recipe
@@ -77,7 +83,7 @@ def extensions() -> list[Extension]:
         Extension(
             ".".join(path.with_suffix("").parts),
             [path.as_posix()],
-            extra_compile_args=FLAGS + GLUE_FLAGS * (path.stem in GLUE) + SANITIZERS,
+            extra_compile_args=FLAGS + OWN_FLAGS.get(path.stem, []) + SANITIZERS,
             extra_link_args=SANITIZERS,
         )
         for path in sorted(path for package in ("pacer", "replay") for path in Path(package).rglob("*.pyx"))

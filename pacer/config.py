@@ -111,7 +111,8 @@ class AgentConfig(BaseModel):
         """The settings that `pacer tune` chose for this auction format, with a campaign's own, such as its budget."""
         from pacer.tuned import read_settings  # it defines models of its own, which would slow `import pacer`
 
-        return cls(**read_settings(path, auction, algorithm) | dict(settings))
+        merged: dict[str, Any] = {**read_settings(path, auction, algorithm), **settings}
+        return cls(**merged)
 
     @property
     def target_spend(self) -> float:

@@ -205,7 +205,10 @@ cdef inline void adaptive_step(Learner* learner, double spend) noexcept nogil:
 cdef inline void reshade(Rule rule, Learner* learner) noexcept nogil:
     """The stricter of the two multipliers shades the bid. `throttle` bids in full, with probability 1/(1+μ)."""
     if rule == THROTTLE:
-        learner.shading = learner.least_shading if learner.memory.coin * (1.0 + learner.multiplier) < 1.0 else INFINITY
+        # A branch on a coin cannot be predicted. 0 × ∞ is NaN, which `greater` passes over.
+        learner.shading = greater(
+            <double>(learner.memory.coin * (1.0 + learner.multiplier) >= 1.0) * INFINITY, learner.least_shading
+        )
     else:
         learner.shading = greater(1.0 + learner.multiplier, learner.least_shading)
 

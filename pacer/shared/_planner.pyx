@@ -87,6 +87,9 @@ cdef class Planner(Agent):
         cdef int64_t auctions = news.auctions, funded = news.funded, _
         cdef double spend = account.run.unlearned
         account.counts.auctions += auctions
+        if auctions and now is not None:
+            follow_clock_back(account, now, 600.0 + 10.0 * sync_seconds)  # reports lag, and workers' clocks differ
+            pass_time(account, now)
         if account.timed:
             account.rounds.funded += funded
             account.rounds.unfunded += news.unfunded
@@ -98,8 +101,7 @@ cdef class Planner(Agent):
             if spend > account.rounds.alarm:
                 account.rounds.next_round = -INFINITY
             if auctions and now is not None:
-                follow_clock_back(account, now, 600.0 + 10.0 * sync_seconds)  # reports lag, and workers' clocks differ
-                in_flight(account, now, pass_time(account, now))
+                in_flight(account, now, account.run.clock)
         elif funded and account.pacer.ledger.remaining > 0.0:
             for _ in range(funded):
                 learn(account.pacer.rule, &account.pacer.learner, spend / funded)

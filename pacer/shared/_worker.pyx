@@ -36,6 +36,7 @@ cdef class Lessee(Agent):
     cdef double largest_bid
     cdef double low_water
     cdef double report_time
+    cdef double accepted_time  # its clock at the last reply
     cdef double outrun_time  # by the caller's clock, when the next reply is long overdue
     cdef double outrun_seconds
     cdef int64_t report_auctions
@@ -263,7 +264,10 @@ cdef class Lessee(Agent):
             if id < account.holds.next_id:
                 release(account, id)
         if expire_by is not None:
-            expire(account, expire_by)
+            # An idle worker is told no time, so it goes by what the others have told the books.
+            idle = self.told_time and account.run.clock == self.accepted_time
+            expire(account, greater(expire_by, planner.account.run.clock) if idle else expire_by)
+        self.accepted_time = account.run.clock
 
         cdef int64_t limit = position.spent + position.held + free, day = position.day
         cdef int64_t day_limit = position.days[day][1] + position.day_held + free

@@ -1,8 +1,11 @@
 """The paper's example of zero regret with poor welfare."""
 
+from typing import cast
+
 import numpy as np
 import polars as pl
 
+from pacer.keywords import Algorithm
 from replay.errors import SettingsError
 from replay.preparation import ALGORITHMS, LOGGED
 from replay.runner import run
@@ -25,7 +28,9 @@ def two_bidders(auctions: int = 100_000, budget_ratio: float = 100.0) -> pl.Data
     budgets = {"campaign": ["poor", "rich"], "budget": [auctions / budget_ratio, float(auctions)]}
     rows = []
     for name in sorted(ALGORITHMS, key=lambda name: name != LOGGED):
-        result = run(log, budgets, algorithm=name, min_auctions=0, trace_points=1, welfare_gap=1e-3)
+        result = run(
+            log, budgets, algorithm=cast(Algorithm, name), min_auctions=0, trace_points=1, welfare_gap=1e-3
+        )
         welfare, optimum = result.market.liquid_welfare, result.market.optimal_welfare.upper
         rows.append((name, *result.campaigns["value_regret"], welfare, welfare / optimum))
     columns = ["algorithm", "poor_regret", "rich_regret", "liquid_welfare", "share_of_optimum"]

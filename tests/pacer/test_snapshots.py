@@ -10,7 +10,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pacer import Agent, Fleet, PacerError, Settlement, SnapshotError
+from pacer import Agent, AgentConfig, Fleet, PacerError, Settlement, SnapshotError
+from pacer.snapshot import VERSION
+from tests.support import script
 from tests.support.markets import T0, flight_of
 from tests.support.paths import FIXTURES
 from tests.support.reference import RULES
@@ -77,6 +79,37 @@ def test_version_1_files_open_whole():
         assert (agent.daily_spend(), agent.config.flight) == ({date(2026, 1, 5): 1.5}, flight_of(72))
         assert agent.settle(1, 1.5, now=T0 + 86_401) is Settlement.REPEATED
         assert agent.settle(2, 4.0, now=T0 + 86_401) is Settlement.BOOKED
+
+
+def assert_goes_on_as(stored, expected):
+    """`stored` and `expected` are from `script.write_pickle`."""
+    assert (stored["config"], stored["agent"].spent) == (
+        stored["fleet"]["pid daily"].config,
+        expected["sgd daily"]["money"][0],
+    )
+    assert script.go_on(stored["fleet"]) == expected
+
+
+@pytest.mark.parametrize("version", range(1, VERSION + 1))
+def test_every_rule_goes_on_from_a_pickle_of_each_version(version):
+    stored = pickle.loads((FIXTURES / f"rules-v{version}.pickle").read_bytes())
+    assert_goes_on_as(stored, json.loads((FIXTURES / f"rules-v{version}.json").read_text()))
+
+
+@pytest.mark.parametrize(
+    "snapshot", [(FIXTURES / "agent-v1.snapshot").read_bytes(), Agent(5.0, 10).snapshot()], ids=["1", "now"]
+)
+def test_a_snapshot_outlives_a_change_of_defaults(snapshot, monkeypatch):
+    class Changed(AgentConfig):
+        algorithm: str = "adaptive"
+        hold_seconds: float = 5.0
+
+    monkeypatch.setattr("pacer._core.AgentConfig", Changed)
+    assert (Agent(5.0, 10).config.algorithm, Agent(5.0, 10).config.hold_seconds) == ("adaptive", 5)
+    assert (Agent.restore(snapshot).config.algorithm, Agent.restore(snapshot).config.hold_seconds) == (
+        "sgd",
+        60,
+    )
 
 
 def test_any_damage_is_refused():

@@ -26,6 +26,7 @@ from pacer import (
 )
 from pacer.metrics import Monitor
 from pacer.shared import admin
+from pacer.shared.migrations import VERSION
 from pacer.shared.stores import open_store
 from pacer.shared.stores.protocol import REVISION, Write
 from replay.logs.traffic import read_traffic
@@ -268,17 +269,18 @@ def test_status_makes_no_store(tmp_path, pacer_command):
     assert list(tmp_path.iterdir()) == []
 
 
-def test_a_version_1_store_opens_whole_and_a_newer_one_is_refused(url, tmp_path):
+@pytest.mark.parametrize("version", range(1, VERSION + 1))
+def test_a_store_of_each_version_opens_whole_and_a_newer_one_is_refused(url, tmp_path, version):
     """Both stores keep the same fields, so one fixture serves both. See tests/fixtures/README.md."""
-    shutil.copy(FIXTURES / "store-v1.db", tmp_path / "v1.db")
-    with closing(sqlite3.connect(tmp_path / "v1.db")) as file:
+    shutil.copy(FIXTURES / f"store-v{version}.db", tmp_path / "copy.db")
+    with closing(sqlite3.connect(tmp_path / "copy.db")) as file:
         fields = dict(file.execute("SELECT field, content FROM pacer_fields"))
-    newer = fields | {"header": fields["header"].replace(b'"version":1', b'"version":99')}
+    newer = fields | {"header": fields["header"].replace(b'"version":%d' % version, b'"version":99')}
     with closing(open_store(url)) as store:
         store.write([Write("c", None, fields, []), Write("newer", None, newer, [])])
     with pytest.raises(StoreError, match="version 99"):
         SharedAgent(url, "newer")
-    for place in (url, f"sqlite:///{tmp_path}/v1.db"):
+    for place in (url, f"sqlite:///{tmp_path}/copy.db"):
         found = summary(place)
         assert (found["budget"], found["spent"], found["leased"]) == (1000, 1.5, 14)
         with SharedAgent(place, "c", background=False) as worker:

@@ -1,16 +1,19 @@
 """Results do not depend on where the runs happen, on lost workers, or on interruptions."""
 
+import json
 import os
 import signal
 import socket
+import sys
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from multiprocessing import get_context
+from pathlib import Path
 
 import pytest
 
 import replay
-from pacer import PacerError
+from pacer import PacerError, rules
 from replay.studies import checkpoint, regret_rate
 from replay.studies.checkpoint import Checkpoint
 from tests.support.paths import FIXTURES
@@ -206,3 +209,35 @@ def test_ctrl_c_ends_the_command_cleanly(pacer_command, tmp_path, cache, monkeyp
         signal.signal(signal.SIGINT, handler)
     assert ended == (130, "", "Interrupted. Run the same command to resume.\n")
     assert len(list(cache.iterdir())) == 1
+
+
+def test_runs_that_other_code_saved_are_kept_only_if_they_come_out_the_same(alone, tmp_path, monkeypatch):
+    replay.study(*MARKET, **STUDY, checkpoint=(path := tmp_path / "mine"))
+    monkeypatch.setattr(checkpoint, "code_fingerprint", lambda: "newer")
+    with monkeypatch.context() as patch:
+        patch.setitem(
+            rules.RULES, STUDY["algorithm"][-1], rules.RULES[STUDY["algorithm"][-1]]._replace(gain=3.0)
+        )
+        with pytest.raises(replay.SettingsError, match="other results"):
+            replay.study(*MARKET, **STUDY, checkpoint=path)
+    with pytest.warns(replay.ReplayWarning, match="another release"):
+        resumed = replay.study(*MARKET, **STUDY, checkpoint=path)
+    assert (resumed.resumed, tables(resumed)) == (18, alone[2])
+    assert replay.study(*MARKET, **STUDY, checkpoint=path).resumed == 18  # and now with no warning
+
+
+@pytest.mark.parametrize(
+    "module", ["pacer._setup", "pacer.rules", "replay.engine._lanes", "replay.engine._scalar"]
+)
+def test_the_fingerprint_covers_the_modules_that_hold_the_rules(module, monkeypatch):
+    read, changed = Path.read_bytes, sys.modules[module].__file__
+    before = checkpoint.code_fingerprint.__wrapped__()
+    monkeypatch.setattr(Path, "read_bytes", lambda path: read(path) + b"x" * (str(path) == changed))
+    assert checkpoint.code_fingerprint.__wrapped__() != before
+
+
+@pytest.mark.filterwarnings("ignore:.*another release")
+def test_version_2_resumes(tmp_path):
+    (tmp_path / "copy").write_bytes((FIXTURES / "study-v2.checkpoint").read_bytes())
+    stored = json.loads((tmp_path / "copy").read_text().splitlines()[0])
+    assert len(Checkpoint(tmp_path / "copy", stored["study"], still_hold=bool).results) == 12
