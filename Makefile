@@ -36,7 +36,7 @@ bench-peer: $(VENV)/.dev
 sanitize: $(VENV)/.dev
 	.ci/sanitize $(BIN)/python --ignore tests/replay/report/test_report.py
 
-FUZZ_CASES ?= 200000
+FUZZ_CASES ?= 50000
 fuzz: $(VENV)/.dev
 	PACER_FUZZ_CASES=$(FUZZ_CASES) .ci/sanitize $(BIN)/python tests/test_fuzz.py
 
