@@ -20,7 +20,7 @@ def test_a_real_day(note, data):
     )
 
 
-@pytest.mark.parametrize("fraction", [1, 0.1, 0.02, 0.005])
+@pytest.mark.parametrize("fraction", [1, 0.1, 0.02, "auto"])
 def test_hold_fraction(note, fraction):
     """An hour's flight that needs to win 1% of its bids, over 20 seeds."""
     spent, won, auctions = [], [], 100_000

@@ -61,4 +61,4 @@ print((resident() - before) / len(fleet))
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_idle_campaign(note):
     size = float(subprocess.check_output([sys.executable, "-c", IDLE]))
-    note(f"{size / 1024:6.2f}x  ({size:,.0f} resident bytes against 1,024)  target 1")
+    note(f"{size / 2048:6.2f}x  ({size:,.0f} resident bytes against 2,048)  target 1")

@@ -1,7 +1,8 @@
 from libc.math cimport INFINITY
 from libc.stdint cimport int64_t, uint32_t
 
-from pacer._kernel.account cimport Account, count_auctions
+from pacer._kernel.account cimport count_auctions
+from pacer._kernel.campaign cimport Account
 
 
 # An agent's price until `good_until`, kept in a fleet's own array so that pricing need not visit the agent.
@@ -23,6 +24,7 @@ cdef class Agent:
     cdef bint closed    # a shared agent that can no longer report what it is billed
     cdef double open_bid
     cdef double open_value
+    cdef int64_t alerted
     cdef Quote* quote
     cdef Account account
     cdef object schedule
@@ -33,6 +35,8 @@ cdef class Agent:
 
     cdef int adopt(self, object config, object schedule) except -1
     cdef int change(self, dict changes, int paused, object now) except -1
+    cdef int give_back(self, double amount, object day, object now) except -1
+    cdef int warn(self, int64_t alerts) except -1
     cdef int offered(self, double value, bint told_time) except -1
     cdef Hold hold_at(self, double price, double value, double now)
 
@@ -40,6 +44,7 @@ cdef class Agent:
 cdef double read_clock(object now) except? -1.0
 cdef object bad_amount(str name, double amount)
 cdef object closed_error()
+cdef object amended(object config, dict changes)
 cdef double checked_value(double value) except -1.0
 cdef int64_t read_id(object hold_id) except -1
 

@@ -2,14 +2,16 @@
 
 cimport cython
 from libc.float cimport DBL_MAX
-from libc.math cimport NAN, isfinite, isnan
+from libc.math cimport INFINITY, NAN, isfinite, isnan
 
-from pacer._kernel.account cimport (
-    auction_time, bill, close_account, offer, open_hold, pass_time, release, settle, spendable,
+from pacer._kernel.account cimport auction_time, bill, clear_unbilled, offer, open_hold, pass_time, release, settle
+from pacer._kernel.campaign cimport (
+    CHOKED, UNBILLED, close_account, counted_steady, held_money, spendable, timed_steady,
 )
 from pacer._kernel.holds cimport make_room
-from pacer._kernel.ledger cimport can_book, from_ticks
+from pacer._kernel.ledger cimport can_book, from_ticks, to_ticks
 from pacer._kernel.rules cimport OFTRL, OMD, Learner, learn, note_win, step
+from pacer._kernel.terms cimport catch_up_days, refund, refundable
 from pacer._setup cimport amend, open_account
 from pacer._state cimport export_state, import_state
 from pacer._status cimport next_multiplier, spend_by_day, status_of
@@ -21,7 +23,7 @@ from pathlib import Path
 from threading import RLock
 
 from pacer import snapshot as snapshots
-from pacer._events import emit
+from pacer._events import emit, emit_soon
 from pacer._signatures import AgentSignature
 from pacer.config import AgentConfig
 from pacer.errors import AmountError, UnknownHoldError, UsageError
@@ -128,7 +130,7 @@ cdef inline void finish_bid(Agent agent, double spend, double won, const double*
     if spend > 0.0 or won >= 0.0:
         account.counts.over_bid_bills += spend > agent.open_bid
         catch_up(agent)
-        bill(account, account.holds.next_id, spend, 0.0)
+        bill(account, account.holds.next_id, spend, account.run.clock + account.run.setback, 0.0)
         note_win(&account.pacer.limit, account.pacer.rule, learner, agent.open_value if won < 0.0 else won, spend)
     agent.awaiting, agent.open_bid = False, 0.0
     if account.run.round_open:
@@ -172,6 +174,15 @@ cdef double checked_value(double value) except -1.0:
     if not 0.0 <= value <= DBL_MAX:
         raise bad_amount("value", value)
     return value
+
+
+cdef object amended(object config, dict changes):
+    for name in ("daily_budget", "daily_cap"):
+        if name in changes and getattr(config, name) is None:
+            raise UsageError(f"This campaign has no {name.replace('_', ' ')} to change. Make a new one with {name}.")
+    if config.daily_budget is not None and changes.get("budget") == INFINITY:
+        changes = changes | {"budget": None}
+    return AgentConfig(**dict(config) | changes) if changes else config
 
 
 def restore_agent(snapshot, cls=Agent):
@@ -282,7 +293,19 @@ cdef class Agent:
         if not make_room(&self.account.holds):
             raise MemoryError()
         hold.id, hold.price = open_hold(&self.account, price, value, now), price
+        if self.account.run.alerts != self.alerted:
+            self.warn(self.account.run.alerts)
         return hold
+
+    cdef int warn(self, int64_t alerts) except -1:
+        """Once for each time that a trouble begins. Another thread writes the log."""
+        cdef int64_t new = alerts & ~self.alerted
+        self.alerted = alerts
+        if new & CHOKED:
+            emit_soon("holds_choking", campaign=self.campaign, fix='Set hold_fraction="auto", or shorten hold_seconds.')
+        if new & UNBILLED:
+            emit_soon("no_bills", campaign=self.campaign, fix="Check the billing URL.")
+        return 0
 
     def settle(self, hold_id, double spend, now=None, *, value=None):
         """Book a hold's bill, once however often it is sent. Returns which `Settlement` it was.
@@ -305,23 +328,53 @@ cdef class Agent:
         pass_time(&self.account, asked)
         return release(&self.account, id)
 
-    def set_budget(self, budget=None, *, daily_budget=None, now=None):
-        """Change the total budget, the daily one, or both. What is left is spread over the rest."""
-        if budget is None and daily_budget is None:
-            raise UsageError("Give the new budget, the new daily_budget, or both.")
-        if daily_budget is not None and not self.account.daily:
-            raise UsageError("This agent has no daily budget to change. Make a new one with daily_budget.")
-        changes = {"budget": budget, "daily_budget": daily_budget}
+    def set_budget(self, budget=None, *, daily_budget=None, daily_cap=None, now=None):
+        """Change any of the budgets. What is left is spread over the rest, and the same terms again change nothing.
+
+        With a daily budget, a `budget` of math.inf removes the lifetime cap.
+        """
+        changes = {"budget": budget, "daily_budget": daily_budget, "daily_cap": daily_cap}
         changes = {name: amount for name, amount in changes.items() if amount is not None}
-        self.change(changes, -1, now)
-        emit("info", "budget_changed", campaign=self.campaign, **changes)
+        if not changes:
+            raise UsageError("Give the new budget, the new daily_budget or daily_cap, or both.")
+        if self.change(changes, -1, now):
+            emit("info", "budget_changed", campaign=self.campaign, **changes)
 
     def set_end(self, end, now=None):
-        """Move the end of the flight."""
+        """Move the end of the flight. With a daily budget, None removes it."""
         if not self.account.timed:
             raise UsageError("This agent has a horizon, not a flight, so it has no end to move.")
-        self.change({"flight": Flight(self.schedule.flight.start, end, self.schedule.flight.traffic)}, -1, now)
-        emit("info", "end_changed", campaign=self.campaign, end=end.isoformat())
+        if self.change({"flight": Flight(self.schedule.flight.start, end, self.schedule.flight.traffic)}, -1, now):
+            emit("info", "end_changed", campaign=self.campaign, end=end and end.isoformat())
+
+    def refund(self, double amount, now=None, *, day=None):
+        """Take back spend that was given back, as for invalid traffic. It can then be spent again.
+
+        With books by day it comes off the date `day`, or else off today's spend and then the latest days'.
+        """
+        if not 0.0 <= amount <= DBL_MAX:
+            raise bad_amount("amount", amount)
+        if day is not None and not self.account.daily:
+            raise UsageError("Spend is kept by day only for an agent with a daily_budget or a daily_cap.")
+        self.give_back(amount, day, now)
+        emit("info", "refunded", campaign=self.campaign, amount=amount)
+
+    cdef int give_back(self, double amount, object day, object now) except -1:
+        cdef double time = read_clock(now)
+        cdef int64_t period = -1, most
+        if day is not None:
+            period = day.toordinal() - self.schedule.flight.start.toordinal()
+            period = period if period >= 0 else 1 << 62
+        with CHANGING:
+            config, most = self.config, refundable(&self.account, period)
+            if not can_book(&self.account.today, amount) or to_ticks(&self.account.today, amount) > most:
+                spent = from_ticks(&self.account.today, most)
+                raise AmountError(f"A refund of {amount!r} is more than the {spent!r} that was spent.")
+            catch_up(self)
+            catch_up_days(&self.account, time)
+            refund(&self.account, to_ticks(&self.account.today, amount), period)
+            self.adopt(config, amend(&self.account, config, time))
+        return 0
 
     def pause(self, now=None):
         """Stop bidding. Bills for earlier bids are still booked."""
@@ -337,14 +390,19 @@ cdef class Agent:
         """`paused` is -1 to leave it as it is. Returns whether anything changed."""
         cdef double time = read_clock(now)
         with CHANGING:
-            if paused == self.account.run.paused:
+            before = self.config
+            config = amended(before, changes)
+            restarting = paused == 0 and self.account.run.stopped
+            if config == before and paused in (-1, self.account.run.paused) and not restarting:
                 return False
-            config = AgentConfig(**dict(self.config) | changes)
             catch_up(self)
             schedule = amend(&self.account, config, time)
             catch_up(self)
             if paused >= 0:
-                self.account.run.paused = paused
+                self.account.run.paused, self.account.round.blind = paused, True
+            if paused == 0:
+                clear_unbilled(&self.account)
+                self.account.pacer.steady.last_auction = self.account.counts.auctions
             self.adopt(config, schedule)
         return True
 
@@ -358,7 +416,7 @@ cdef class Agent:
     def daily_spend(self):
         """The spend of each local date that had any. A bill counts for the day of its bid."""
         if not self.account.daily:
-            raise UsageError("Spend is kept by day only for an agent with a daily_budget.")
+            raise UsageError("Spend is kept by day only for an agent with a daily_budget or a daily_cap.")
         return spend_by_day(&self.account, self.schedule.flight)
 
     def snapshot(self):
@@ -409,6 +467,15 @@ cdef class Agent:
         return next_multiplier(&self.account)
 
     @property
+    def steady_multiplier(self):
+        """The μ that would have spent the budget evenly: the one to start the next flight or horizon from."""
+        cdef double horizon = self.common["horizon"] or 0
+        catch_up(self)
+        if self.account.timed:
+            return timed_steady(&self.account)
+        return counted_steady(&self.account.pacer, self.account.counts.auctions, self.budget / horizon)
+
+    @property
     def spent(self):
         """Everything booked so far."""
         return from_ticks(&self.account.pacer.ledger, self.account.pacer.ledger.spent_ticks)
@@ -416,7 +483,7 @@ cdef class Agent:
     @property
     def held(self):
         """The money in open holds, as of the last call."""
-        return from_ticks(&self.account.pacer.ledger, self.account.pacer.ledger.held_ticks)
+        return held_money(&self.account)
 
     @property
     def remaining(self):

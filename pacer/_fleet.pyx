@@ -11,9 +11,8 @@ from libc.stdint cimport int64_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 
 from pacer._core cimport Agent, Quote, bad_amount, catch_up, read_clock
-from pacer._kernel.account cimport (
-    JITTER_SECONDS, Account, auction_time, biddable, flight_end, in_flight, next_expiry, offer,
-)
+from pacer._kernel.account cimport JITTER_SECONDS, auction_time, in_flight, next_expiry, offer
+from pacer._kernel.campaign cimport Account, biddable, flight_end
 from pacer._kernel.hints cimport prefetch
 from pacer._kernel.rules cimport THROTTLE, lesser, paced_bid
 
@@ -46,15 +45,15 @@ cdef void publish(Agent agent, double asked, double now) noexcept:
     cdef Account* account = &agent.account
     cdef Quote* quote = agent.quote
     quote.shading, quote.ceiling = INFINITY, 0.0
-    if asked < account.table.times[0]:
-        quote.good_until = account.table.times[0]
+    if asked < account.table.start:
+        quote.good_until = account.table.start
     elif now >= flight_end(account):
         quote.good_until = INFINITY
     else:
         if in_flight(account, asked, now):
             quote.shading = account.pacer.learner.shading
             quote.ceiling = paced_bid(&account.pacer.learner, DBL_MAX, biddable(account))
-        quote.good_until = account.rounds.next_round
+        quote.good_until = account.round.end
         if not account.leased:
             quote.good_until = lesser(quote.good_until, next_expiry(account))
 
@@ -243,7 +242,7 @@ cdef class Roster:
             raise bad_amount("value", value)
         if not 0.0 <= floor <= DBL_MAX:
             raise bad_amount("floor", floor)
-        if agent is None or agent.open_bid > 0.0 or agent.account.run.paused:
+        if agent is None or agent.open_bid > 0.0 or agent.account.run.paused or agent.account.run.stopped:
             return None
         catch_up(agent)
         cdef double time = auction_time(&agent.account, asked)

@@ -8,6 +8,9 @@ from typing import Any
 
 Header = dict[str, Any]
 
+ADDED_SETTINGS = {"daily_cap": None, "stop_without_bills": False}
+"""Since version 1, each with the value that keeps an older agent as it was."""
+
 _DEFAULTS_OF_1 = {
     **dict.fromkeys(
         ["budget", "horizon", "flight", "daily_budget", "step_size", "max_value", "max_multiplier"]
@@ -37,7 +40,7 @@ _MEMORY_OF_1 = {
 
 def _from_1(header: Header, arrays: bytes) -> tuple[Header, bytes]:
     """Version 1 left out settings that had their default, and kept the state as the C structs had it."""
-    settings, old = _DEFAULTS_OF_1 | header["config"], header["state"]
+    settings, old = _DEFAULTS_OF_1 | ADDED_SETTINGS | header["config"], header["state"]
     multiplier, _, least_shading, *memory, _, target_spend, step_size, max_multiplier, _, _, _ = old[
         "learner"
     ]
@@ -53,10 +56,18 @@ def _from_1(header: Header, arrays: bytes) -> tuple[Header, bytes]:
         **{f"today.{name}": old["today"][name] for name in ("budget_ticks", "spent_ticks")},
         **old["counts"],
         **old["standing"],
-        **{f"round.{name}": number for name, number in old["tempo"].items()},
+        # It had no forecasts. Those start afresh, with its multiplier as their warm start.
+        "forecasting": False,
+        **dict.fromkeys(["stopped", "steady.settled"], False),
+        **dict.fromkeys(["unbilled", "usual_unbilled", "steady.spend", "steady.auctions"], 0.0),
+        **dict.fromkeys(["alerts", "dropped_overspend_ticks"], 0),
+        "unbilled_id": old["holds"]["next_id"],
+        "steady.last_auction": old["counts"]["auctions"],
         **{f"holds.{name}": number for name, number in old["holds"].items()},
         "past_days": old["past_days"],
     }
+    if settings["flight"] is not None:
+        state["unlearned"] = 0.0
     open_bid = dict(zip(["awaiting", "price", "value"], header["open_bid"], strict=True))
     return {"settings": settings, "state": state, "open_bid": open_bid}, arrays
 

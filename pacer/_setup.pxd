@@ -1,4 +1,4 @@
-from pacer._kernel.account cimport Account, Pacer
+from pacer._kernel.campaign cimport Account, Pacer
 
 
 cdef int configure(Pacer* pacer, object config) except -1

@@ -1,4 +1,4 @@
-from pacer._kernel.account cimport Account
+from pacer._kernel.campaign cimport Account
 
 
 cdef tuple export_state(const Account* account, tuple memory)

@@ -1,4 +1,4 @@
-"""An account's state as a snapshot stores it. Only `each_field`, `each_slot` and `each_day` know the format.
+"""An account's state as a snapshot stores it. Only the functions named `each_…` know the format.
 
 A stored key never changes with the field behind it. To add, drop or redefine one, add a step to `_migrations.py`.
 What follows from the settings or from other fields, such as the money held, is not stored.
@@ -6,11 +6,14 @@ What follows from the settings or from other fields, such as the money held, is 
 
 cimport cython
 from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize
+from libc.math cimport signbit
 from libc.stdint cimport int64_t
 from libc.stdlib cimport malloc
 from libc.string cimport memcpy, memset
 
-from pacer._kernel.account cimport Day, recount_held
+from pacer._kernel.calendar cimport WEEK_HOURS
+from pacer._kernel.campaign cimport Day, Round, recount_held
+from pacer._kernel.forecast cimport COHORTS, DELAY_BINS, Cohort, Forecast, Traffic
 from pacer._kernel.holds cimport Holds, Slot, billed_bytes_needed, resize_billed, resize_ring, slot_of
 from pacer._kernel.ledger cimport Ledger
 from pacer._kernel.rules cimport THROTTLE, Learner, Memory, reshade
@@ -18,6 +21,8 @@ from pacer._kernel.rules cimport THROTTLE, Learner, Memory, reshade
 cdef enum:
     SLOT_BYTES = 24
     DAY_BYTES = 32
+    COHORT_BYTES = 48
+    BIN_BYTES = 12
 
 
 @cython.final
@@ -38,6 +43,13 @@ cdef class Fields:
         if self.loading:
             field[0] = self.stored[key]
             return require(0 <= field[0] <= 8e18, key)
+        self.stored[key] = field[0]
+        return 0
+
+    cdef int signed_whole(self, str key, int64_t* field) except -1:
+        if self.loading:
+            field[0] = self.stored[key]
+            return require(-1e15 <= field[0] <= 1e15, key)
         self.stored[key] = field[0]
         return 0
 
@@ -87,33 +99,96 @@ cdef int each_field(Fields fields, Account* account, Holds* holds, tuple memory)
     fields.whole("day_first_id", &account.run.day_first_id)
     fields.real("plan_progress", &account.run.plan_progress)
     fields.real("plan_spent", &account.run.plan_spent)
-
-    fields.real("round.next_round", &account.rounds.next_round)
-    fields.real("round.round_time", &account.rounds.round_time)
-    fields.real("round.round_progress", &account.rounds.round_progress)
-    fields.flag("round.restart", &account.rounds.restart)
-    fields.whole("round.funded", &account.rounds.funded)
-    fields.whole("round.unfunded", &account.rounds.unfunded)
-    fields.real("round.alarm", &account.rounds.alarm)
-    fields.real("round.largest_hold", &account.rounds.largest_hold)
-    fields.real("round.whole_bid", &account.rounds.whole_bid)
-    fields.real("round.calm_multiplier", &account.rounds.calm_multiplier)
-    fields.real("round.usual_gap", &account.rounds.usual_gap)
-    fields.real("round.counted", &account.rounds.counted)
-    fields.real("round.skipped", &account.rounds.skipped)
-    fields.real("round.longest_skip", &account.rounds.longest_skip)
-    fields.real("round.headroom", &account.rounds.headroom)
-    fields.real("round.bills", &account.rounds.bills)
-    fields.real("round.bill_sum", &account.rounds.bill_sum)
-    fields.real("round.bill_square_sum", &account.rounds.bill_square_sum)
-    fields.real("round.delay_sum", &account.rounds.delay_sum)
-    fields.real("round.all_bill_squares", &account.rounds.all_bill_squares)
+    fields.flag("stopped", &account.run.stopped)
+    fields.real("unbilled", &account.run.unbilled)
+    fields.real("usual_unbilled", &account.run.usual_unbilled)
+    fields.whole("unbilled_id", &account.run.unbilled_id)
+    fields.whole("alerts", &account.run.alerts)
+    fields.whole("dropped_overspend_ticks", &account.run.dropped_overspend_ticks)
+    fields.real("steady.spend", &account.pacer.steady.spend)
+    fields.real("steady.auctions", &account.pacer.steady.auctions)
+    fields.whole("steady.last_auction", &account.pacer.steady.last_auction)
+    fields.flag("steady.settled", &account.pacer.steady.settled)
 
     fields.whole("holds.next_id", &holds.next_id)
     fields.whole("holds.oldest", &holds.oldest)
     fields.whole("holds.remembered", &holds.remembered)
     fields.whole("holds.marked_id", &holds.marked_id)
     return fields.real("holds.marked_time", &holds.marked_time)
+
+
+cdef int each_forecast_field(Fields fields, Round* round, Forecast* forecast) except -1:
+    cdef Traffic* traffic = &forecast.traffic
+    fields.real("round.end", &round.end)
+    fields.whole("round.funded", &round.funded)
+    fields.whole("round.unfunded", &round.unfunded)
+    fields.whole("round.holds", &round.holds)
+    fields.whole("round.most_holds", &round.most_holds)
+    fields.real("round.values", &round.values)
+    fields.real("round.most_value", &round.most_value)
+    fields.real("round.most_bid", &round.most_bid)
+    fields.real("round.prices", &round.prices)
+    fields.real("round.billed", &round.billed)
+    fields.real("round.exposure", &round.exposure)
+    fields.real("round.most_prices", &round.most_prices)
+    fields.real("round.most_billed", &round.most_billed)
+    fields.real("round.largest_hold", &round.largest_hold)
+    fields.real("round.whole_bid", &round.whole_bid)
+    fields.real("round.withheld", &round.withheld)
+    fields.real("round.withheld_today", &round.withheld_today)
+    fields.real("round.hold_ratio", &round.hold_ratio)
+    fields.real("round.large_bid", &round.large_bid)
+    fields.real("round.paid_in_full", &round.paid_in_full)
+    fields.flag("round.blind", &round.blind)
+
+    fields.real("traffic.auctions", &traffic.auctions)
+    fields.real("traffic.progress", &traffic.progress)
+    fields.real("traffic.surge_seconds", &traffic.surge_seconds)
+    fields.real("traffic.counted", &traffic.counted)
+    fields.real("traffic.skipped", &traffic.skipped)
+    fields.real("traffic.longest_skip", &traffic.longest_skip)
+    fields.real("traffic.seen", &traffic.seen)
+    fields.real("traffic.expected", &traffic.expected)
+    fields.real("traffic.typical", &traffic.typical)
+    fields.real("traffic.expected_rate", &traffic.expected_rate)
+    fields.real("traffic.hour_auctions", &traffic.hour_auctions)
+    fields.real("traffic.hour_seconds", &traffic.hour_seconds)
+    fields.real("traffic.today.auctions", &traffic.today.auctions)
+    fields.real("traffic.today.progress", &traffic.today.progress)
+    fields.real("traffic.flight.auctions", &traffic.flight.auctions)
+    fields.real("traffic.flight.progress", &traffic.flight.progress)
+    fields.flag("traffic.hour_blind", &traffic.hour_blind)
+    fields.flag("traffic.surprised", &traffic.surprised)
+    fields.signed_whole("traffic.hour", &traffic.hour)
+
+    fields.flag("forecast.started", &forecast.started)
+    fields.flag("forecast.warm", &forecast.warm)
+    fields.real("forecast.began", &forecast.began)
+    fields.real("forecast.round_began", &forecast.round_began)
+    fields.real("forecast.round_seconds", &forecast.round_seconds)
+    fields.real("forecast.first_shading", &forecast.first_shading)
+    fields.real("forecast.cost", &forecast.cost)
+    fields.real("forecast.usual_cost", &forecast.usual_cost)
+    fields.real("forecast.typical_bill", &forecast.typical_bill)
+    fields.real("forecast.largest_bill", &forecast.largest_bill)
+    fields.real("forecast.values", &forecast.values)
+    fields.real("forecast.holds", &forecast.holds)
+    fields.real("forecast.funded", &forecast.funded)
+    fields.real("forecast.choked", &forecast.choked)
+    fields.real("forecast.period_auctions", &forecast.period_auctions)
+    fields.real("forecast.plan_auctions", &forecast.plan_auctions)
+    fields.real("forecast.to_come", &forecast.to_come)
+    fields.real("forecast.pending", &forecast.pending)
+    fields.real("forecast.pending_today", &forecast.pending_today)
+    fields.real("forecast.pending_in_period", &forecast.pending_in_period)
+    fields.real("forecast.delay", &forecast.delay)
+    fields.real("forecast.delays.longest", &forecast.delays.longest)
+    return fields.whole("forecast.cohorts", &forecast.cohort_count)
+
+
+cdef inline char* half_word(char* cursor, float* field, bint loading) noexcept nogil:
+    memcpy(<void*>field if loading else <void*>cursor, <void*>cursor if loading else <void*>field, 4)
+    return cursor + 4
 
 
 cdef inline char* word(char* cursor, void* field, bint loading) noexcept nogil:
@@ -140,26 +215,58 @@ cdef char* each_day(char* cursor, Day* days, int64_t count, bint loading) noexce
     return cursor
 
 
+cdef char* each_forecast_row(char* cursor, Forecast* forecast, bint loading) noexcept nogil:
+    cdef Cohort* cohort
+    cdef int index
+    for index in range(forecast.cohort_count):
+        cohort = &forecast.cohorts[index]
+        cursor = word(word(cursor, &cohort.start, loading), &cohort.first_id, loading)
+        cursor = word(word(cursor, &cohort.exposure, loading), &cohort.billed, loading)
+        cursor = half_word(half_word(cursor, &cohort.seconds, loading), &cohort.auctions, loading)
+        cursor = half_word(half_word(cursor, &cohort.bills, loading), &cohort.level, loading)
+    for index in range(DELAY_BINS):
+        cursor = half_word(word(cursor, &forecast.delays.bills[index], loading), &forecast.delays.mean[index], loading)
+    for index in range(WEEK_HOURS if forecast.traffic.rates != NULL else 0):
+        cursor = half_word(cursor, &forecast.traffic.rates[index], loading)
+    return cursor
+
+
+cdef int64_t forecast_bytes(const Forecast* forecast) noexcept nogil:
+    cdef int64_t profile = 0 if forecast.traffic.rates == NULL else 4 * WEEK_HOURS
+    return forecast.cohort_count * COHORT_BYTES + DELAY_BINS * BIN_BYTES + profile
+
+
 cdef int64_t array_bytes(const Holds* holds, int64_t past_days) noexcept nogil:
     return (holds.next_id - holds.oldest) * SLOT_BYTES + past_days * DAY_BYTES + billed_bytes_needed(holds)
 
 
 cdef tuple export_state(const Account* live, tuple memory):
-    """The numbers by key, and the arrays end to end: slots, past days, billed bits.
+    """The numbers by key, and the arrays end to end: slots, past days, the forecast's rows, billed bits.
 
     Making other Python objects can let another thread run, so the arrays are copied first.
     """
     cdef Account account = live[0]
     cdef Holds* holds = &account.holds
-    cdef bytes arrays = PyBytes_FromStringAndSize(NULL, array_bytes(holds, account.past_day_count))
+    cdef bint forecasting = account.timed and account.forecast.cohort_count > 0
+    cdef Forecast forecast
+    cdef int64_t size = array_bytes(holds, account.past_day_count)
+    if forecasting:
+        forecast = account.forecast[0]
+        size += forecast_bytes(&forecast)
+    cdef bytes arrays = PyBytes_FromStringAndSize(NULL, size)
     cdef char* cursor = PyBytes_AS_STRING(arrays)
     memset(cursor, 0, len(arrays))
     cursor = each_day(each_slot(cursor, holds, False), account.past_days, account.past_day_count, False)
+    if forecasting:
+        cursor = each_forecast_row(cursor, &forecast, False)
     if holds.billed_bytes:
         memcpy(cursor, holds.billed, min(billed_bytes_needed(holds), holds.billed_bytes))
     cdef Fields fields = Fields()
-    fields.stored = {}
+    fields.stored = {"forecasting": forecasting}
     each_field(fields, &account, holds, memory)
+    if forecasting:
+        fields.stored["profile"] = forecast.traffic.rates != NULL
+        each_forecast_field(fields, &account.round, &forecast)
     return fields.stored, arrays
 
 
@@ -167,6 +274,20 @@ cdef int require(bint condition, str what) except -1:
     if not condition:
         raise ValueError(f"its {what} cannot be right")
     return 0
+
+
+cdef int64_t import_forecast(Fields fields, Account* account) except -1:
+    """Returns the size of its rows."""
+    cdef Forecast* forecast = account.forecast
+    cdef Round* round = &account.round
+    require(account.timed, "forecast")
+    each_forecast_field(fields, round, forecast)
+    require(forecast.cohort_count <= COHORTS and round.withheld >= 0.0 and round.withheld_today >= 0.0, "forecast")
+    if fields.stored["profile"]:
+        forecast.traffic.rates = <float*>malloc(WEEK_HOURS * sizeof(float))
+        if forecast.traffic.rates == NULL:
+            raise MemoryError()
+    return forecast_bytes(forecast)
 
 
 cdef int import_state(Account* account, tuple memory, dict state, bytes arrays) except -1:
@@ -187,7 +308,9 @@ cdef int import_state(Account* account, tuple memory, dict state, bytes arrays) 
     require(max(ledger.budget_ticks, account.today.budget_ticks) <= 1.1e18, "money")
     require(account.today.spent_ticks <= ledger.spent_ticks, "money")
     require(ids.remembered <= ids.marked_id <= ids.oldest <= ids.next_id < 1 << 56, "hold ids")
-    require(ids.remembered % 8 == 0 and days <= len(arrays) == array_bytes(&ids, days), "length")
+    cdef bint forecasting = bool(state["forecasting"])
+    cdef int64_t size = import_forecast(fields, account) if forecasting else 0
+    require(ids.remembered % 8 == 0 and days <= len(arrays) == size + array_bytes(&ids, days), "length")
 
     cdef Holds* holds = &account.holds
     cdef double held = 0.0, spent = account.today.spent_ticks
@@ -199,13 +322,15 @@ cdef int import_state(Account* account, tuple memory, dict state, bytes arrays) 
     holds.next_id, holds.oldest, holds.remembered = ids.next_id, ids.oldest, ids.remembered
     holds.marked_id, holds.marked_time = ids.marked_id, ids.marked_time
     cdef char* cursor = each_day(each_slot(PyBytes_AS_STRING(arrays), holds, True), account.past_days, days, True)
+    if forecasting:
+        cursor = each_forecast_row(cursor, account.forecast, True)
     memcpy(holds.billed, cursor, holds.billed_bytes)
     cdef Slot* slot
     for id in range(ids.oldest, ids.next_id):
         slot = slot_of(holds, id)
-        held += slot.price * account.hold_fraction * ledger.ticks_per_unit
+        held += slot.price * (1.0 if signbit(slot.value) else account.hold_fraction) * ledger.ticks_per_unit
         require(0.0 <= slot.price * ledger.ticks_per_unit <= 1.1e18 and held <= 1.1e18, "holds")
-        require((id > ids.oldest or slot.price > 0.0) and slot.value >= 0.0 and slot.time == slot.time, "holds")
+        require((id > ids.oldest or slot.price > 0.0) and slot.value == slot.value and slot.time == slot.time, "holds")
     for index in range(days):
         spent += account.past_days[index].spent_ticks
         require(

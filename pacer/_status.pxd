@@ -1,4 +1,4 @@
-from pacer._kernel.account cimport Account
+from pacer._kernel.campaign cimport Account
 
 
 cdef object status_of(const Account* account, object flight, double horizon, double now)

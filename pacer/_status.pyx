@@ -6,16 +6,31 @@ Making Python objects can let another thread run, so each reader copies what it 
 from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize
 from libc.stdint cimport int64_t
 
-from pacer._kernel.account cimport (
-    Day, add_held, flight_end, held_for, move_clock, refresh_account, spendable, unspent_ticks,
+from pacer._kernel.account cimport move_clock
+from pacer._kernel.calendar cimport hour_at, period_at, period_start, progress_at, weight_of
+from pacer._kernel.campaign cimport (
+    UNBILLED, Day, add_held, flight_end, held_for, held_money, refresh_account, spendable, unspent_ticks,
 )
-from pacer._kernel.clock cimport progress_at, span_at, traffic_in
+from pacer._kernel.forecast cimport Forecast
 from pacer._kernel.holds cimport slot_of
 from pacer._kernel.ledger cimport Ledger, from_ticks
 from pacer._kernel.rules cimport Learner, greater, learn, lesser
+from pacer._kernel.steady cimport raised
 
-from pacer.flight import local_date
+from datetime import timedelta
+
 from pacer.status import Status
+
+cdef double OFF_PLAN = 0.03  # of the budget: more than a healthy campaign strays in the trials
+
+
+cdef struct Outlook:
+    double budget
+    double spent
+    double planned
+    double pending
+    double final    # the spend forecast
+    bint silent     # auctions have stopped coming
 
 
 cdef double next_multiplier(const Account* account) noexcept nogil:
@@ -26,46 +41,133 @@ cdef double next_multiplier(const Account* account) noexcept nogil:
     return learner.multiplier
 
 
+cdef Outlook counted_outlook(const Account* account, Outlook outlook, double horizon) noexcept nogil:
+    cdef double auctions = account.counts.auctions
+    outlook.planned = plan_at(account, outlook.budget, share_done(account, auctions, horizon))
+    outlook.final = outlook.budget
+    if auctions >= horizon:
+        outlook.final = outlook.spent
+    elif auctions > 0.0 and (limited(account) or at_full_value(account)):
+        outlook.final = lesser(outlook.spent * horizon / auctions, outlook.budget)
+    return outlook
+
+
+cdef Outlook timed_outlook(const Account* account, Outlook outlook, double now, int64_t period) noexcept nogil:
+    cdef const Forecast* forecast = account.forecast
+    cdef double end = account.table.end if account.spread else period_start(&account.table, period + 1)
+    cdef double progress = progress_at(&account.table, now), final = progress_at(&account.table, end)
+    cdef double done = share_done(account, progress, final)
+    # The forecast is as of the last round, and the auctions that have not come since are not to come.
+    cdef double idle = greater(now + account.run.setback - forecast.round_began - forecast.round_seconds, 0.0)
+    cdef double to_come = forecast.to_come * greater(end - now, 0.0) / (greater(end - now, 0.0) + idle + 1e-9)
+    cdef bint current = forecast.started and (account.spread or period == account.run.period)
+    if account.table.learned and current:
+        done = forecast.plan_auctions / (forecast.plan_auctions + to_come + 1e-9)
+    outlook.planned = plan_at(account, outlook.budget, done)
+    cdef double start = account.table.start if account.spread else period_start(&account.table, period)
+    outlook.silent = not forecast.cohort_count or idle > OFF_PLAN * (end - start)
+    outlook.final = outlook.budget if now < end else outlook.spent
+    if current:
+        outlook.pending = forecast.pending_in_period * greater(1.0 - idle / (forecast.delays.longest + 1e-9), 0.0)
+        most = forecast.cost / raised(account.pacer.rule, account.pacer.learner.least_shading) * to_come
+        most *= 1.0 - forecast.choked
+        if account.daily and account.spread:
+            most = lesser(most, from_ticks(&account.today, unspent_ticks(account)) + (
+                account.table.last_period - period) * from_ticks(&account.today, account.today.budget_ticks))
+        committed = outlook.spent + outlook.pending
+        outlook.final = committed + lesser(most, greater(outlook.budget - committed, 0.0))
+    return outlook
+
+
+cdef double share_done(const Account* account, double progress, double final) noexcept nogil:
+    return greater(lesser((progress - account.run.plan_progress) / (final - account.run.plan_progress), 1.0), 0.0)
+
+
+cdef double plan_at(const Account* account, double budget, double done) noexcept nogil:
+    return account.run.plan_spent + greater(budget - account.run.plan_spent, 0.0) * done
+
+
+cdef bint limited(const Account* account) noexcept nogil:
+    return account.pacer.learner.least_shading > 1.0 + account.pacer.learner.multiplier
+
+
+cdef bint at_full_value(const Account* account) noexcept nogil:
+    """Within 5%, which is as near as a rule that steps comes."""
+    return account.counts.auctions > 0 and account.pacer.learner.multiplier < 0.05
+
+
+cdef str reason_for(const Account* account, const Outlook* outlook):
+    cdef const Learner* learner = &account.pacer.learner
+    cdef double behind = outlook.planned - outlook.spent, tolerance = OFF_PLAN * outlook.budget
+    if account.run.alerts & UNBILLED:
+        return "unbilled"
+    if behind < -tolerance:
+        return "max_multiplier" if learner.multiplier >= learner.max_multiplier else None
+    if account.run.paused or (behind <= tolerance and outlook.final >= outlook.budget - tolerance):
+        return None
+    if behind - outlook.pending <= tolerance and outlook.final >= outlook.budget - tolerance:
+        return "bills"
+    if account.forecast.choked > 0.25 if account.timed else account.pacer.ledger.held_ticks > 0 == spendable(account):
+        return "holds"
+    if outlook.silent:
+        return "supply"
+    if limited(account):
+        return "limit"
+    if at_full_value(account):  # winning most of its auctions, it lacks auctions; losing most, it lacks value
+        return "supply" if 2 * account.counts.wins >= account.counts.bids else "outbid"
+    return None
+
+
 cdef object status_of(const Account* live, object flight, double horizon, double now):
     """As of `now`, but changing nothing."""
     cdef Account account = live[0]
+    cdef Forecast forecast
     cdef Ledger* ledger = &account.pacer.ledger
     cdef int64_t id, days_over = max(account.today.spent_ticks - account.today.budget_ticks, 0) * account.daily
-    cdef Py_ssize_t index, period
-    cdef double progress = account.counts.auctions, final = horizon, period_start = 0.0
+    cdef int64_t index, period = 0
     cdef bint waiting = False
     now = move_clock(&account.run, now)
     for id in range(account.holds.oldest, account.holds.next_id):
         if account.leased or now + account.run.setback <= slot_of(&account.holds, id).time + account.hold_seconds:
             break
-        add_held(&account, id, -held_for(&account, slot_of(&account.holds, id).price))
+        add_held(&account, id, -held_for(&account, slot_of(&account.holds, id)))
+    days_over += account.run.dropped_overspend_ticks
     for index in range(account.past_day_count):
         days_over += max(account.past_days[index].spent_ticks - account.past_days[index].budget_ticks, 0)
     if account.timed:
-        period = span_at(account.table.period_starts, account.table.periods, now)
-        period_start = account.table.period_starts[period]
+        forecast, account.forecast = live.forecast[0], &forecast
+        period = period_at(&account.table, now)
         if period > account.run.period:
             account.today.spent_ticks = account.today.held_ticks = 0
-            account.run.plan_progress = progress_at(&account.table, period_start)
-            account.run.plan_spent = 0.0
-        progress = progress_at(&account.table, now)
-        final = progress_at(&account.table, account.table.period_starts[period + 1])
-        index = span_at(account.table.times, account.table.knots - 1, now)
-        waiting = now < account.table.times[0] or traffic_in(&account.table, index) == 0.0
-    cdef bint ended = now >= flight_end(&account)
+            account.round.withheld_today = 0.0
+            if not account.spread:
+                account.run.plan_progress = progress_at(&account.table, period_start(&account.table, period))
+                account.run.plan_spent = 0.0
+        waiting = now < account.table.start or weight_of(&account.table, hour_at(&account.table, now)) == 0.0
+        if now + account.run.setback > forecast.round_began + forecast.round_seconds + greater(
+            account.hold_seconds, forecast.delays.longest
+        ) and not account.leased:
+            account.round.withheld = account.round.withheld_today = 0.0
     refresh_account(&account)
-    cdef double budget = from_ticks(ledger, account.today.spent_ticks + unspent_ticks(&account))
-    cdef double done = lesser((progress - account.run.plan_progress) / (final - account.run.plan_progress), 1)
+    cdef const Ledger* paced = ledger if account.spread else &account.today
+    cdef Outlook outlook = Outlook(0.0, from_ticks(ledger, paced.spent_ticks), 0.0, 0.0, 0.0, False)
+    outlook.budget = greater(from_ticks(ledger, paced.spent_ticks + unspent_ticks(&account)), 0.0)
+    if account.spread:
+        outlook.budget = greater(account.paced_budget, 0.0) if account.daily else outlook.budget
+    if account.timed:
+        outlook = timed_outlook(&account, outlook, now, period)
+    else:
+        outlook = counted_outlook(&account, outlook, horizon)
 
     return Status(
-        "ended" if ended else "paused" if account.run.paused else "waiting" if waiting
-        else "exhausted" if unspent_ticks(&account) <= 0 else "running",
-        local_date(flight, period_start) if account.daily else None,
-        greater(budget, 0.0),
-        from_ticks(ledger, account.today.spent_ticks),
-        account.run.plan_spent + greater(budget - account.run.plan_spent, 0.0) * greater(done, 0.0),
+        "ended" if now >= flight_end(&account) else "paused" if account.run.paused or account.run.stopped
+        else "waiting" if waiting else "exhausted" if unspent_ticks(&account) <= 0 else "running",
+        None if account.spread else flight.start.date() + timedelta(period),
+        outlook.budget,
+        outlook.spent,
+        outlook.planned,
         from_ticks(ledger, ledger.spent_ticks),
-        from_ticks(ledger, ledger.held_ticks),
+        held_money(&account),
         0.0,
         spendable(&account),
         from_ticks(ledger, max(ledger.spent_ticks - ledger.budget_ticks, days_over)),
@@ -76,6 +178,10 @@ cdef object status_of(const Account* live, object flight, double horizon, double
         account.counts.late_bills,
         account.counts.repeated_bills,
         account.counts.over_bid_bills,
+        reason_for(&account, &outlook),
+        outlook.pending,
+        forecast.delay if account.timed else 0.0,
+        outlook.final,
     )
 
 
@@ -88,6 +194,11 @@ cdef dict spend_by_day(const Account* account, object flight):
         day = Day(account.run.period, 0, 0, account.today.spent_ticks)
         if index < account.past_day_count:
             day = account.past_days[index]
-        days[2 * index] = account.table.period_starts[min(day.period, account.table.periods - 1)]
+        days[2 * index] = min(day.period, account.table.last_period)
         days[2 * index + 1] = from_ticks(&account.pacer.ledger, day.spent_ticks)
-    return {local_date(flight, days[2 * index]): days[2 * index + 1] for index in range(count) if days[2 * index + 1]}
+    spend = {}
+    for index in range(count):
+        if days[2 * index + 1]:
+            when = flight.start.date() + timedelta(lesser(days[2 * index], 1e5))
+            spend[when] = spend.get(when, 0.0) + days[2 * index + 1]
+    return spend

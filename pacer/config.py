@@ -2,12 +2,14 @@
 
 import math
 import os
-from typing import Annotated, Any, Self, Unpack
+from typing import Annotated, Any, Literal, Self, Unpack
 
 from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, PlainValidator, model_validator
 
+from pacer._calendar import check_flight
+from pacer._migrations import ADDED_SETTINGS
 from pacer._spelling import refuse_unknown
-from pacer.flight import Flight, check_flight, flight_from, flight_to_dict
+from pacer.flight import Flight, flight_from, flight_to_dict
 from pacer.guarantees import Guarantees, check_guarantees, safe_max_multiplier
 from pacer.keywords import Algorithm as Algorithm
 from pacer.keywords import FileSettings
@@ -32,6 +34,8 @@ class AgentConfig(BaseModel):
     """In place of a horizon: when the budget should be spent."""
     daily_budget: _Budget | None = None
     """Renews at each midnight in the zone of the flight's start."""
+    daily_cap: _Budget | None = None
+    """`budget` is spread over the flight, and no day spends more than this."""
     algorithm: Algorithm = "sgd"
     step_size: _Positive | None = None
     """ε, used exactly as given."""
@@ -42,7 +46,7 @@ class AgentConfig(BaseModel):
     max_multiplier: _NonNegative | None = None
     """μ̄, the cap on the multiplier."""
     initial_multiplier: _NonNegative = 0.0
-    """A warm start, such as yesterday's last multiplier."""
+    """A warm start, such as yesterday's `steady_multiplier`."""
     optimism: Annotated[float, Field(ge=0, le=0.5)] = 0.5
     """For `ogd`: ε′ = −optimism × ε. At 0 the rule is `sgd`."""
     integral_gain: _NonNegative = 10.0
@@ -59,8 +63,10 @@ class AgentConfig(BaseModel):
     """The value that you pass for an auction that is sure to bring one action."""
     hold_seconds: _Positive = 60.0
     """How long a bid holds its money while it waits for a notice."""
-    hold_fraction: Annotated[float, Field(gt=0, le=1)] = 1.0
-    """The share of each bid to hold. Below 1, a run of wins can overspend."""
+    hold_fraction: Annotated[float, Field(gt=0, le=1)] | Literal["auto"] = 1.0
+    """The share of each bid to hold; "auto" holds what bids are likely to cost. Any but 1 can overspend."""
+    stop_without_bills: bool = False
+    """Stop bidding once bids worth a whole budget have brought no bill, until one comes or `resume` is called."""
     memory_seconds: _Positive = 86_400.0
     """For at least this long after a hold closes, a repeated bill for it is known as one."""
     campaign: str | None = None
@@ -83,9 +89,17 @@ class AgentConfig(BaseModel):
             raise ValueError(
                 "A daily_budget needs a flight, whose start says which zone's midnight renews it."
             )
+        if self.daily_cap is not None and (self.flight is None or self.daily_budget is not None):
+            raise ValueError("A daily_cap goes with a budget and a flight, and not with a daily_budget.")
         if self.flight is not None:
-            check_flight(self.flight, daily=self.daily_budget is not None)
-        for budget in (self.budget, self.daily_budget):
+            if self.flight.end is None and self.daily_budget is None:
+                raise ValueError(
+                    "A flight with no end needs a daily_budget, since a total cannot be spread over it."
+                )
+            check_flight(self.flight, daily=self.daily_budget is not None or self.daily_cap is not None)
+        elif self.hold_fraction == "auto":
+            raise ValueError('hold_fraction="auto" needs a flight, since it forecasts by the clock.')
+        for budget in (self.budget, self.daily_budget, self.daily_cap):
             if budget and budget < 1e-100:
                 raise ValueError(
                     f"A budget of {budget} is below 1e-100, too small to book. Use a smaller unit."
@@ -99,6 +113,10 @@ class AgentConfig(BaseModel):
                 f"initial_multiplier={self.initial_multiplier} is above max_multiplier={self.max_multiplier}."
             )
         return self
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """A config that an older release pickled lacks the settings that were added since."""
+        super().__setstate__(state | {"__dict__": ADDED_SETTINGS | state["__dict__"]})
 
     @classmethod
     def from_file(

@@ -1,54 +1,97 @@
 """A span of clock time to pace over, and the share of the budget that each part of it should get."""
 
 import math
-from array import array
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from datetime import date, datetime, timezone
+from datetime import date, datetime, timedelta, timezone
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, Literal
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
-
-_MAX_HOURLY_DAYS = 3700
 
 
 @dataclass(frozen=True, init=False, eq=False, slots=True)
 class Flight:
-    """From `start` until just before `end`, both aware datetimes.
+    """From `start` until just before `end`. With a daily budget, `end` may be None.
 
-    `traffic` is 24 or 168 hourly weights in the zone of `start`, Monday first. Spend follows it, and there
-    are no bids in an hour of weight 0. Without it, spend is even.
+    Days and hours are those of `zone`, a name such as "Europe/Paris", or else of the zone of `start`.
+    `traffic` is 24 or 168 hourly weights, Monday first. Spend follows it, and there are no bids in an hour of
+    weight 0. With "learn", spend follows the traffic that the agent sees. Without either, spend is even.
     """
 
     start: datetime
-    end: datetime
-    traffic: tuple[float, ...] | None
+    end: datetime | None
+    traffic: tuple[float, ...] | Literal["learn"] | None
 
-    def __init__(self, start: datetime, end: datetime, traffic: Sequence[float] | None = None) -> None:
-        for name, moment in (("start", start), ("end", end)):
-            if not isinstance(moment, datetime) or moment.utcoffset() is None:
-                raise ValueError(f"A flight's {name} must be a datetime with a time zone, but is {moment!r}.")
-        if end.timestamp() <= start.timestamp():
+    def __init__(
+        self,
+        start: datetime,
+        end: datetime | None,
+        traffic: Sequence[float] | Literal["learn"] | None = None,
+        *,
+        zone: str | None = None,
+    ) -> None:
+        named = None if zone is None else _zone_named(zone)
+        start, end = _aware("start", start, named), None if end is None else _aware("end", end, named)
+        if end is not None and end.timestamp() <= start.timestamp():
             raise ValueError(f"A flight's end ({end}) must be after its start ({start}).")
-        weights = None if traffic is None else _shared(tuple(map(float, traffic)))
-        if weights is not None and len(weights) not in (24, 168):
-            raise ValueError(f"traffic needs 24 or 168 hourly weights, but has {len(weights)}.")
-        if weights is not None and not (all(0 <= weight < math.inf for weight in weights) and any(weights)):
-            raise ValueError("traffic weights must be finite numbers, 0 or more, and not all 0.")
-        zone = _plain_zone(start)
-        object.__setattr__(self, "start", start.astimezone(zone))
+        object.__setattr__(self, "start", start.astimezone(named or _plain_zone(start)))
         object.__setattr__(self, "end", end)
-        object.__setattr__(self, "traffic", weights)
+        object.__setattr__(self, "traffic", _checked_traffic(traffic))
 
     def _key(self) -> tuple[Any, ...]:
         # Datetimes compare equal across zones, but the zone decides where days and hours begin.
-        return self.start.timestamp(), self.end.timestamp(), self.start.tzinfo, self.traffic
+        end = self.end and (self.end.timestamp(), stray_seconds(self))
+        return self.start.timestamp(), end, self.start.tzinfo, self.traffic
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Flight) and self._key() == other._key()
 
     def __hash__(self) -> int:
         return hash(self._key())
+
+
+def _zone_named(name: str) -> ZoneInfo:
+    try:
+        return ZoneInfo(name)
+    except (ZoneInfoNotFoundError, ValueError, OSError, TypeError):
+        raise ValueError(f'There is no time zone {name!r}. Give one such as "Europe/Paris".') from None
+
+
+def _aware(name: str, moment: datetime, zone: ZoneInfo | None) -> datetime:
+    if not isinstance(moment, datetime) or (moment.utcoffset() is None and zone is None):
+        raise ValueError(
+            f"A flight's {name} must be a datetime with a time zone, but is {moment!r}. "
+            'For one without, name the zone, as in zone="Europe/Paris".'
+        )
+    return moment.replace(tzinfo=zone) if moment.utcoffset() is None else moment
+
+
+def _checked_traffic(traffic: Sequence[float] | str | None) -> tuple[float, ...] | Literal["learn"] | None:
+    if traffic is None:
+        return None
+    if isinstance(traffic, str):
+        if traffic != "learn":
+            raise ValueError(f'traffic is 24 or 168 hourly weights, or "learn", but is {traffic!r}.')
+        return "learn"
+    weights = tuple(map(float, traffic))
+    if len(weights) not in (24, 168):
+        raise ValueError(f"traffic needs 24 or 168 hourly weights, but has {len(weights)}.")
+    if not (all(0 <= weight < math.inf for weight in weights) and any(weights)):
+        raise ValueError("traffic weights must be finite numbers, 0 or more, and not all 0.")
+    return _shared(weights)
+
+
+def stray_seconds(flight: Flight) -> float:
+    """How far past a midnight the flight may end and still be taken to end at it.
+
+    Across a clock change, adding whole days in pandas leaves an end at 01:00. So does an end with another UTC offset.
+    """
+    if flight.end is None:
+        return 0.0
+    zone = flight.start.tzinfo
+    ending = flight.end if isinstance(zone, timezone) else flight.end.astimezone(zone)
+    change = (ending.utcoffset() or timedelta()) - (flight.start.utcoffset() or timedelta())
+    return min(abs(change.total_seconds()), 3600.0)
 
 
 @lru_cache(64)
@@ -73,7 +116,7 @@ def _plain_zone(start: datetime) -> ZoneInfo | timezone:
 def flight_to_dict(flight: Flight) -> dict[str, Any]:
     return {
         "start": flight.start.isoformat(),
-        "end": flight.end.isoformat(),
+        "end": flight.end and flight.end.isoformat(),
         "zone": getattr(flight.start.tzinfo, "key", None),
         "traffic": flight.traffic,
     }
@@ -90,72 +133,17 @@ def flight_from(source: object) -> Flight:
     }:
         raise ValueError("A flight is a Flight, or a mapping of start, end and optionally zone and traffic.")
     try:
-        start, end = (datetime.fromisoformat(str(source[name])) for name in ("start", "end"))
-        if source.get("zone"):
-            zone = ZoneInfo(source["zone"])
-            start, end = (
-                at.astimezone(zone) if at.tzinfo else at.replace(tzinfo=zone) for at in (start, end)
-            )
-        return Flight(start, end, source.get("traffic"))
+        start = datetime.fromisoformat(str(source["start"]))
+        end = None if source["end"] is None else datetime.fromisoformat(str(source["end"]))
+        flight = Flight(start, end, source.get("traffic"), zone=source.get("zone") or None)
+        if (
+            source.get("zone") and flight.end is not None
+        ):  # so that adding days to it follows the zone's clock
+            return Flight(flight.start, flight.end.astimezone(flight.start.tzinfo), flight.traffic)
+        return flight
     except (TypeError, OverflowError, OSError, ZoneInfoNotFoundError) as error:
         raise ValueError(f"Cannot read this flight: {error}") from error
 
 
-class Timetable(NamedTuple):
-    """Progress is the traffic expected so far, in any unit; it is linear between the `times`."""
-
-    times: "array[float]"
-    progress: "array[float]"
-    period_starts: "array[float]"
-    """Where each budget period begins, and then the flight's end."""
-
-
-def check_flight(flight: Flight, daily: bool) -> None:
-    if (
-        daily or flight.traffic
-    ) and flight.end.timestamp() - flight.start.timestamp() > _MAX_HOURLY_DAYS * 86_400:
-        raise ValueError("A flight with traffic or a daily budget can last ten years at most.")
-    if flight.traffic and not any(_weight_at(flight.traffic, local) for local, _ in _hours(flight)):
-        raise ValueError("Every hour of this flight has a traffic weight of 0, so it could never bid.")
-
-
-def _weight_at(weights: Sequence[float], local: datetime) -> float:
-    return weights[(24 * local.weekday() + local.hour) % len(weights)]
-
-
-def timetable(flight: Flight, daily: bool) -> Timetable:
-    start, end = flight.start.timestamp(), flight.end.timestamp()
-    if flight.traffic is None and not daily:
-        return Timetable(array("d", [start, end]), array("d", [0, end - start]), array("d", [start, end]))
-    weights = flight.traffic or (1.0,)
-    peak = max(weights)
-    table = Timetable(array("d", [start]), array("d", [0]), array("d", [start]))
-    today = flight.start.date()
-    for local, until in _hours(flight):
-        if daily and local.date() > today:
-            today = local.date()
-            table.period_starts.append(table.times[-1])
-        weight = _weight_at(weights, local) / peak
-        table.progress.append(table.progress[-1] + weight * (until - table.times[-1]))
-        table.times.append(until)
-    table.period_starts.append(end)
-    return table
-
-
-def _hours(flight: Flight) -> Iterator[tuple[datetime, float]]:
-    """Each local hour's start, and its end in epoch seconds. Stepping in those skips and repeats as clocks do."""
-    moment, end = flight.start.timestamp(), flight.end.timestamp()
-    while moment < end:
-        local = datetime.fromtimestamp(math.floor(moment), flight.start.tzinfo)
-        moment = min(math.floor(moment) + 3600 - 60 * local.minute - local.second, end)
-        yield local, moment
-
-
 def local_date(flight: Flight, moment: float) -> date:
     return datetime.fromtimestamp(moment, flight.start.tzinfo).date()
-
-
-def period_count(flight: Flight) -> int:
-    """How many local dates the flight touches."""
-    last = local_date(flight, math.nextafter(flight.end.timestamp(), -math.inf) - 1e-6)
-    return max((last - flight.start.date()).days, 0) + 1

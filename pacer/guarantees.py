@@ -5,6 +5,8 @@ from typing import NamedTuple, Protocol
 
 from pacer.rules import RULES
 
+_PROVIDED = "provided that each spend is known before the next bid; regret for utility is bounded only at second price"
+
 
 class Judged(Protocol):
     """What the conditions read of an `AgentConfig`."""
@@ -15,6 +17,10 @@ class Judged(Protocol):
     def budget(self) -> float | None: ...
     @property
     def flight(self) -> object: ...
+    @property
+    def hold_fraction(self) -> float | str: ...
+    @property
+    def stop_without_bills(self) -> bool: ...
     @property
     def max_value(self) -> float | None: ...
     @property
@@ -42,19 +48,21 @@ class Guarantee(NamedTuple):
 
 
 class Guarantees(NamedTuple):
-    """Conditions on settings only. Those on the market are in docs/guarantees.md."""
+    """Conditions on settings only. All need each spend to be known before the next bid, and terms that do not
+    change. Those on the market are in docs/guarantees.md."""
 
     budget_lasts: Guarantee
     """The budget lasts until at most μ̄/(ερ) + v̄/ρ auctions before the horizon."""
     liquid_welfare: Guarantee
     """A market of such agents reaches half the optimal liquid welfare, less a vanishing term."""
     stochastic_regret: Guarantee
-    """Regret is bounded in a market that does not change."""
+    """In a market that does not change, regret for value is bounded. For utility, only at second price."""
     pacing_regret: Guarantee
     """Regret against the perfect pacing sequence is bounded in a market that does."""
 
     def __str__(self) -> str:
-        return "\n".join(f"{name}: {guarantee}" for name, guarantee in zip(self._fields, self, strict=True))
+        lines = [f"{name}: {guarantee}" for name, guarantee in zip(self._fields, self, strict=True)]
+        return "\n".join([*lines, _PROVIDED] if any(self) else lines)
 
 
 def safe_max_multiplier(algorithm: str, value_ratio: float) -> float:
@@ -72,6 +80,8 @@ def check_guarantees(config: Judged) -> Guarantees:
         return none("the paper counts auctions, and a flight paces by the clock")
     if (config.effective_return_on_spend or 0) > 1:
         return none("the paper has no limit on return")
+    if config.hold_fraction != 1 or config.stop_without_bills:
+        return none("these settings are for late bills, and the paper needs each spend before the next bid")
     if config.max_value is None:
         return none("max_value is not set")
     if config.budget == 0:

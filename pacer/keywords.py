@@ -12,6 +12,7 @@ class CommonSettings(TypedDict, total=False):
 
     flight: Flight | None
     daily_budget: float | None
+    daily_cap: float | None
     step_size: float | None
     step_scale: float
     max_value: float | None
@@ -24,7 +25,8 @@ class CommonSettings(TypedDict, total=False):
     max_cost_per_action: float | None
     value_per_action: float | None
     hold_seconds: float
-    hold_fraction: float
+    hold_fraction: float | Literal["auto"]
+    stop_without_bills: bool
     memory_seconds: float
 
 

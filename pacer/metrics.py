@@ -3,6 +3,7 @@
 import math
 import os
 import time
+from collections import Counter as Tally
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from itertools import islice
@@ -35,6 +36,9 @@ _GAUGES = {
     "store_down": "1 while a shared budget's store is down or has lost writes.",
     "remaining": "Money free to bid with.",
     "overspend": "How far bills have gone past the budget.",
+    "pending": "An estimate of what is spent but not yet billed.",
+    "forecast": "What period_spent is expected to come to.",
+    "bill_delay_seconds": "The mean time from a bid to its bill; the mean of those, where campaigns are not labelled.",
     "multiplier": "The pacing multiplier; the mean, where campaigns are not labelled.",
 }
 _COUNTERS = {
@@ -45,7 +49,17 @@ _COUNTERS = {
     "repeated_bills": "Bills ignored as repeats.",
     "over_bid_bills": "Bills above the bid.",
 }
-_CAMPAIGN_WIDE = ("budget", "period_spent", "planned", "spent", "remaining", "overspend")
+_CAMPAIGN_WIDE = (
+    "budget",
+    "period_spent",
+    "planned",
+    "spent",
+    "remaining",
+    "overspend",
+    "pending",
+    "forecast",
+)
+_MEANS = ("multiplier", "bill_delay_seconds")
 _WARN_OF = ("late_bills", "over_bid_bills", "overspend")
 
 
@@ -73,7 +87,7 @@ class Monitor:
         labels = ["campaign"] if per_campaign else []
         # Workers on one shared budget each see all of it, so adding their figures would count it many times.
         shared = any(hasattr(holder, "sync") for holder in (agents, *islice(agents.values(), 1)))
-        modes: dict[str, Any] = {"multiplier": "livemostrecent", "store_down": "livemax"}
+        modes: dict[str, Any] = {"store_down": "livemax", **dict.fromkeys(_MEANS, "livemostrecent")}
         modes |= dict.fromkeys(_CAMPAIGN_WIDE if shared else (), "livemostrecent")
         self._gauges = {
             name: Gauge(
@@ -85,6 +99,14 @@ class Monitor:
             )
             for name, text in _GAUGES.items()
         }
+        self._off_plan = Gauge(
+            "pacer_off_plan",
+            "Campaigns that are off their plan, by the reason.",
+            [*labels, "reason"],
+            registry=registry,
+            multiprocess_mode=modes.get("budget", "livesum"),
+        )
+        self._reasons_shown: set[tuple[str, ...]] = set()
         self._counters = {
             name: Counter(f"pacer_{name}", text, labels, registry=registry)
             for name, text in _COUNTERS.items()
@@ -111,7 +133,7 @@ class Monitor:
         if self._thread.is_alive():
             self._thread.join()
         self.update()
-        for metric in (*self._gauges.values(), *self._counters.values()):
+        for metric in (*self._gauges.values(), self._off_plan, *self._counters.values()):
             self._registry.unregister(metric)
 
     def _run(self) -> None:
@@ -153,15 +175,32 @@ class Monitor:
                 self._export(
                     totals
                     | {
-                        "multiplier": totals["multiplier"] / max(len(self._seen), 1),
+                        **{name: totals[name] / max(len(self._seen), 1) for name in _MEANS},
                         "store_down": min(totals["store_down"], 1),
                     }
                 )
+            self._export_reasons()
             self._warn(now)
+
+    def _export_reasons(self) -> None:
+        """A series appears when it is first above 0, since most campaigns never have a reason."""
+        counts = Tally(
+            (*[campaign] * self._per_campaign, status.reason)
+            for campaign, (_, status) in self._seen.items()
+            if status.reason
+        )
+        for labels in self._reasons_shown | counts.keys():
+            if self._per_campaign and labels[0] not in self._seen and not _multiprocess():
+                self._off_plan.remove(*labels)
+                self._reasons_shown.discard(labels)
+            else:
+                self._off_plan.labels(*labels).set(counts[labels])
+                self._reasons_shown.add(labels)
 
     def _compare(self, campaign: str, earlier: Status | None, status: Status) -> dict[str, float]:
         """The gauges' levels and the counters' increases. It logs changes of state, and notes what to warn of."""
         figures = {name: getattr(status, name, 0) for name in _GAUGES}
+        figures["bill_delay_seconds"] = status.bill_delay
         figures["store_down"] = status.state in ("offline", "halted")
         for name in _COUNTERS:
             figures[name] = max(getattr(status, name) - getattr(earlier, name, 0), 0)

@@ -4,6 +4,8 @@ from datetime import date
 from enum import Enum
 from typing import Literal, NamedTuple
 
+Reason = Literal["supply", "outbid", "holds", "limit", "bills", "unbilled", "max_multiplier"]
+
 
 class Settlement(Enum):
     """Which case a bill was. All but `REPEATED` are booked."""
@@ -47,3 +49,11 @@ class Status(NamedTuple):
     late_bills: int
     repeated_bills: int
     over_bid_bills: int
+    reason: Reason | None = None
+    """Why spend is off its plan; None if it is not. docs/embedding.md says what to do about each."""
+    pending: float = 0.0
+    """On a flight, an estimate of what is spent but not yet billed, of the same day or flight as `period_spent`."""
+    bill_delay: float = 0.0
+    """On a flight, the mean seconds from a bid to its bill."""
+    forecast: float = 0.0
+    """What `period_spent` is expected to come to."""

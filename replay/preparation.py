@@ -33,14 +33,24 @@ def check_options(
         raise BudgetsError(sum(given))
     if budget_fraction is not None and not 0 < budget_fraction < np.inf:
         raise SettingsError(f"The budget fraction must be a finite number above 0, not {budget_fraction}.")
-    checked_config(
-        {"budget": 1 if budget is None else budget, "horizon": 1, **settings, "daily_budget": None}
-    )
+    clockless: dict[str, Any] = {"daily_budget": None, "daily_cap": None}
+    if settings.get("hold_fraction") == "auto":
+        clockless["hold_fraction"] = 1
+    checked_config({"budget": 1 if budget is None else budget, "horizon": 1, **settings, **clockless})
     return not (any(given) or has_daily_budgets(table, settings))
 
 
 def has_daily_budgets(table: CampaignTable, settings: Mapping[str, Any]) -> bool:
     return settings.get("daily_budget") is not None or bool(table.column("daily_budget"))
+
+
+def needs_clock(table: CampaignTable, settings: Mapping[str, Any]) -> bool:
+    return (
+        has_daily_budgets(table, settings)
+        or settings.get("daily_cap") is not None
+        or bool(table.column("daily_cap"))
+        or "auto" in (settings.get("hold_fraction"), *table.column("hold_fraction").values())
+    )
 
 
 def prepare(

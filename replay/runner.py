@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from time import perf_counter
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack
 
 import numpy as np
 import polars as pl
@@ -25,7 +25,7 @@ from replay.logs.options import ReadOptions
 from replay.logs.sources import Source
 from replay.measures.regret import Hindsight, StepStore
 from replay.measures.welfare import Bounds, liquid_welfare, optimal_welfare
-from replay.preparation import LOGGED, check_options, has_daily_budgets, prepare, with_bidders
+from replay.preparation import LOGGED, check_options, needs_clock, prepare, with_bidders
 from replay.results import MarketResult, ReplayResult, Seconds
 
 Progress = Callable[[str, float], None]
@@ -45,7 +45,7 @@ def run(
     min_auctions: int = 1000,
     clock: bool = False,
     bill_delay: float | None = None,
-    traffic: Sequence[float] | None = None,
+    traffic: Sequence[float] | Literal["learn"] | None = None,
     renew_every: int | None = None,
     welfare_gap: float = 0.005,
     trace_points: int = 200,
@@ -59,7 +59,7 @@ def run(
     options, and `AgentConfig` settings for every campaign, such as `algorithm`, which a cell of the table overrides.
     `config` is a file from `pacer tune`, whose settings apply where no keyword does.
     `bidders` puts objects of your own, with `bid(value)` and `observe(spend)`, in place of some agents.
-    With `clock`, or any of `daily_budget`, `bill_delay` and `traffic`, agents pace by the log's times.
+    With `clock`, or any of `daily_budget`, `daily_cap`, `bill_delay` and `traffic`, agents pace by the log's times.
     Otherwise budgets can renew every `renew_every` auctions.
     `progress` is called with the name of a stage and the share of it that is done.
     """
@@ -77,7 +77,7 @@ def run(
         read_settings(config)  # says what is wrong with it, before a large log is read
     table = read_campaigns(campaigns, reading)
     needs_budgets = check_options(table, budget, budget_fraction, settings)
-    clock = clock or bill_delay is not None or traffic is not None or has_daily_budgets(table, settings)
+    clock = clock or bill_delay is not None or traffic is not None or needs_clock(table, settings)
     timing = Timing(clock, bill_delay or 0.0, reading.timezone or "UTC", traffic, renew_every)
     report("Reading", 0.0)
     log = as_log(log, reading, table, needs_budgets)
@@ -148,6 +148,7 @@ def _frames(setup: Setup, outcome: Outcome, best: Hindsight) -> tuple[pl.DataFra
             "return_on_spend": pl.Series(value) / pl.Series(spend).replace(0, None),
             "min_return_on_spend": limits,
             "spend_over_limit": (pl.Series(spend) - pl.Series(value) / limits).clip(lower_bound=0),
+            "steady_multiplier": totals["steady_multiplier"],
         }
     )
     trace = pl.DataFrame(

@@ -1,1 +1,1 @@
-"""The arithmetic of pacing, as inline C functions that make no Python call."""
+"""The arithmetic of pacing, in C functions that make no Python call."""

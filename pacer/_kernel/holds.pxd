@@ -13,7 +13,7 @@ from pacer._kernel.hints cimport prefer_huge_pages
 
 cdef struct Slot:
     double price  # 0 once the hold is closed
-    double value
+    double value  # with its sign set if the whole price is held, whatever the hold fraction
     double time
 
 

@@ -60,7 +60,9 @@ cdef inline double tick_scale(double budget) noexcept nogil:
 
 
 cdef inline int64_t ticks_within(const Ledger* ledger, double limit) noexcept nogil:
-    """The nearest tick that does not read back as more than `limit`."""
+    """The nearest tick that does not read back as more than `limit`, or 1e18 if that is less."""
+    if not limit * ledger.ticks_per_unit <= 1e18:
+        return 1_000_000_000_000_000_000
     cdef int64_t ticks = to_ticks(ledger, limit)
     while from_ticks(ledger, ticks) > limit:
         ticks -= 1

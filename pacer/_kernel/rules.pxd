@@ -262,6 +262,27 @@ cdef inline void learn(Rule rule, Learner* learner, double spend) noexcept nogil
     step(rule, learner, underspend, underspend)
 
 
+cdef inline void jump(Rule rule, Learner* learner, double multiplier) noexcept nogil:
+    learner.multiplier = project(learner, multiplier)
+    if rule == OMD or rule == OFTRL:
+        learner.memory.anchor = learner.multiplier
+    reshade(rule, learner)
+
+
+cdef inline void approach(Rule rule, Learner* learner, double shading) noexcept nogil:
+    """On a flight: move 1+μ towards the forecast's. `sgd` and `adaptive` go straight there. The others take a step
+    of their own, sized to close half of the gap, unless it is over a half and so no matter of fine tuning."""
+    cdef double now = 1.0 + learner.multiplier, gap = now - (1.0 + project(learner, shading - 1.0))
+    cdef double size = greater(gap, -gap)
+    if rule == SGD or rule == ADAPTIVE or size > 0.5 * lesser(now, now - gap):
+        jump(rule, learner, shading - 1.0)
+        return
+    learner.target_spend = 1.0  # the scale of adam's guard
+    learner.step_size = 0.5 * size if rule == ADAM else 0.5 * size / now if rule == MU else 0.5
+    gap = gap if rule == OGD or rule == OMD or rule == OFTRL else gap / now
+    step(rule, learner, gap, 0.5 * gap)
+
+
 cdef inline void note_win(ReturnLimit* limit, Rule rule, Learner* learner, double value, double spend) noexcept nogil:
     """The second multiplier of Lucier, Pattathil, Slivkins and Zhang: 1+μ_R = γ − η·Σ(v − γz).
 

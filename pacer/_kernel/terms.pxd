@@ -1,21 +1,35 @@
 # Gives an account its budgets and steps, at the start or in mid-flight.
 
 from libc.math cimport INFINITY
+from libc.stdint cimport int64_t
 
-from pacer._kernel.account cimport Account, Pacer, RunState, in_flight, pass_time, recount_held
-from pacer._kernel.clock cimport progress_at
+from pacer._kernel.account cimport pass_time
+from pacer._kernel.calendar cimport progress_at
+from pacer._kernel.campaign cimport Account, Day, Pacer, RunState, flight_end, recount_held, refresh_account
 from pacer._kernel.ledger cimport Ledger, from_ticks, scale_to_fit, tick_scale, ticks_within
-from pacer._kernel.rules cimport Learner, greater, project, reshade
+from pacer._kernel.planner cimport turn_day
+from pacer._kernel.rules cimport Learner, greater, lesser, project, reshade
 
 
 cdef struct Terms:
-    bint capped
-    double budget
-    double daily_budget
+    double budget     # ∞ for none
+    double day_limit  # the daily budget or the daily cap; likewise
     double target_spend
     double step_size
     double max_multiplier
     double horizon
+
+
+cdef inline double reachable(const Account* account, const Terms* terms) noexcept nogil:
+    """The most that the ledgers need to count. A lifetime cap that the days could never reach does not matter."""
+    if not account.daily:
+        return terms.budget
+    cdef double all_days = terms.day_limit * (account.table.last_period + 1)
+    return greater(lesser(terms.budget, all_days), day_limit_of(account, terms))
+
+
+cdef inline double day_limit_of(const Account* account, const Terms* terms) noexcept nogil:
+    return lesser(terms.day_limit, terms.budget) if account.spread else terms.day_limit
 
 
 cdef inline void set_steps(Pacer* pacer, const Terms* terms) noexcept nogil:
@@ -28,15 +42,16 @@ cdef inline void set_steps(Pacer* pacer, const Terms* terms) noexcept nogil:
 
 cdef inline void set_budgets(Account* account, const Terms* terms) noexcept nogil:
     cdef Ledger* ledger = &account.pacer.ledger
-    cdef double largest = greater(terms.budget, terms.daily_budget * (1 if terms.capped else account.table.periods))
+    cdef double largest = reachable(account, terms), day_limit = day_limit_of(account, terms)
     if ledger.spent_ticks == 0 and account.counts.bids == 0 and not account.run.tick_pinned:
-        ledger.ticks_per_unit = tick_scale(terms.daily_budget or terms.budget)
+        ledger.ticks_per_unit = tick_scale((day_limit or largest) if account.daily else terms.budget)
     while ledger.ticks_per_unit > scale_to_fit(ledger.ticks_per_unit, largest) and not account.run.tick_pinned:
         coarsen(account)
     account.today.ticks_per_unit = ledger.ticks_per_unit
+    account.paced_budget = terms.budget if account.spread else terms.day_limit
     if not account.leased:
-        ledger.budget_ticks = ticks_within(ledger, terms.budget) if terms.capped else 1_000_000_000_000_000_000
-        account.today.budget_ticks = ticks_within(ledger, terms.daily_budget)
+        ledger.budget_ticks = ticks_within(ledger, terms.budget)
+        account.today.budget_ticks = ticks_within(ledger, day_limit) if account.daily else 0
     recount_held(account)
 
 
@@ -46,20 +61,50 @@ cdef inline void coarsen(Account* account) noexcept nogil:
     account.pacer.ledger.ticks_per_unit /= 10.0
     account.pacer.ledger.spent_ticks = (account.pacer.ledger.spent_ticks + 9) // 10
     account.today.spent_ticks = (account.today.spent_ticks + 9) // 10
+    account.run.dropped_overspend_ticks = (account.run.dropped_overspend_ticks + 9) // 10
     for index in range(account.past_day_count):
         account.past_days[index].spent_ticks = (account.past_days[index].spent_ticks + 9) // 10
         account.past_days[index].budget_ticks = (account.past_days[index].budget_ticks + 9) // 10
 
 
-cdef inline void replan(Account* account, double now) noexcept nogil:
-    """Start the plan anew from here, and learn nothing from the round that was interrupted."""
-    cdef RunState* run = &account.run
+cdef inline void catch_up_days(Account* account, double now) noexcept nogil:
     if account.timed:
         now = pass_time(account, now)
-        account.rounds.restart, account.rounds.next_round = True, -INFINITY
-        in_flight(account, now, now)
-        account.rounds.restart, account.rounds.next_round = True, -INFINITY
-        run.plan_progress = progress_at(&account.table, now)
+        if now < flight_end(account):
+            turn_day(account, now)
+
+
+cdef inline void replan(Account* account) noexcept nogil:
+    """Start the plan anew from here. The next auction ends the round, and looks ahead afresh."""
+    cdef RunState* run = &account.run
+    if account.timed:
+        account.round.end, account.forecast.traffic.flight.progress = -INFINITY, -1.0
+        account.forecast.plan_auctions, account.round.most_bid = 0.0, INFINITY
+        run.plan_progress = progress_at(&account.table, run.clock)
     else:
         run.plan_progress = account.counts.auctions
-    run.plan_spent = from_ticks(&account.pacer.ledger, account.today.spent_ticks)
+    run.plan_spent = from_ticks(&account.today, (account.pacer.ledger if account.spread else account.today).spent_ticks)
+
+
+cdef inline int64_t refundable(const Account* account, int64_t period) noexcept nogil:
+    """Of one day's spend, or with −1 of all."""
+    cdef int64_t index
+    if period < 0 or period == account.run.period:
+        return account.pacer.ledger.spent_ticks if period < 0 else account.today.spent_ticks
+    for index in range(account.past_day_count):
+        if account.past_days[index].period == period:
+            return account.past_days[index].spent_ticks
+    return 0
+
+
+cdef inline void refund(Account* account, int64_t ticks, int64_t period) noexcept nogil:
+    """Take what is `refundable` off one day's spend, or with −1 off the latest days'."""
+    cdef int64_t index, part = min(ticks, account.today.spent_ticks) if period in (-1, account.run.period) else 0
+    cdef Day* day
+    account.pacer.ledger.spent_ticks -= ticks
+    account.today.spent_ticks -= part
+    for index in range(account.past_day_count - 1, -1, -1):
+        ticks, day = ticks - part, &account.past_days[index]
+        part = min(ticks, day.spent_ticks) if period in (-1, day.period) else 0
+        day.spent_ticks -= part
+    refresh_account(account)

@@ -1,7 +1,7 @@
 from libc.stdint cimport int64_t
 
 from pacer._core cimport Agent
-from pacer._kernel.account cimport Account
+from pacer._kernel.campaign cimport Account
 
 
 cdef void pin(Account* account, double ticks_per_unit) noexcept

@@ -3,16 +3,23 @@
 cimport cython
 from libc.math cimport INFINITY
 
-from pacer._core cimport catch_up
-from pacer._kernel.account cimport flight_end, follow_clock_back, in_flight, pass_time, refresh_account
-from pacer._kernel.clock cimport span_at
-from pacer._kernel.ledger cimport from_ticks, scale_to_fit
-from pacer._kernel.rules cimport learn
+from pacer._core cimport amended, catch_up
+from pacer._kernel.account cimport follow_clock_back, in_flight, note_billed, note_unbilled, pass_time
+from pacer._kernel.calendar cimport HOUR, period_at
+from pacer._kernel.campaign cimport Round, flight_end, refresh_account, withhold_more
+from pacer._kernel.ledger cimport from_ticks, scale_to_fit, to_ticks
+from pacer._kernel.planner cimport note_bill
+from pacer._kernel.rules cimport greater, learn, lesser
+from pacer._kernel.steady cimport note_counted_spend, raised
+from pacer._kernel.terms cimport catch_up_days
 from pacer._setup cimport amend
 
-from pacer.config import AgentConfig
-from pacer.errors import AmountError, UsageError
-from pacer.flight import period_count
+from pacer._calendar import period_count
+from pacer.errors import AmountError
+
+cdef double ROOM = 1000.0          # how far a budget may grow, since workers report in ticks and those cannot change
+cdef double COARSEST_FOR_ROOM = 1e6  # ticks a unit: that room is not worth rounding a bill by more
+cdef double ENDLESS_DAYS = 3653.0  # counted on for a flight with no end; the room takes care of more
 
 
 cdef void pin(Account* account, double ticks_per_unit) noexcept:
@@ -23,33 +30,32 @@ cdef void pin(Account* account, double ticks_per_unit) noexcept:
 cdef int64_t turn_day(Agent agent, double now) noexcept:
     """Renew a daily budget if `now` is in a later day. Returns the day."""
     cdef Account* account = &agent.account
-    if account.daily and now < flight_end(account):
-        if span_at(account.table.period_starts, account.table.periods, now) > account.run.period:
-            catch_up(agent)
-            in_flight(account, now, pass_time(account, now))
+    if account.daily and now < flight_end(account) and period_at(&account.table, now) > account.run.period:
+        catch_up(agent)
+        catch_up_days(account, now)
     return account.run.period
 
 
 cdef double largest_budget(object config) except -1.0:
-    if config.daily_budget is None:
-        return config.budget
-    if config.budget is None:
-        return config.daily_budget * period_count(config.flight)
-    return max(config.budget, config.daily_budget)
+    """The most that the ledgers need to count. A lifetime cap that the days could never reach does not matter."""
+    cdef double budget = INFINITY if config.budget is None else config.budget
+    day_limit = config.daily_cap if config.daily_budget is None else config.daily_budget
+    if day_limit is None:
+        return budget
+    cdef double all_days = day_limit * lesser(period_count(config.flight), ENDLESS_DAYS)
+    return greater(lesser(all_days, budget), config.daily_budget or 0.0)
 
 
 @cython.final
 cdef class Planner(Agent):
     def __init__(self, config):
-        """Workers report in ticks, so the tick can never change. It leaves room for a budget 1,000 times larger."""
         Agent.__init__(self, **dict(config))
-        pin(&self.account, scale_to_fit(self.account.pacer.ledger.ticks_per_unit, 1000 * largest_budget(config)))
+        cdef double own = self.account.pacer.ledger.ticks_per_unit
+        pin(&self.account, greater(scale_to_fit(own, ROOM * largest_budget(config)), lesser(own, COARSEST_FOR_ROOM)))
         self.adopt(config, amend(&self.account, config, -INFINITY))
 
     def amend(self, dict changes not None, paused, now):
-        if "daily_budget" in changes and not self.account.daily:
-            raise UsageError("This campaign has no daily budget to change.")
-        if largest_budget(AgentConfig(**dict(self.config) | changes)) * self.ticks_per_unit > 1e18:
+        if largest_budget(amended(self.config, changes)) * self.ticks_per_unit > 1e18:
             raise AmountError("A shared budget cannot grow this far beyond its first. Make a new campaign for it.")
         return bool(self.change(changes, -1 if paused is None else bool(paused), now))
 
@@ -57,11 +63,29 @@ cdef class Planner(Agent):
     def ticks_per_unit(self):
         return self.account.pacer.ledger.ticks_per_unit
 
+    @property
+    def largest_bill(self):
+        return self.account.forecast.largest_bill if self.account.timed else 0.0
+
     def unspent(self):
-        """Ticks left of the budget, and of today's or None."""
+        """Ticks left of the budget, and of today's or None, less what bids are expected to cost beyond their holds."""
         cdef Account* account = &self.account
+        cdef double most = from_ticks(&account.today, 1_000_000_000_000_000_000)
         total = account.pacer.ledger.budget_ticks - account.pacer.ledger.spent_ticks
-        return total, account.today.budget_ticks - account.today.spent_ticks if account.daily else None
+        total -= to_ticks(&account.today, lesser(account.round.withheld, most))
+        today = account.today.budget_ticks - account.today.spent_ticks
+        today -= to_ticks(&account.today, lesser(account.round.withheld_today, most))
+        return total, today if account.daily else None
+
+    def take_back(self, double amount, day, now):
+        self.give_back(amount, day, now)
+
+    def correct(self, int64_t ticks):
+        """Book spend that no report brought. The plan starts anew from it, so the rule must not answer it too."""
+        cdef double unlearned = self.account.run.unlearned
+        self.book(self.account.run.period, ticks)
+        self.account.run.unlearned = unlearned
+        self.adopt(self.config, amend(&self.account, self.config, self.account.run.clock))
 
     def turn_day(self, now):
         return turn_day(self, -INFINITY if now is None else now)
@@ -82,27 +106,59 @@ cdef class Planner(Agent):
         refresh_account(account)
 
     def learn_from(self, news, double sync_seconds, now):
-        """Step the multiplier, as one agent would have that saw a worker's auctions since its last report."""
+        """Learn as one agent would have that saw a worker's auctions and bills since its last report."""
         cdef Account* account = &self.account
-        cdef int64_t auctions = news.auctions, funded = news.funded, _
+        cdef int64_t auctions = max(news.auctions, 0), funded = max(news.funded, 0), _
         cdef double spend = account.run.unlearned
+        cdef bint timely = now is not None and (auctions > 0 or news.wins > 0)
         account.counts.auctions += auctions
-        if auctions and now is not None:
+        account.counts.bids += max(news.holds, 0)
+        account.counts.wins += max(news.wins, 0)
+        if timely:
             follow_clock_back(account, now, 600.0 + 10.0 * sync_seconds)  # reports lag, and workers' clocks differ
             pass_time(account, now)
+        if news.wins > 0:
+            account.run.unbilled += news.unbilled
+            note_billed(account, news.wins)
+        elif news.unbilled:
+            note_unbilled(account, news.unbilled, True)
         if account.timed:
-            account.rounds.funded += funded
-            account.rounds.unfunded += news.unfunded
-            account.rounds.bills += news.bills
-            account.rounds.bill_sum += news.bill_sum
-            account.rounds.bill_square_sum += news.bill_square_sum
-            account.rounds.all_bill_squares += news.bill_square_sum
-            account.rounds.delay_sum += news.delay_sum + news.bills * sync_seconds
-            if spend > account.rounds.alarm:
-                account.rounds.next_round = -INFINITY
-            if auctions and now is not None:
-                in_flight(account, now, account.run.clock)
+            self.add_to_round(news, timely and auctions > 0, sync_seconds)
         elif funded and account.pacer.ledger.remaining > 0.0:
+            note_counted_spend(
+                &account.pacer.steady, &account.pacer.ledger,
+                spend * raised(account.pacer.rule, 1.0 + account.pacer.learner.multiplier), account.counts.auctions,
+            )
             for _ in range(funded):
                 learn(account.pacer.rule, &account.pacer.learner, spend / funded)
             account.run.unlearned = 0.0
+
+    cdef int add_to_round(self, object news, bint has_auctions, double sync_seconds) except -1:
+        cdef Account* account = &self.account
+        cdef Round* round = &account.round
+        cdef double now = account.run.clock, time = now + account.run.setback, bills, seconds, billed
+        cdef double since = lesser(time - account.forecast.round_began, sync_seconds)
+        if has_auctions and (not account.forecast.cohort_count or time - account.forecast.round_began > <double>HOUR):
+            # These auctions belong to no earlier round, so theirs begins where the report does.
+            account.run.clock = now - sync_seconds
+            in_flight(account, now, greater(account.run.clock, account.table.start))
+            account.run.clock = now
+        round.funded += max(news.funded, 0)
+        round.unfunded += max(news.unfunded, 0)
+        round.holds += max(news.holds, 0)
+        round.exposure += greater(news.exposure, 0.0)
+        round.values += greater(news.values, 0.0)
+        round.prices += greater(news.prices, 0.0)
+        for bills, seconds, billed in zip(news.delays[0::3], news.delays[1::3], news.delays[2::3]):
+            if bills > 0.0 and account.forecast.cohort_count:
+                bid_time = greater(time - 0.5 * since - seconds / bills, account.forecast.began)
+                note_bill(account, bills, billed, bid_time, seconds / bills)
+            if account.automatic_holds:
+                withhold_more(round, -billed, True)
+        if account.automatic_holds:
+            withhold_more(round, lesser(news.prices, news.holds * round.large_bid) * round.hold_ratio, True)
+        if round.holds > round.most_holds or round.prices > round.most_prices:
+            round.end = -INFINITY
+        if has_auctions:
+            in_flight(account, now, now)
+        return 0

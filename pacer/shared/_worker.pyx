@@ -3,13 +3,16 @@
 from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize
 from libc.math cimport INFINITY, NAN, isnan, sqrt
 from libc.stdint cimport int64_t
+from libc.string cimport memcpy, memset
 
 from pacer._core cimport Agent, bad_amount, catch_up, checked_value, closed_error, read_clock, read_id
-from pacer._kernel.account cimport (
-    Account, Day, bill, close_account, expire, pass_time, refresh_account, release, settle, spendable,
-)
+from pacer._kernel.account cimport bill, expire, pass_time, release, settle
+from pacer._kernel.calendar cimport period_start
+from pacer._kernel.campaign cimport Account, Day, close_account, refresh_account, spendable
+from pacer._kernel.forecast cimport DELAY_BINS, DelayTotals
 from pacer._kernel.holds cimport Holds
 from pacer._kernel.ledger cimport Ledger, can_book, from_ticks, to_ticks
+from pacer._kernel.planner cimport exposure_per_auction
 from pacer._kernel.rules cimport THROTTLE, greater, lesser, reshade, seed_coin
 from pacer._setup cimport amend, open_account
 from pacer.shared._planner cimport pin, turn_day
@@ -41,6 +44,10 @@ cdef class Lessee(Agent):
     cdef double outrun_seconds
     cdef int64_t report_auctions
     cdef int64_t reported_auctions
+    cdef double exposure  # of its first `exposed` funded auctions
+    cdef int64_t exposed
+    cdef int64_t reported_alerts
+    cdef DelayTotals delays[DELAY_BINS]
 
     def _settle_elsewhere(self, hold_id, ticks, durable):
         raise NotImplementedError
@@ -52,6 +59,9 @@ cdef class Lessee(Agent):
         raise NotImplementedError
 
     def _change(self, changes, paused, now):
+        raise NotImplementedError
+
+    def _refund(self, amount, day, now):
         raise NotImplementedError
 
     cdef int offered(self, double value, bint told_time) except -1:
@@ -127,7 +137,9 @@ cdef class Lessee(Agent):
         catch_up(self)
         close_account(&self.account)
         self.adopt(config, open_account(&self.account, config))
-        self.account.leased = True
+        self.account.leased, self.account.reported = True, self.delays
+        memset(self.delays, 0, sizeof(self.delays))
+        self.exposure = self.exposed = 0
         pin(&self.account, planner.account.pacer.ledger.ticks_per_unit)
         self.account.pacer.ledger.budget_ticks = self.account.today.budget_ticks = 0
         self.follow(planner)
@@ -138,7 +150,24 @@ cdef class Lessee(Agent):
         self.last_billed = -1
         self.woken, self.report_auctions, self.reported_auctions, self.largest_bid = False, 0, 0, 0.0
 
+    cdef int give_back(self, double amount, object day, object now) except -1:
+        read_clock(now)
+        self._refund(amount, day, now)
+        return 0
+
+    cdef void count_exposure(self) noexcept:
+        self.exposure += (self.account.round.funded - self.exposed) * exposure_per_auction(&self.account)
+        self.exposed = self.account.round.funded
+
     cdef void follow(self, Agent planner) noexcept:
+        """The books now withhold for the bids that have been reported, so it does so only for later ones."""
+        self.count_exposure()
+        self.account.round.withheld = self.account.round.withheld_today = 0.0
+        self.account.round.hold_ratio = planner.account.round.hold_ratio
+        self.account.round.most_value = planner.account.round.most_value
+        self.account.round.most_bid = planner.account.round.most_bid
+        self.account.round.large_bid = planner.account.round.large_bid
+        self.account.run.stopped = planner.account.run.stopped
         self.account.run.paused = planner.account.run.paused
         self.account.pacer.learner.multiplier = planner.account.pacer.learner.multiplier
         reshade(self.account.pacer.rule, &self.account.pacer.learner)
@@ -146,8 +175,8 @@ cdef class Lessee(Agent):
 
     cdef int join_day(self, Agent planner) except -1:
         cdef Account* account = &self.account
-        if account.daily and account.run.period < planner.account.run.period < account.table.periods:
-            turn_day(self, account.table.period_starts[planner.account.run.period])
+        if account.daily and account.run.period < planner.account.run.period <= account.table.last_period:
+            turn_day(self, period_start(&account.table, planner.account.run.period))
         return 0
 
     def _number(self, int64_t worker):
@@ -156,7 +185,9 @@ cdef class Lessee(Agent):
             raise ValueError("A worker takes one number, before its first bid.")
         self.worker = worker
         holds.next_id = holds.oldest = holds.remembered = holds.marked_id = worker << WORKER_SHIFT
-        self.account.run.day_first_id = holds.next_id
+        self.account.run.day_first_id = self.account.run.unbilled_id = holds.next_id
+        if self.account.timed:
+            self.account.forecast.cohort_count, self.account.round.end = 0, -INFINITY
         # Workers must not toss the same coins.
         if self.account.pacer.rule == THROTTLE:
             seed_coin(&self.account.pacer.learner, worker)
@@ -208,7 +239,14 @@ cdef class Lessee(Agent):
         self._turn_day(now)
         self.limit_to(free)
         # From here to the copies no Python runs, so the totals and the ids are of one instant.
+        self.count_exposure()
         cdef Account account = self.account
+        cdef double exposure = self.exposure
+        cdef double[3 * DELAY_BINS] delays
+        cdef int used = 3 * DELAY_BINS
+        memcpy(delays, self.delays, sizeof(delays))
+        while used and delays[used - 3] == 0.0:
+            used -= 3
         cdef int64_t open_bid = to_ticks(&account.pacer.ledger, self.open_bid)
         cdef bytes memory = PyBytes_FromStringAndSize(<char*>account.past_days, account.past_day_count * sizeof(Day))
         billed, self.billed, self.last_billed = self.billed, billed, -1
@@ -232,8 +270,9 @@ cdef class Lessee(Agent):
             days,
             account.holds.remembered,
             Activity(
-                account.counts.auctions, account.rounds.funded, account.rounds.unfunded, account.rounds.bills,
-                account.rounds.bill_sum, account.rounds.bill_square_sum, account.rounds.delay_sum,
+                account.counts.auctions, account.round.funded, account.round.unfunded, exposure, account.round.holds,
+                account.round.values, account.round.prices, account.run.unbilled, account.counts.wins,
+                [delays[index] for index in range(used)],
             ),
             billed,
         )
@@ -258,7 +297,7 @@ cdef class Lessee(Agent):
             if id < account.holds.next_id:
                 settle(account, id, from_ticks(ledger, ticks), -1.0, account.run.clock)
             else:  # a made-up id, which the books had no way to doubt
-                bill(account, id, from_ticks(ledger, ticks), 0.0)
+                bill(account, id, from_ticks(ledger, ticks), account.run.clock, 0.0)
             known += ledger.spent_ticks - before
         for id in reply.losses:
             if id < account.holds.next_id:
@@ -288,6 +327,10 @@ cdef class Lessee(Agent):
         cdef int64_t used = ledger.spent_ticks + ledger.held_ticks
         if limit < position.limit and not self.stopped:  # the rest goes back only with the next report
             self.wake()
+        if planner.account.run.alerts != self.reported_alerts:
+            self.alerted, self.reported_alerts = self.reported_alerts, planner.account.run.alerts
+            self.warn(self.reported_alerts)
+            self.alerted = 0
         return used, known
 
 

@@ -1,6 +1,7 @@
 """Joining a campaign, changing its terms, and what an operator sees and does."""
 
 import time
+from datetime import date
 from typing import Any, NamedTuple
 
 from pacer.config import AgentConfig
@@ -49,9 +50,9 @@ def amend(
                 raise AmountError(
                     f"{books.planner.spent} is already booked, and a bill is a fact. Give that or more."
                 )
-            books.planner.book(books.header.day, _ticks(books.planner, "spent", spent - books.planner.spent))
+            books.planner.correct(_ticks(books.planner, "spent", spent - books.planner.spent))
             books.header.halted = False
-        changed = books.planner.amend(changes, None, now) if changes or spent is not None else False
+        changed = books.planner.amend(changes, None, now) or spent is not None
         if paused is not None:
             changed |= books.planner.amend({}, paused, now)
         books.pass_time(None)
@@ -59,6 +60,16 @@ def amend(
         return changed
 
     return bool(transact(store, campaign, Operation(change, FIELDS)))
+
+
+def refund(store: Store, campaign: str, amount: float, day: date | None, now: float | None) -> None:
+    def give_back(record: Record) -> None:
+        books = Books(record)
+        books.planner.take_back(amount, day, now)
+        books.pass_time(None)
+        books.save()
+
+    transact(store, campaign, Operation(give_back, FIELDS))
 
 
 def _ticks(planner: Planner, name: str, amount: float) -> int:
@@ -127,6 +138,7 @@ def summary(store: Store, campaign: str) -> dict[str, Any]:
             "state": "halted" if books.header.halted else status.state,
             "budget": config.budget,
             "daily_budget": config.daily_budget,
+            "daily_cap": config.daily_cap,
             "spent": status.spent,
             "period_spent": status.period_spent,
             "leased": sum((worker["leased"] for worker in workers), 0.0),

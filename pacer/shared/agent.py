@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Mapping
+from contextlib import suppress
 from datetime import date
 from typing import Any, NoReturn, Self, Unpack
 
@@ -19,6 +20,7 @@ from pacer.shared.session import Session
 from pacer.shared.syncer import Syncer
 from pacer.status import Settlement, Status
 
+_OWN_FIGURES = ("held", "auctions", "bids", "wins", "late_bills", "repeated_bills", "over_bid_bills")
 _NO_SNAPSHOT = "A shared budget lives in its store, so it has no snapshot. Open it again by its URL."
 
 
@@ -154,6 +156,14 @@ class SharedAgent(StoredElsewhere, Lessee):
             self._syncer.sync([self._campaign])
         return changed
 
+    def _refund(self, amount: float, day: date | None, now: float | None) -> None:
+        with self._syncer.store() as store:
+            self._syncer.sync([self._campaign])  # so that the books have the spend
+            admin.refund(store, self._campaign, amount, day, now)
+            self._session.changed_terms = True
+            with suppress(StoreError):  # it has been made, and must not be taken for one to make again
+                self._syncer.sync([self._campaign])
+
     def status(self, now: float | None = None) -> Status:
         """The campaign's money as of the last report, with this worker's spend since; and this worker's counts."""
         own, session = super().status(now), self._session
@@ -165,11 +175,13 @@ class SharedAgent(StoredElsewhere, Lessee):
             period_spent=whole.period_spent + unreported,
             remaining=max(whole.remaining - unreported - own.held, 0.0),
             leased=own.held + own.remaining,
-            **{
-                name: getattr(own, name)
-                for name in ("held", *Status._fields[Status._fields.index("auctions") :])
-            },
+            **{name: getattr(own, name) for name in _OWN_FIGURES},
         )
+
+    @property
+    def steady_multiplier(self) -> float:
+        """The campaign's, as of the last report."""
+        return self._session.planner.steady_multiplier
 
     @property
     def spent(self) -> float:

@@ -57,7 +57,7 @@ class Worker:
     day_lease: int = 0
     days: list[list[int]] = field(default_factory=list)
     """Rows of period, first hold id, and spend booked."""
-    activity: list[float] = field(default_factory=list)
+    activity: list[Any] = field(default_factory=list)
     inbox: list[tuple[int, int]] = field(default_factory=list)
     """Bills booked through other workers, until this one's totals include them."""
     losses: list[int] = field(default_factory=list)

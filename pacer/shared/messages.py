@@ -1,7 +1,9 @@
 """What a worker and the books tell each other. Money is in ticks, and every figure is a running total."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from itertools import zip_longest
+from typing import Any, NamedTuple
 
 from pacer.status import Settlement
 
@@ -17,10 +19,21 @@ class Activity(NamedTuple):
     auctions: int = 0
     funded: int = 0
     unfunded: int = 0
-    bills: float = 0.0
-    bill_sum: float = 0.0
-    bill_square_sum: float = 0.0
-    delay_sum: float = 0.0
+    exposure: float = 0.0
+    holds: int = 0
+    values: float = 0.0
+    prices: float = 0.0
+    unbilled: float = 0.0
+    """The bids made, less those known to have lost. It alone can fall."""
+    wins: int = 0
+    delays: Sequence[float] = ()
+    """For each bin of delay: its bills, their seconds and their sum."""
+
+    def since(self, earlier: "Activity") -> "Activity":
+        counts: list[Any] = [total - old for total, old in zip(self[:-1], earlier[:-1], strict=True)]
+        return Activity(*counts)._replace(
+            delays=[total - old for total, old in zip_longest(self.delays, earlier.delays, fillvalue=0.0)]
+        )
 
 
 class Position(NamedTuple):

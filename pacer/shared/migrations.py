@@ -17,8 +17,9 @@ class Step(NamedTuple):
 
 
 STEPS = [
-    # 1 to 2: the planner is a snapshot of version 2, and a worker's record has a version of its own.
-    Step(header=dict, worker=dict),
+    # 1 to 2: the planner is a snapshot of version 2, and a worker's record has a version of its own. Its activity
+    # fed a controller that is gone, and an older worker adds no more to it.
+    Step(header=dict, worker=lambda worker: worker | {"activity": []}),
 ]
 VERSION = len(STEPS) + 1
 

@@ -45,9 +45,8 @@ def _apply(report: Report, record: Record) -> Reply | StoreError | None:
         for index, notice in enumerate(report.forwarded, report.forwarded_before)
     ]
     worker.forwarded = max(worker.forwarded, report.forwarded_before + len(report.forwarded))
-    activity, before = report.position.activity, Activity(*worker.activity)  # type: ignore[arg-type]
-    news = Activity(*(max(total - old, 0) for total, old in zip(activity, before, strict=True)))  # type: ignore[arg-type]
-    books.planner.learn_from(news, report.sync_seconds, report.now)
+    activity = report.position.activity
+    books.planner.learn_from(activity.since(Activity(*worker.activity)), report.sync_seconds, report.now)
     worker.activity = list(activity)
 
     if report.now is not None:
@@ -73,6 +72,7 @@ def _recover(books: Books, report: Report) -> Worker:
         if witnessed.spent > books.planner.spent:
             books.planner = witnessed
             books.pass_time(None)
+    worker.activity = worker.activity or list(report.position.activity)
     booked = {period: spent for period, _, spent in worker.days}
     worker.days = [
         [day, first, max(spent, booked.get(day, 0))] for day, (first, spent) in report.witness.days.items()

@@ -21,6 +21,7 @@ LEASE_SHARE = 0.01
 """A worker's free money is at most this share of the budget, or two of its largest recent bids if that is more."""
 
 _MOST_WAITING, _MOST_PER_REPORT = 1_000_000, 2000
+_LUMPY_LEASES = 10  # bills above a tenth of that share get room for two of them, up to ten times the share
 _FADE_SECONDS = 30.0
 _PATIENCE = 10  # how often a racing caller waits for one reply
 
@@ -129,7 +130,11 @@ class Session:
         config, scale = self.agent.config, self.planner.ticks_per_unit
         cap = (
             LEASE_SHARE
-            * min(budget for budget in (config.budget, config.daily_budget) if budget is not None)
+            * min(
+                budget
+                for budget in (config.budget, config.daily_budget, config.daily_cap)
+                if budget is not None
+            )
             * scale
         )
         used, largest_bid = self.agent._demand()
@@ -145,7 +150,11 @@ class Session:
             self._demand = max(3 * rate, 32 * self._largest_bid, (self._demand or 0) * fade)
         elif self._demand is not None:
             self._demand = max(32 * self._largest_bid, self._demand * fade)
-        return math.ceil(max(cap if self._demand is None else min(self._demand, cap), 2 * self._largest_bid))
+        # Where one bill can be much of a lease, a rare and valuable auction would be lost for want of its price.
+        lumpy = 2 * self.planner.largest_bill * scale
+        lumpy = min(lumpy, _LUMPY_LEASES * cap) if lumpy * _LUMPY_LEASES > 2 * cap else 0
+        usual = cap if self._demand is None else min(self._demand, cap)
+        return math.ceil(max(usual, 2 * self._largest_bid, lumpy))
 
     def accept(self, report: Report, reply: Reply | None) -> None:
         """Only the reply to the latest report counts, since the books reckon from that report's limits."""

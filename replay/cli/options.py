@@ -22,6 +22,19 @@ def _slots(text: str) -> list[float]:
         raise SettingsError(f"--slots takes click rates such as 1,0.6,0.3, not {quote(text)}.") from None
 
 
+def _hold_fraction(text: str) -> float | str:
+    try:
+        return "auto" if text.lower() == "auto" else float(text)
+    except ValueError:
+        raise SettingsError(
+            f"--hold-fraction takes a share such as 0.1, or auto, not {quote(text)}."
+        ) from None
+
+
+def _traffic(text: str) -> Path | str:
+    return text if text == "learn" and not Path(text).is_file() else Path(text)
+
+
 BUDGETS = panel(
     "Budgets (give one)",
     Forwarded("campaigns", Path, "A table of campaign, budget and any agent settings."),
@@ -49,9 +62,23 @@ TIME = panel(
     "Time",
     Forwarded("clock", bool, "Pace by the log's times, as a live agent would."),
     Forwarded("daily_budget", float, "On the clock: every campaign's budget for a day."),
+    Forwarded("daily_cap", float, "On the clock: the most that a day may spend of the budget."),
     Forwarded("bill_delay", float, "On the clock: bills come this many seconds late."),
     Forwarded("hold_seconds", float, "How long a bid holds its money. By default 60."),
-    Forwarded("traffic", Path, "On the clock: 24 or 168 hourly weights.", metavar="FILE"),
+    Forwarded(
+        "hold_fraction",
+        str,
+        "The share of each bid to hold, or auto. By default 1.",
+        metavar="X|auto",
+        parse=_hold_fraction,
+    ),
+    Forwarded(
+        "traffic",
+        str,
+        "On the clock: a table of 24 or 168 hourly weights, or learn.",
+        metavar="FILE|learn",
+        parse=_traffic,
+    ),
     Forwarded("renew_every", int, "Off the clock: budgets renew every N auctions.", metavar="N"),
 )
 MARKET = panel(
@@ -66,9 +93,6 @@ RUNS = panel(
     Forwarded("seed", int, "The same seed draws the same auctions from the log.", 0),
     Forwarded("workers", int, "How many runs at once. By default one for each core."),
     Forwarded("scheduler", str, "Run on this Dask cluster.", metavar="ADDRESS"),
-)
-HOLD_FRACTION = Forwarded(
-    "hold_fraction", float, "The share of each bid to hold. By default 1.", panel="Time"
 )
 WELFARE_GAP = Forwarded("welfare_gap", float, "How far apart the bounds on optimal welfare may be.", 0.005)
 

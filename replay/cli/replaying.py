@@ -49,7 +49,7 @@ def replay(
     """Run a log through pacing agents, and measure spend, regret and welfare."""
     check_outputs(report, export, (*files_of(log), *files_among(options)))
     with progress_bar() as progress:
-        if "traffic" in options:
+        if isinstance(options.get("traffic"), Path):
             options["traffic"] = read_traffic(options["traffic"], ReadOptions(**reading))
         result = run(log, progress=progress, **options, **reading)
     _show(result, json, top)

@@ -21,7 +21,14 @@ _A_MONDAY = datetime(2024, 1, 1, tzinfo=UTC)
 
 
 @forwards(
-    settings=[opt.TIME["hold_seconds"], opt.HOLD_FRACTION, opt.AGENTS["algorithm"], opt.AGENTS["step_size"]],
+    settings=[
+        opt.TIME["hold_seconds"],
+        opt.TIME["hold_fraction"],
+        opt.TIME["daily_cap"],
+        opt.TIME["traffic"],
+        opt.AGENTS["algorithm"],
+        opt.AGENTS["step_size"],
+    ],
     reading=READING,
 )
 def simulate(
@@ -30,9 +37,6 @@ def simulate(
     hours: Annotated[
         int, Option(min=1, max=87_600, help="The flight's length, from the start of a Monday.")
     ] = 24,
-    traffic: Annotated[
-        Path | None, Option(help="A table of 24 or 168 hourly weights, in its last column.")
-    ] = None,
     bill_delay: Annotated[float, Option(help="Bills come up to this many seconds late.")] = 50.0,
     repeat_share: Annotated[float, Option(help="This share of bills comes twice.")] = 0.05,
     auction: Annotated[str, Option(help="second-price or first-price.")] = "second-price",
@@ -47,7 +51,8 @@ def simulate(
         raise SettingsError(
             "The simulated exchange runs second-price or first-price auctions, with a pacing rule."
         )
-    weights = read_traffic(traffic, ReadOptions(**reading)) if traffic else None
+    traffic = settings.pop("traffic", None)
+    weights = read_traffic(traffic, ReadOptions(**reading)) if isinstance(traffic, Path) else traffic
     flight = Flight(_A_MONDAY, _A_MONDAY + timedelta(hours=hours), weights)
     result = simulate_exchange(
         Agent.from_config(checked_config({"budget": budget, "flight": flight, **settings})),

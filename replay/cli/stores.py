@@ -26,7 +26,7 @@ def _open(url: str) -> "closing[Store]":
 
 def _show(campaigns: list[dict[str, Any]]) -> None:
     def budget(row: dict[str, Any]) -> str:
-        parts = [(row["budget"], ""), (row["daily_budget"], " a day")]
+        parts = [(row["budget"], ""), (row["daily_budget"], " a day"), (row["daily_cap"], " a day at most")]
         return ", ".join(amount(size) + unit for size, unit in parts if size is not None)
 
     rows = [
@@ -80,8 +80,9 @@ def status(
 
 @forwards(
     changes=[
-        Forwarded("budget", float, "The new total budget."),
+        Forwarded("budget", float, "The new total budget. With a daily budget, inf removes it."),
         Forwarded("daily_budget", float, "The new daily budget."),
+        Forwarded("daily_cap", float, "The new daily cap."),
     ]
 )
 def budget(
@@ -95,7 +96,7 @@ def budget(
 ) -> None:
     """Set a shared campaign's budget. Workers follow at their next report."""
     if not changes and pause is None and spent is None:
-        raise SettingsError("Give --budget, --daily-budget, --pause, --resume or --spent.")
+        raise SettingsError("Give --budget, --daily-budget, --daily-cap, --pause, --resume or --spent.")
     with _open(url) as store:
         try:
             admin.amend(store, campaign, changes, pause, None, spent)

@@ -6,7 +6,8 @@ from libc.stdint cimport int32_t, int64_t
 from libc.stdlib cimport free, realloc
 from libc.string cimport memmove
 
-from pacer._kernel.account cimport Account, close_account, offer, open_hold, pass_time, release, settle
+from pacer._kernel.account cimport offer, open_hold, pass_time, release, settle
+from pacer._kernel.campaign cimport Account, close_account, timed_steady
 from pacer._kernel.holds cimport make_room
 from pacer._kernel.ledger cimport can_book, from_ticks, to_ticks
 from pacer._setup cimport open_account
@@ -65,7 +66,7 @@ cdef class ClockEngine:
             if campaign.account.daily:
                 campaign.whole_ticks = <int64_t>min(
                     <double>campaign.whole_ticks,
-                    <double>campaign.account.today.budget_ticks * campaign.account.table.periods,
+                    <double>campaign.account.today.budget_ticks * (campaign.account.table.last_period + 1),
                 )
             if campaign.keeps_bids:
                 fix_bids(&campaign.account.pacer)
@@ -176,4 +177,5 @@ cdef class ClockEngine:
             campaign = &self.campaigns[index]
             campaign.tally.spend = from_ticks(&campaign.account.pacer.ledger, campaign.won_ticks)
             campaign.tally.multiplier = campaign.account.pacer.learner.multiplier
+            campaign.tally.steady_multiplier = 0.0 if campaign.keeps_bids else timed_steady(&campaign.account)
         return totals_of(&self.campaigns[0].tally, self.count, sizeof(LiveCampaign))

@@ -5,9 +5,11 @@ from cpython.mem cimport PyMem_Calloc, PyMem_Free
 from libc.math cimport INFINITY
 from libc.stdint cimport int32_t, int64_t, uintptr_t
 
+from pacer._kernel.campaign cimport counted_steady
 from pacer._kernel.hints cimport prefer_huge_pages
 from pacer._kernel.ledger cimport refresh
-from pacer._kernel.rules cimport ADAPTIVE, SGD
+from pacer._kernel.rules cimport ADAPTIVE, FIXED, SGD, jump
+from pacer._kernel.steady cimport renew_steady
 from pacer._setup cimport configure
 from replay.engine._lanes cimport LaneLoop, lane_bytes, lane_loop, starts_run
 from replay.engine._scalar cimport run_scalar
@@ -128,12 +130,16 @@ cdef class Engine:
         cdef Py_ssize_t index
         for index in range(self.count):
             campaign = &self.state.campaigns[index]
+            steady = counted_steady(&campaign.pacer, campaign.auctions, campaign.pacer.learner.target_spend)
+            renew_steady(&campaign.pacer.steady)
+            campaign.pacer.steady.last_auction = campaign.auctions
             campaign.earlier_ticks += campaign.pacer.ledger.spent_ticks
             campaign.pacer.ledger.spent_ticks = campaign.tally.ran_out_at = 0
             if 0.0 <= share < 1.0:
                 campaign.pacer.ledger.budget_ticks = <int64_t>(share * campaign.pacer.ledger.budget_ticks)
             refresh(&campaign.pacer.ledger)
-            if campaign.pacer.rule == ADAPTIVE:
+            if campaign.pacer.rule == ADAPTIVE:  # which bends μ as a period ends, to land its budget
+                jump(ADAPTIVE, &campaign.pacer.learner, steady)
                 campaign.pacer.learner.memory.adaptive.left = campaign.pacer.ledger.remaining
                 campaign.pacer.learner.memory.adaptive.rounds_left = share * campaign.horizon
 
@@ -148,4 +154,7 @@ cdef class Engine:
             )
             campaign.tally.auctions = campaign.auctions
             campaign.tally.multiplier = campaign.pacer.learner.multiplier
+            campaign.tally.steady_multiplier = 0.0 if campaign.pacer.rule == FIXED else (
+                counted_steady(&campaign.pacer, campaign.auctions, campaign.pacer.learner.target_spend)
+            )
         return totals_of(&self.state.campaigns[0].tally, self.count, sizeof(Campaign))

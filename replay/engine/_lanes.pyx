@@ -7,7 +7,7 @@ The loop is compiled once for each vector path.
 from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memcmp, memset
 
-from pacer._kernel.account cimport Pacer
+from pacer._kernel.campaign cimport Pacer
 from pacer._kernel.hints cimport prefetch
 from pacer._kernel.rules cimport FIXED, RULE_COUNT, SGD, Learner, Rule, learn, paced_bid
 from replay.engine.outcomes cimport charge
@@ -215,7 +215,7 @@ cdef inline Py_ssize_t run_lanes(
                 lane = rows[slot]
                 campaign = award(
                     state, auction, slot, state.starts[auction] + lane, spends[slot],
-                    NULL if only_sgd else &winning[slot],
+                    NULL if only_sgd else &winning[slot], winning[slot].multiplier, auction - start + 1,
                 )
                 learn(SGD if only_sgd else campaign.pacer.rule, &winning[slot], spends[slot])
                 to_lane(lanes, lane, &winning[slot], 2 if only_sgd else STATE_FIELDS)

@@ -29,16 +29,18 @@ cdef inline void run_one(LoopState* state, Py_ssize_t auction, int depth) noexce
         )
     rank_portable(state.bids, width, depth, top, rows)
     cdef double spends[MAX_DEPTH]
+    cdef double multipliers[MAX_DEPTH]
     cdef int winners = charge(&state.format, state.reserve, auction, depth, top, spends)
     for slot in range(winners):
         state.spends[rows[slot]] = spends[slot]
+        multipliers[slot] = state.campaigns[state.campaign[first + rows[slot]]].pacer.learner.multiplier
     for position in range(width):
         campaign = &state.campaigns[state.campaign[first + position]]
         if campaign.pacer.ledger.remaining > 0.0:
             learn(campaign.pacer.rule, &campaign.pacer.learner, state.spends[position])
     for slot in range(winners):
         campaign = &state.campaigns[state.campaign[first + rows[slot]]]
-        award(state, auction, slot, first + rows[slot], spends[slot], &campaign.pacer.learner)
+        award(state, auction, slot, first + rows[slot], spends[slot], &campaign.pacer.learner, multipliers[slot], 0)
         state.spends[rows[slot]] = 0.0
 
 
@@ -51,7 +53,7 @@ cdef struct Win:
 
 
 cdef inline void book_win(LoopState* state, Win* win) noexcept nogil:
-    award(state, win.auction, 0, win.row, win.spend, NULL)
+    award(state, win.auction, 0, win.row, win.spend, NULL, win.multiplier, 0)
     win.campaign.pacer.learner.multiplier = win.multiplier
     learn(SGD, &win.campaign.pacer.learner, win.spend)
     win.campaign = NULL

@@ -3,7 +3,7 @@
 from libc.math cimport INFINITY
 from libc.stdint cimport int64_t
 
-from pacer._kernel.account cimport Pacer
+from pacer._kernel.campaign cimport Pacer
 from pacer._kernel.rules cimport FIXED, greater
 from replay.engine.auction_format cimport AuctionFormat
 
@@ -14,8 +14,9 @@ cdef struct Tally:
     int64_t clicks
     int64_t ran_out_at  # how many auctions had run by then; 0 if it has not
     double value
-    double spend       # this and the next are filled in only when the totals are asked for
+    double spend       # this and the next two are filled in only when the totals are asked for
     double multiplier
+    double steady_multiplier
 
 
 cdef inline void fix_bids(Pacer* pacer) noexcept nogil:

@@ -22,7 +22,7 @@ from replay.logs.model import Floats, Log
 _MAX_TRACE_ROWS = 2_000_000
 TALLY = np.dtype(
     [(name, np.int64) for name in ("auctions", "wins", "clicks", "ran_out_at")]
-    + [(name, np.float64) for name in ("value", "spend", "multiplier")]
+    + [(name, np.float64) for name in ("value", "spend", "multiplier", "steady_multiplier")]
 )
 
 

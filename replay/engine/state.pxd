@@ -2,9 +2,10 @@
 
 from libc.stdint cimport int32_t, int64_t
 
-from pacer._kernel.account cimport Pacer
+from pacer._kernel.campaign cimport Pacer
 from pacer._kernel.ledger cimport Ledger, book
 from pacer._kernel.rules cimport Learner, note_win
+from pacer._kernel.steady cimport note_counted_spend, raised
 from replay.engine.auction_format cimport AuctionFormat
 from replay.engine.outcomes cimport Tally, note_running_out
 
@@ -17,7 +18,6 @@ cdef struct Campaign:  # aligned so that a losing bid touches only its first two
     double last_spend
     double earlier_ticks  # spent before the last renewal
     double horizon
-    char padding[40]
 
 
 cdef struct LoopState:
@@ -41,11 +41,18 @@ cdef struct LoopState:
 
 
 cdef inline Campaign* award(
-    LoopState* state, Py_ssize_t auction, int slot, Py_ssize_t row, double spend, Learner* learner
+    LoopState* state, Py_ssize_t auction, int slot, Py_ssize_t row, double spend, Learner* learner, double multiplier,
+    int64_t uncounted,
 ) noexcept nogil:
-    """`learner` is the winner's own, or NULL where no campaign has a limit on return."""
+    """`learner` is the winner's own, or NULL where no campaign has a limit on return. It bid with `multiplier`,
+    and has been in `uncounted` auctions more than it has counted."""
     cdef Campaign* winner = &state.campaigns[state.campaign[row]]
     cdef Ledger* ledger = &winner.pacer.ledger
+    if spend > 0.0:
+        note_counted_spend(
+            &winner.pacer.steady, ledger, spend * raised(winner.pacer.rule, 1.0 + multiplier),
+            winner.auctions + uncounted,
+        )
     book(ledger, spend)
     cdef double value = state.format.click_rates[slot] * state.value[row]
     winner.tally.value += value

@@ -4,12 +4,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from typing import Literal, NamedTuple
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 
 from pacer import AgentConfig, Flight
-from pacer.flight import period_count, timetable
+from pacer._calendar import end_of, hours_of, period_count
 from replay.errors import SettingsError, quote
 from replay.logs.model import Floats, Log
 
@@ -19,7 +20,7 @@ class Timing:
     clock: bool = False
     bill_delay: float = 0.0
     timezone: str = "UTC"
-    traffic: Sequence[float] | None = None
+    traffic: Sequence[float] | Literal["learn"] | None = None
     renew_every: int | None = None
 
     def __post_init__(self) -> None:
@@ -62,11 +63,35 @@ class Timing:
 
 def whole_budget(config: AgentConfig) -> float:
     """The most that an agent can spend in its flight or horizon."""
-    if config.daily_budget is None or config.flight is None:
+    day_limit = config.daily_cap if config.daily_budget is None else config.daily_budget
+    if day_limit is None or config.flight is None:
         return config.budget or 0.0
-    return min(
-        config.daily_budget * period_count(config.flight), 1e100 if config.budget is None else config.budget
-    )
+    return min(day_limit * period_count(config.flight), 1e100 if config.budget is None else config.budget)
+
+
+class Timetable(NamedTuple):
+    """Progress is the traffic expected so far, in any unit; it is linear between the `times`."""
+
+    times: list[float]
+    progress: list[float]
+    period_starts: list[float]
+    """Where each budget period begins, and then the flight's end."""
+
+
+def timetable(flight: Flight, daily: bool) -> Timetable:
+    start, end = flight.start.timestamp(), end_of(flight)
+    if not (daily or isinstance(flight.traffic, tuple)):
+        return Timetable([start, end], [0, end - start], [start, end])
+    peak = max(flight.traffic) if isinstance(flight.traffic, tuple) else 1.0
+    table, today, periods = Timetable([start], [0], [start]), flight.start.date(), period_count(flight)
+    for local, weight, until in hours_of(flight):
+        if daily and local.date() > today and len(table.period_starts) < periods:
+            today = local.date()
+            table.period_starts.append(table.times[-1])
+        table.progress.append(table.progress[-1] + weight / peak * (until - table.times[-1]))
+        table.times.append(until)
+    table.period_starts.append(end)
+    return table
 
 
 def periods_passed(flight: Flight, daily: bool, times: Floats) -> Floats:

@@ -18,6 +18,7 @@ from replay.logs.sources import Source
 
 _LIVE_ONLY = ("flight", "campaign")
 _SETTINGS = (*(name for name in AgentConfig.model_fields if name not in _LIVE_ONLY), "value_per_click")
+_SWITCHES = [name for name, setting in AgentConfig.model_fields.items() if setting.annotation is bool]
 CAMPAIGN_COLUMNS = ("campaign", *_SETTINGS)
 
 
@@ -42,13 +43,14 @@ def read_campaigns(source: Source | None, options: ReadOptions | None = None) ->
         listed = pl.Series(list(settings), dtype=pl.String).implode()
         twice = ids.is_not_null() & (~ids.is_first_distinct() | ids.is_in(listed))
         reader.stop("campaign", twice, "is listed twice. Remove one of its rows")
-        columns = {
-            name: reader.text(name).str.to_lowercase() if name == "algorithm" else reader.amounts(name)
-            for name in _SETTINGS
-            if name in reader
-        }
-        for row in reader.good_rows(pl.DataFrame({"campaign": ids, **columns})).iter_rows(named=True):
+        automatic = reader.set_aside("hold_fraction", "auto") if "hold_fraction" in reader else False
+        columns = {name: _read_setting(reader, name) for name in _SETTINGS if name in reader}
+        for row in reader.good_rows(
+            pl.DataFrame({"campaign": ids, **columns}).with_columns(automatic=automatic)
+        ).iter_rows(named=True):
             campaign = row.pop("campaign")
+            if row.pop("automatic"):
+                row["hold_fraction"] = "auto"
             settings[campaign] = {name: cell for name, cell in row.items() if cell is not None}
         if len(settings) > limits.CAMPAIGNS:
             raise LogError(f"{column_map.name} has more campaigns than the limit of {limits.CAMPAIGNS:,}.")
@@ -60,6 +62,12 @@ def read_campaigns(source: Source | None, options: ReadOptions | None = None) ->
     if unknown := column_map.ignored():
         warn(f"{column_map.name}: ignoring {some_of(unknown)}. The settings are {', '.join(_SETTINGS)}.")
     return CampaignTable(column_map.name, settings)
+
+
+def _read_setting(reader: CellReader, name: str) -> pl.Series:
+    if name == "algorithm":
+        return reader.text(name).str.to_lowercase()
+    return reader.numbers(name, words=True) if name in _SWITCHES else reader.amounts(name)
 
 
 def _map_columns(source: Source, options: ReadOptions) -> ColumnMap:

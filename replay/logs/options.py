@@ -13,7 +13,7 @@ from replay.errors import SettingsError, quote
 PER_UNIT = {"cpm": 1e3, "micros": 1e6, "cpm-micros": 1e9, "cents": 1e2}
 PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 SERIAL_DAYS = "excel"
-_AMOUNTS = ("value", "bid", "market_price", "floor", "budget", "daily_budget")
+_AMOUNTS = ("value", "bid", "market_price", "floor", "budget", "daily_budget", "daily_cap")
 
 EACH_ROW, EACH_FILE = "@row", "@file"
 

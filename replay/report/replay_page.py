@@ -210,6 +210,7 @@ def _table(result: ReplayResult, limits: Limits) -> Table:
         "value_regret": ("value regret", money),
         "utility_regret": ("utility regret", money),
         "multiplier": ("last μ", ratio),
+        "steady_multiplier": ("steady μ", ratio),
         "best_multiplier": ("best μ", ratio),
     }
     if len(limits.campaigns):

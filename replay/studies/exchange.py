@@ -10,8 +10,8 @@ import polars as pl
 from numpy.typing import ArrayLike
 
 from pacer import Agent, Flight, Status
-from pacer.flight import timetable
-from replay.engine.timing import whole_budget
+from pacer._calendar import end_of
+from replay.engine.timing import timetable, whole_budget
 from replay.errors import SettingsError
 from replay.logs.model import AuctionLog, Floats
 from replay.runner import run
@@ -57,8 +57,10 @@ def simulate_exchange(
     `bill_delay` seconds late, and `repeat_share` of them come twice. `each_hour(hour, now)` may change the agent.
     """
     flight = agent.config.flight
-    if flight is None:
-        raise SettingsError("The simulated exchange runs on clock time, so the agent needs a flight.")
+    if flight is None or flight.end is None:
+        raise SettingsError(
+            "The simulated exchange runs on clock time, so the agent needs a flight with an end."
+        )
     if len(log.campaign_ids) != 1 or (log.market_price is None and log.floor is None):
         raise SettingsError(
             "The simulated exchange needs the log of one campaign, with a market_price or floor."
@@ -84,9 +86,9 @@ def simulate_exchange(
 
     hours: list[tuple[int, int, float, float, float]] = []
     start, won, done, distance = flight.start.timestamp(), 0.0, 0, 0.0
-    while flight is not None and start + 3600 * len(hours) < flight.end.timestamp():
+    while flight is not None and start + 3600 * len(hours) < end_of(flight):
         # Just short of the hour, so that a day's last hour still belongs to it.
-        now = math.nextafter(min(start + 3600 * (len(hours) + 1), flight.end.timestamp()), -math.inf)
+        now = math.nextafter(min(start + 3600 * (len(hours) + 1), end_of(flight)), -math.inf)
         stop = int(np.searchsorted(arrivals, now, "right"))
         for auction in range(done, stop):
             deliver(moments[auction])

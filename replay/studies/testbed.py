@@ -25,7 +25,7 @@ from replay.logs.options import ReadOptions
 from replay.logs.sources import Source
 from replay.logs.synthetic import synthetic_market
 from replay.measures.welfare import Bounds
-from replay.preparation import LOGGED, check_options, checked_config, has_daily_budgets, prepare, with_bidders
+from replay.preparation import LOGGED, check_options, checked_config, needs_clock, prepare, with_bidders
 from replay.results import ReplayResult
 from replay.runner import evaluate
 from replay.studies.results import Scope, Settings
@@ -126,7 +126,7 @@ def open_testbed(
             campaigns = own_budgets
     reading = ReadOptions.take(settings)
     table = read_campaigns(campaigns, reading)
-    if has_daily_budgets(table, settings):
+    if needs_clock(table, settings):
         raise SettingsError(_NO_TIME)
     log = as_log(log, reading, table, check_options(table, budget, budget_fraction, settings))
     if LOGGED in rules and not log.has_bids:

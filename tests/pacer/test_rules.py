@@ -119,7 +119,9 @@ def test_a_live_agent_as_a_python_bidder_changes_nothing():
     compiled, mixed = (
         replay.run(log, table, auction="gsp", bidders=own).campaigns for own in (None, bidders)
     )
-    assert mixed.drop("algorithm", "multiplier").equals(compiled.drop("algorithm", "multiplier"))
+    assert mixed.drop("algorithm", "multiplier", "steady_multiplier").equals(
+        compiled.drop("algorithm", "multiplier", "steady_multiplier")
+    )
     assert mixed["algorithm"].to_list() == ["custom"] * 3 + ["sgd"] * 6
 
 

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from pacer import Agent, AgentConfig, Fleet, PacerError, Settlement, SnapshotError
 from pacer.snapshot import VERSION
-from tests.support import script
+from tests.support import live, script
 from tests.support.markets import T0, flight_of
 from tests.support.paths import FIXTURES
 from tests.support.reference import RULES
@@ -81,19 +81,28 @@ def test_version_1_files_open_whole():
         assert agent.settle(2, 4.0, now=T0 + 86_401) is Settlement.BOOKED
 
 
-def assert_goes_on_as(stored, expected):
+def assert_goes_on_as(stored, expected, forecasting=False):
     """`stored` and `expected` are from `script.write_pickle`."""
     assert (stored["config"], stored["agent"].spent) == (
         stored["fleet"]["pid daily"].config,
         expected["sgd daily"]["money"][0],
     )
-    assert script.go_on(stored["fleet"]) == expected
+    assert stored["config"].model_dump() == stored["fleet"]["pid daily"].config.model_dump()
+    for name, found in script.go_on(stored["fleet"]).items():
+        if "horizon" in name:
+            assert found == expected[name]
+        else:  # an agent from before there were forecasts keeps its money and its multiplier
+            same = 20 if forecasting else 1
+            assert found["money"] == expected[name]["money"]
+            assert found["bids"][:same] == pytest.approx(
+                expected[name]["bids"][:same], rel=1e-9 if forecasting else 0.5
+            )
 
 
 @pytest.mark.parametrize("version", range(1, VERSION + 1))
 def test_every_rule_goes_on_from_a_pickle_of_each_version(version):
     stored = pickle.loads((FIXTURES / f"rules-v{version}.pickle").read_bytes())
-    assert_goes_on_as(stored, json.loads((FIXTURES / f"rules-v{version}.json").read_text()))
+    assert_goes_on_as(stored, json.loads((FIXTURES / f"rules-v{version}.json").read_text()), version > 1)
 
 
 @pytest.mark.parametrize(
@@ -170,3 +179,18 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         Agent(7.0, 10).save(path)
     assert (Agent.load(path).remaining, list(tmp_path.iterdir())) == (5.0, [path])
+
+
+def test_a_version_1_agent_paces_on_well():
+    """The fixture has a day and a half to go, and 10 a day to spend."""
+    agent = pickle.loads((FIXTURES / "rules-v1.pickle").read_bytes())["agent"]
+    agent.set_budget(100.0, now=T0 + 120_000)
+    market = live.market_of(live.Scenario(72, 90_000))
+    rest = live.Market(*(column[market.time > T0 + 120_000] for column in market[:4]), 10.0)
+    rest = rest._replace(value=rest.value / 300, price=rest.price / 300)
+    owed, last_day = live.run(live.Scenario(), rest, agent), rest.time >= T0 + 2 * live.DAY
+    assert 9.8 <= owed[last_day].sum() <= 10
+    assert (
+        rest.value[last_day & (owed > 0)].sum()
+        >= 0.85 * live.best_fixed(rest.value[last_day], rest.price[last_day], 10)[0]
+    )

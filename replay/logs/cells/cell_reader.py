@@ -26,6 +26,7 @@ class CellReader:
         self.options, self._mark = column_map.options, column_map.decimal_mark
         self._bad: pl.Series | None = None
         self._left_out: pl.Series | None = None
+        self._aside: dict[str, pl.Series] = {}
         self._problems = {line: f"{self._place(line)}: {problem}." for line, problem in chunk.broken[:5]}
 
     def __contains__(self, column: str) -> bool:
@@ -117,6 +118,11 @@ class CellReader:
             self.reject(column, amounts.is_null(), "is not a number")
         unit = self.options.units.get(column)
         return amounts if unit is None else _divided(amounts, PER_UNIT[unit])
+
+    def set_aside(self, column: str, word: str) -> pl.Series:
+        """Which cells are this word. From now on they read as empty."""
+        self._aside[column] = (self.text(column).str.to_lowercase() == word).fill_null(False)
+        return self._aside[column]
 
     def counts(self, column: str) -> pl.Series:
         counts = self.numbers(column, words=True).fill_null(0)
@@ -241,6 +247,8 @@ class CellReader:
             raise LogError(
                 f'{self.name}, column "{self.column_map.label(column)}": cannot read cells of type {cells.dtype}.'
             )
+        if column in self._aside:
+            cells = cells.clone().scatter(self._aside[column].arg_true(), None)
         if cells.dtype == pl.Binary:
             try:
                 return cells.cast(pl.String)

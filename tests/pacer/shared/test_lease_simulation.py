@@ -16,29 +16,10 @@ from pacer.shared.books import Books
 from pacer.shared.records import Operation, transact
 from pacer.shared.reporting import reporting
 from pacer.shared.session import Session, worker_name
-from pacer.shared.stores.protocol import REVISION
 from tests.support.markets import T0, flight_of
+from tests.support.workers import MemoryStore
 
 SCHEDULES, STEPS, HOLD_SECONDS, BUDGET = 1000, 150, 10, 5.0
-
-
-class MemoryStore:
-    def __init__(self):
-        self.stored = {}
-
-    def read(self, wanted):
-        return {
-            name: {field: self.stored[field] for field in fields if field in self.stored}
-            for name, fields in wanted.items()
-        }
-
-    def write(self, writes):
-        ((_, revision, puts, deletes),) = writes
-        assert self.stored.get(REVISION) == revision
-        self.stored = {
-            field: content for field, content in (self.stored | puts).items() if field not in deletes
-        }
-        return [True]
 
 
 class Worker(Lessee):

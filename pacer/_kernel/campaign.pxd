@@ -1,0 +1,200 @@
+# One live campaign's state, and its money. `account.pxd` has the calls that change it.
+
+from libc.float cimport DBL_MAX
+from libc.math cimport signbit
+from libc.stdint cimport int64_t
+from libc.stdlib cimport free
+from libc.string cimport memset
+
+from pacer._kernel.calendar cimport Timetable
+from pacer._kernel.forecast cimport DelayTotals, Forecast
+from pacer._kernel.holds cimport Holds, Slot, slot_of
+from pacer._kernel.ledger cimport Ledger, from_ticks, refresh, to_ticks
+from pacer._kernel.rules cimport Learner, ReturnLimit, Rule, greater, lesser, project
+from pacer._kernel.steady cimport Steady, nearly_spent, steady_from
+
+
+cdef enum Alert:
+    CHOKED = 1    # holds keep it from bidding
+    UNBILLED = 2  # bids worth a whole budget have brought no bill
+
+
+cdef struct Pacer:
+    Learner learner  # with the ledger's first field, all that a losing bid needs
+    Ledger ledger
+    Rule rule
+    ReturnLimit limit
+    Steady steady
+
+
+cdef struct Counts:
+    int64_t auctions
+    int64_t bids
+    int64_t wins
+    int64_t late_bills
+    int64_t repeated_bills
+    int64_t over_bid_bills
+
+
+cdef struct Day:
+    int64_t period
+    int64_t first_id  # of the holds made on it
+    int64_t budget_ticks
+    int64_t spent_ticks
+
+
+cdef struct RunState:
+    bint paused
+    bint stopped         # for want of bills
+    bint tick_pinned     # others count in the same ticks
+    bint round_open      # on a horizon: the last auction has not been learned from yet
+    bint hour_open       # on a flight: this hour expects traffic
+    double unlearned     # spend billed since the last step
+    double clock         # the latest time seen, since the caller's clock was last set back
+    double setback       # by how much it was; holds go by clock + setback, which never falls
+    int64_t period
+    int64_t day_first_id
+    double plan_progress  # the plan runs from this point, by traffic or by auctions, and this spend
+    double plan_spent
+    double unbilled      # the bids since the last bill, less those known to have lost
+    double usual_unbilled
+    int64_t unbilled_id  # the first of them
+    int64_t alerts
+    int64_t dropped_overspend_ticks  # of the days that an endless flight no longer keeps
+
+
+cdef struct Round:  # on a flight. For a worker, the counts and sums are running totals.
+    double end
+    int64_t funded       # auctions that met money to bid with
+    int64_t unfunded
+    int64_t holds
+    double values        # of those holds, each cut to `most_value` so that one giant does not set the scale
+    double most_value
+    double prices
+    double billed
+    double exposure      # where workers have reported it
+    int64_t most_holds   # more than these end it early
+    double most_prices
+    double most_billed
+    bint blind           # it spans a pause
+    double largest_hold
+    double whole_bid     # the largest of the last round that made any
+    double withheld      # what bids are expected to cost beyond their holds, in all and of today's
+    double withheld_today
+    double hold_ratio    # with automatic holds, the share of a new bid that is added to that
+    double large_bid     # a larger one is rare enough to be no part of the forecast
+    double most_bid
+    double paid_in_full  # the recent share of bills that were for their whole bid
+
+
+cdef struct Account:
+    Pacer pacer
+    Counts counts
+    RunState run
+    bint timed
+    bint daily   # it keeps books by day, for a daily budget or a daily cap
+    bint spread  # the plan is for the whole flight
+    bint automatic_holds
+    bint stops_unbilled
+    bint leased  # a store sets the multiplier and says when holds may expire
+    double step_scale  # 0 where the caller gave the step itself
+    double paced_budget  # the day's, or if `spread` the whole
+    double hold_seconds
+    double hold_fraction
+    double memory_seconds
+    Holds holds
+    Ledger today
+    Round round
+    Forecast* forecast  # on a flight
+    DelayTotals* reported  # a worker's
+    Timetable table
+    Day* past_days
+    int64_t past_day_count
+
+
+cdef inline void close_account(Account* account) noexcept nogil:
+    free(account.holds.slots)
+    free(account.holds.billed)
+    free(account.past_days)
+    if account.forecast != NULL:
+        free(account.forecast.traffic.rates)
+    free(account.forecast)
+    memset(account, 0, sizeof(Account))
+
+
+cdef inline double unheld(const Account* account, bint forecast_too) noexcept nogil:
+    cdef double remaining = account.pacer.ledger.remaining - forecast_too * account.round.withheld
+    if account.daily:
+        remaining = lesser(account.today.remaining - forecast_too * account.round.withheld_today, remaining)
+    return greater(remaining, 0.0)
+
+
+cdef inline double spendable(const Account* account) noexcept nogil:
+    return unheld(account, account.automatic_holds)
+
+
+cdef inline double held_money(const Account* account) noexcept nogil:
+    cdef double held = from_ticks(&account.pacer.ledger, account.pacer.ledger.held_ticks)
+    return held + account.round.withheld if account.automatic_holds else held
+
+
+cdef inline void withhold_more(Round* round, double amount, bint today) noexcept nogil:
+    round.withheld = greater(round.withheld + amount, 0.0)
+    round.withheld_today = greater(round.withheld_today + today * amount, 0.0)
+
+
+cdef inline double biddable(const Account* account) noexcept nogil:
+    """Where holds choke a campaign, money comes free in slivers. Bids cut to those would lose, and hold it
+    again, so it waits for enough to make a whole bid."""
+    cdef double remaining = unheld(account, True)
+    cdef const Ledger* ledger = &account.today if account.daily else &account.pacer.ledger
+    if remaining < account.round.whole_bid and 8.0 * remaining < from_ticks(ledger, ledger.held_ticks):
+        return 0.0
+    return lesser(account.round.most_bid, remaining)
+
+
+cdef inline int64_t unspent_ticks(const Account* account) noexcept nogil:
+    """What the present period may still be billed, holds apart."""
+    cdef int64_t ticks = account.pacer.ledger.budget_ticks - account.pacer.ledger.spent_ticks
+    return min(ticks, account.today.budget_ticks - account.today.spent_ticks) if account.daily else ticks
+
+
+cdef inline int64_t held_for(const Account* account, const Slot* slot) noexcept nogil:
+    return to_ticks(&account.pacer.ledger, slot.price * (1.0 if signbit(slot.value) else account.hold_fraction))
+
+
+cdef inline void refresh_account(Account* account) noexcept nogil:
+    refresh(&account.pacer.ledger)
+    if account.daily:
+        refresh(&account.today)
+
+
+cdef inline void add_held(Account* account, int64_t id, int64_t ticks) noexcept nogil:
+    account.pacer.ledger.held_ticks += ticks
+    if account.daily and id >= account.run.day_first_id:
+        account.today.held_ticks += ticks
+
+
+cdef inline void recount_held(Account* account) noexcept nogil:
+    cdef int64_t id
+    account.pacer.ledger.held_ticks = account.today.held_ticks = 0
+    for id in range(account.holds.oldest, account.holds.next_id):
+        add_held(account, id, held_for(account, slot_of(&account.holds, id)))
+    refresh_account(account)
+
+
+cdef inline double flight_end(const Account* account) noexcept nogil:
+    return account.table.end if account.timed else DBL_MAX
+
+
+cdef inline double counted_steady(const Pacer* pacer, int64_t auctions, double target) noexcept nogil:
+    """The steady multiplier on a horizon."""
+    cdef double unbilled = 0.0 if nearly_spent(&pacer.ledger) else auctions - pacer.steady.last_auction
+    cdef double steady = steady_from(&pacer.steady, pacer.rule, unbilled, target)
+    return pacer.learner.multiplier if steady < 0.0 else project(&pacer.learner, steady)
+
+
+cdef inline double timed_steady(const Account* account) noexcept nogil:
+    cdef double auctions = account.forecast.period_auctions + account.forecast.to_come
+    cdef double steady = steady_from(&account.pacer.steady, account.pacer.rule, 0.0, account.paced_budget / auctions)
+    return account.pacer.learner.multiplier if steady < 0.0 else project(&account.pacer.learner, steady)

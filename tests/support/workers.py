@@ -1,0 +1,81 @@
+"""Several workers on one budget, standing in for one agent."""
+
+import random
+from contextlib import suppress
+from unittest.mock import patch
+
+from pacer import SharedAgent, UsageError
+from pacer.shared.stores.protocol import REVISION
+from pacer.shared.syncer import Syncer
+
+
+class MemoryStore:
+    """One campaign's fields."""
+
+    def __init__(self):
+        self.stored = {}
+
+    def read(self, wanted):
+        return {
+            name: {field: self.stored[field] for field in fields if field in self.stored}
+            for name, fields in wanted.items()
+        }
+
+    def write(self, writes):
+        for _, revision, puts, deletes in writes:
+            assert self.stored.get(REVISION) == revision
+            self.stored = {
+                field: content for field, content in (self.stored | puts).items() if field not in deletes
+            }
+        return [True] * len(writes)
+
+    def close(self):
+        pass
+
+
+class NotedWakes(Syncer):
+    woken = False
+
+    def wake(self, campaign):
+        self.woken = True
+
+
+class Workers:
+    """Each auction and each bill goes to a worker drawn anew. As their threads would, they report every
+    `sync_seconds`, in turn, and when they ask to."""
+
+    def __init__(self, sync_seconds, count=4, **terms):
+        with (
+            patch("pacer.shared.syncer.open_store", return_value=MemoryStore()),
+            patch("pacer.shared.agent.Syncer", NotedWakes),
+        ):
+            self.all = [
+                SharedAgent("", "c", background=False, sync_seconds=sync_seconds, **terms)
+                for _ in range(count)
+            ]
+        self.draw, self.gap, self.due, self.turn = random.Random(0), sync_seconds / count, 0.0, 0
+
+    def report(self, now):
+        if now >= self.due:
+            self.due, self.turn = now + self.gap, self.turn + 1
+            self.all[self.turn % len(self.all)]._syncer.woken = True
+        for worker in self.all:
+            if worker._syncer.woken:
+                worker._syncer.woken = False
+                worker.sync()
+
+    def reserve(self, value, now):
+        self.report(now)
+        return self.draw.choice(self.all).reserve(value, now=now)
+
+    def settle(self, hold_id, spend, now):
+        self.report(now)
+        return self.draw.choice(self.all).settle(hold_id, spend, now=now, durable=False)
+
+    def __getattr__(self, name):
+        return getattr(self.all[0], name)
+
+    def close(self):
+        for worker in self.all:
+            with suppress(UsageError):
+                worker.close()
