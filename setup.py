@@ -21,6 +21,7 @@ GCC_FLAGS_BY_MODULE = {
     **{name: ["-O1"] for name in ("_setup", "_state", "_status", "_planner")},
     # Reading two fields as one vector, just after each was written alone, stalls a live call.
     "_core": ["-fno-tree-vectorize"],
+    "_worker": ["-O2", "-fno-tree-vectorize"],
 }
 OWN_FLAGS = {} if sys.platform == "win32" else GCC_FLAGS_BY_MODULE
 

@@ -13,7 +13,7 @@ from libc.string cimport memcpy, memset
 
 from pacer._kernel.calendar cimport WEEK_HOURS
 from pacer._kernel.campaign cimport Day, Round, recount_held
-from pacer._kernel.forecast cimport COHORTS, DELAY_BINS, Cohort, Forecast, Traffic
+from pacer._kernel.forecast cimport COHORTS, DELAY_BINS, Cohort, Forecast, Traffic, room_for_cohorts
 from pacer._kernel.holds cimport Holds, Slot, billed_bytes_needed, resize_billed, resize_ring, slot_of
 from pacer._kernel.ledger cimport Ledger
 from pacer._kernel.rules cimport THROTTLE, Learner, Memory, reshade
@@ -283,6 +283,8 @@ cdef int64_t import_forecast(Fields fields, Account* account) except -1:
     require(account.timed, "forecast")
     each_forecast_field(fields, round, forecast)
     require(forecast.cohort_count <= COHORTS and round.withheld >= 0.0 and round.withheld_today >= 0.0, "forecast")
+    if not room_for_cohorts(forecast, forecast.cohort_count):
+        raise MemoryError()
     if fields.stored["profile"]:
         forecast.traffic.rates = <float*>malloc(WEEK_HOURS * sizeof(float))
         if forecast.traffic.rates == NULL:

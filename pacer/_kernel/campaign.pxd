@@ -118,6 +118,7 @@ cdef inline void close_account(Account* account) noexcept nogil:
     free(account.past_days)
     if account.forecast != NULL:
         free(account.forecast.traffic.rates)
+        free(account.forecast.cohorts)
     free(account.forecast)
     memset(account, 0, sizeof(Account))
 

@@ -71,11 +71,13 @@ cdef inline Evidence weigh(const Forecast* forecast, const double* arrived, doub
 
 cdef inline Cohort* cohort_at(Forecast* forecast, double time) noexcept nogil:
     """NULL for a bid from before the oldest."""
-    cdef int index
-    for index in range(forecast.cohort_count - 1, -1, -1):
-        if forecast.cohorts[index].start <= time:
-            return &forecast.cohorts[index]
-    return NULL
+    cdef int64_t index = min(forecast.last_billed, forecast.cohort_count - 1)
+    while index + 1 < forecast.cohort_count and forecast.cohorts[index + 1].start <= time:
+        index += 1
+    while index >= 0 and forecast.cohorts[index].start > time:
+        index -= 1
+    forecast.last_billed = max(index, 0)
+    return NULL if index < 0 else &forecast.cohorts[index]
 
 
 cdef inline void fill_cohort(Cohort* cohort, double seconds, double auctions, double exposure) noexcept nogil:
@@ -126,6 +128,7 @@ cdef inline void merge_closest(Forecast* forecast, double time) noexcept nogil:
 
 
 cdef inline void open_cohort(Forecast* forecast, double time, int64_t first_id, double hold_seconds) noexcept nogil:
+    """There must be room for one more, up to `COHORTS`."""
     if forecast.cohort_count and not forecast.cohorts[forecast.cohort_count - 1].auctions > 0.0:
         forecast.cohort_count -= 1
     if forecast.cohort_count == COHORTS and not drop_oldest(forecast, time, hold_seconds):

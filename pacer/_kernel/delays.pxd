@@ -1,7 +1,9 @@
 # How late bills are. A bin's share is the bills seen in it ÷ the bidding that is old enough to have shown them,
 # so the estimate does not take the slow bills that are still out for losses.
 
-from libc.math cimport ilogb, ldexp, sqrt
+from libc.math cimport ldexp, sqrt
+from libc.stdint cimport int64_t
+from libc.string cimport memcpy
 
 from pacer._kernel.forecast cimport COHORTS, DELAY_BINS, Cohort, Delays, Forecast
 from pacer._kernel.rules cimport greater, lesser
@@ -25,7 +27,10 @@ cdef struct Arrivals:
 
 
 cdef inline int bin_of(double delay) noexcept nogil:
-    return min(ilogb(lesser(delay, 1e12)) + 1, DELAY_BINS - 1) if delay >= 1.0 else 0
+    """By the exponent of the double, which is 1,023 from one second on."""
+    cdef int64_t bits
+    memcpy(&bits, &delay, 8)
+    return min(max((bits >> 52) - 1022, 0), DELAY_BINS - 1)
 
 
 cdef inline void note_delay(Delays* delays, double bills, double delay) noexcept nogil:

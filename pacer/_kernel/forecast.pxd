@@ -1,6 +1,7 @@
 # What a campaign on a flight has learned. `delays.pxd`, `costs.pxd` and `traffic.pxd` each keep their part of it.
 
 from libc.stdint cimport int64_t
+from libc.stdlib cimport realloc
 
 
 cdef enum:
@@ -60,7 +61,9 @@ cdef struct Traffic:
 
 cdef struct Forecast:
     int64_t cohort_count  # the last is the present round's
-    Cohort cohorts[COHORTS]
+    int64_t cohort_room
+    int64_t last_billed   # where to start looking for the next bill's
+    Cohort* cohorts       # it grows, so that an idle campaign stays small
     Delays delays
     Traffic traffic
     bint started     # there is enough to forecast from
@@ -84,3 +87,14 @@ cdef struct Forecast:
     double pending_today
     double pending_in_period
     double delay     # the bills' mean
+
+
+cdef inline bint room_for_cohorts(Forecast* forecast, int64_t count) noexcept nogil:
+    """False if memory has run out."""
+    cdef Cohort* cohorts
+    if count > forecast.cohort_room:
+        cohorts = <Cohort*>realloc(forecast.cohorts, count * sizeof(Cohort))
+        if cohorts == NULL:
+            return False
+        forecast.cohorts, forecast.cohort_room = cohorts, count
+    return True

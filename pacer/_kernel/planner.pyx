@@ -8,7 +8,7 @@ from pacer._kernel.calendar cimport HOUR, Timetable, hour_at, hour_end, period_a
 from pacer._kernel.campaign cimport CHOKED, Day, Round, unspent_ticks
 from pacer._kernel.costs cimport cohort_at, fill_cohort, open_cohort
 from pacer._kernel.delays cimport bin_of, note_delay
-from pacer._kernel.forecast cimport Cohort, DelayTotals, Forecast, Traffic
+from pacer._kernel.forecast cimport COHORTS, Cohort, DelayTotals, Forecast, Traffic, room_for_cohorts
 from pacer._kernel.ledger cimport from_ticks, refresh
 from pacer._kernel.rules cimport greater, lesser
 from pacer._kernel.solver cimport (
@@ -72,7 +72,8 @@ cdef void note_bill(Account* account, double bills, double billed, double bid_ti
         totals[0] = DelayTotals(totals.bills + bills, totals.seconds + bills * delay, totals.billed + billed)
         return
     account.round.billed += billed
-    account.forecast.largest_bill = greater(billed / bills, account.forecast.largest_bill)
+    if billed > bills * account.forecast.largest_bill:
+        account.forecast.largest_bill = billed / bills
     if account.round.billed > account.round.most_billed:
         account.round.end = -INFINITY
     cohort = cohort_at(account.forecast, bid_time)
@@ -107,6 +108,9 @@ cdef void end_round(Account* account, double now) noexcept nogil:
     cdef Round* round = &account.round
     cdef const Timetable* table = &account.table
     cdef double time = now + account.run.setback, seconds
+    if not room_for_cohorts(forecast, min(forecast.cohort_count + 1, <int64_t>COHORTS)):
+        account.run.hour_open = False
+        return
     # A day's books never reopen, whatever the clock says.
     now = greater(now, period_start(table, min(account.run.period, table.last_period)))
     if not forecast.cohort_count:

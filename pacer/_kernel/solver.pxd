@@ -58,19 +58,22 @@ cdef inline double day_budget(const Account* account) noexcept nogil:
     return account.paced_budget
 
 
+cdef inline double risked(const Account* account) noexcept nogil:
+    return account.run.unbilled + from_ticks(&account.today, account.today.spent_ticks)
+
+
 cdef inline bint may_start(const Account* account, double age, double period_seconds, double bills) noexcept nogil:
     cdef const Forecast* forecast = account.forecast
     cdef const Traffic* traffic = &forecast.traffic
-    cdef double risked = account.run.unbilled + from_ticks(&account.today, account.today.spent_ticks)
     # A small budget would not outlast them: a tenth is bid already, and a thousand budgets' worth is on its way.
     cdef bint urgent = (
-        age >= 0.1 and 10.0 * risked >= account.paced_budget
+        age >= 0.1 and 10.0 * risked(account) >= account.paced_budget
         and mean_value(forecast) * forecast.to_come > 1000.0 * account.paced_budget
     )
     return (
         traffic.auctions >= (1.0 if bills or urgent else <double>FIRST_AUCTIONS - 0.5)
         and (traffic.progress > 0.0 or traffic.auctions >= <double>ONE_TIME_AUCTIONS)
-        and (risked >= FIRST_RISK * account.paced_budget or age * <double>ROUNDS >= period_seconds)
+        and (risked(account) >= FIRST_RISK * account.paced_budget or age * <double>ROUNDS >= period_seconds)
         and (bills > 0.0 or forecast.holds > 0.0)
     )
 
@@ -93,9 +96,11 @@ cdef inline double plan(Account* account, const Period* period, double now, doub
     if not account.step_scale > 0.0:
         take_given_step(account)
     if not (forecast.started or may_start(account, age, period_seconds, bills)):
-        round.most_holds, round.most_billed = 1 << 62, 0.0
-        round.most_prices = greater(FIRST_RISK * account.paced_budget - account.run.unbilled, 0.0)
-        return period_seconds / <double>ROUNDS
+        round.most_prices = round.most_billed = greater(FIRST_RISK * account.paced_budget - risked(account), 0.0)
+        round.most_holds = 1 << 62 if forecast.holds > 0.0 else 0
+        if forecast.holds + bills > 0.0 or account.step_scale == 0.0:
+            return period_seconds / <double>ROUNDS
+        return period_seconds / <double>USUAL_ROUNDS
 
     for index in range(forecast.cohort_count):
         shares[index] = arrived(&arrivals, &forecast.cohorts[index], time)
@@ -219,6 +224,8 @@ cdef inline double learn_cost(
     forecast.usual_cost *= pow(forecast.cost / forecast.usual_cost, bills_due / (1.0 + bills_due))
     cdef double feedback_seconds = forecast.delay + 5.0 * forecast.typical_bill / (allowed * rate)
     cdef double fall = DESCENT * elapsed / (feedback_seconds + elapsed + 1e-9)
+    if account.automatic_holds:  # nothing then stops an overshoot until it is billed, so slow bills call for more care
+        fall /= 1.0 + 4.0 * forecast.delay * rate / (forecast.period_auctions + forecast.to_come)
     return lesser(rooted(rule, exp(evidence.centre)), (1.0 + account.pacer.learner.multiplier) * exp(-fall))
 
 
