@@ -42,6 +42,7 @@ cdef extern from *:
     """
     double pacer_system_time() noexcept
 
+cdef int64_t EPOCH_ORDINAL = 719_163  # of 1 January 1970
 cdef tuple SETTLEMENTS = tuple(Settlement)
 cdef object shared_settings = lru_cache(256)(dict)
 # Changing an agent's terms runs Python, so the GIL alone does not keep two changes apart.
@@ -177,9 +178,6 @@ cdef double checked_value(double value) except -1.0:
 
 
 cdef object amended(object config, dict changes):
-    for name in ("daily_budget", "daily_cap"):
-        if name in changes and getattr(config, name) is None:
-            raise UsageError(f"This campaign has no {name.replace('_', ' ')} to change. Make a new one with {name}.")
     if config.daily_budget is not None and changes.get("budget") == INFINITY:
         changes = changes | {"budget": None}
     return AgentConfig(**dict(config) | changes) if changes else config
@@ -337,8 +335,18 @@ cdef class Agent:
         changes = {name: amount for name, amount in changes.items() if amount is not None}
         if not changes:
             raise UsageError("Give the new budget, the new daily_budget or daily_cap, or both.")
+        for name in ("daily_budget", "daily_cap"):
+            if name in changes and getattr(self.config, name) is None:
+                raise UsageError(f"This campaign has no {name.replace('_', ' ')} to change. To add one, call update().")
         if self.change(changes, -1, now):
             emit("info", "budget_changed", campaign=self.campaign, **changes)
+
+    def update(self, now=None, **settings):
+        """Change any settings, keeping the money, the holds and what was learned. None removes a limit."""
+        if "campaign" in settings:
+            raise UsageError("A campaign keeps its name.")
+        if self.change(settings, -1, now):
+            emit("info", "settings_changed", campaign=self.campaign, changed=sorted(settings))
 
     def set_end(self, end, now=None):
         """Move the end of the flight. With a daily budget, None removes it."""
@@ -363,7 +371,7 @@ cdef class Agent:
         cdef double time = read_clock(now)
         cdef int64_t period = -1, most
         if day is not None:
-            period = day.toordinal() - self.schedule.flight.start.toordinal()
+            period = day.toordinal() - EPOCH_ORDINAL - self.account.table.first_day
             period = period if period >= 0 else 1 << 62
         with CHANGING:
             config, most = self.config, refundable(&self.account, period)
@@ -373,7 +381,7 @@ cdef class Agent:
             catch_up(self)
             catch_up_days(&self.account, time)
             refund(&self.account, to_ticks(&self.account.today, amount), period)
-            self.adopt(config, amend(&self.account, config, time))
+            self.adopt(config, amend(&self.account, config, config, time))
         return 0
 
     def pause(self, now=None):
@@ -396,7 +404,7 @@ cdef class Agent:
             if config == before and paused in (-1, self.account.run.paused) and not restarting:
                 return False
             catch_up(self)
-            schedule = amend(&self.account, config, time)
+            schedule = amend(&self.account, before, config, time)
             catch_up(self)
             if paused >= 0:
                 self.account.run.paused, self.account.round.blind = paused, True
@@ -409,15 +417,14 @@ cdef class Agent:
     def status(self, now=None):
         """Every figure as of `now`, taken at one instant. It changes nothing."""
         cdef double time = read_clock(now), horizon = self.common["horizon"] or 0
-        flight = self.schedule and self.schedule.flight
         catch_up(self)
-        return status_of(&self.account, flight, horizon, time)
+        return status_of(&self.account, horizon, time)
 
     def daily_spend(self):
         """The spend of each local date that had any. A bill counts for the day of its bid."""
         if not self.account.daily:
             raise UsageError("Spend is kept by day only for an agent with a daily_budget or a daily_cap.")
-        return spend_by_day(&self.account, self.schedule.flight)
+        return spend_by_day(&self.account)
 
     def snapshot(self):
         """Everything that `Agent.restore` needs to go on bit for bit, holds included."""

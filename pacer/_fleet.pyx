@@ -56,6 +56,8 @@ cdef void publish(Agent agent, double asked, double now) noexcept:
         quote.good_until = account.round.end
         if not account.leased:
             quote.good_until = lesser(quote.good_until, next_expiry(account))
+        elif quote.ceiling > 0.0:
+            quote.good_until = lesser(quote.good_until, account.lease_end)
 
 
 @cython.no_gc_clear

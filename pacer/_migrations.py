@@ -4,6 +4,7 @@ A step spells out all that it knows of its two versions, and imports nothing tha
 """
 
 from collections.abc import Callable
+from datetime import date
 from typing import Any
 
 Header = dict[str, Any]
@@ -44,6 +45,8 @@ def _from_1(header: Header, arrays: bytes) -> tuple[Header, bytes]:
     multiplier, _, least_shading, *memory, _, target_spend, step_size, max_multiplier, _, _, _ = old[
         "learner"
     ]
+    start = date.fromisoformat((settings["flight"] or {"start": "1970-01-01"})["start"][:10])
+    first_day = (start - date(1970, 1, 1)).days
     state = {
         "multiplier": multiplier,
         "least_shading": least_shading,
@@ -61,6 +64,7 @@ def _from_1(header: Header, arrays: bytes) -> tuple[Header, bytes]:
         **dict.fromkeys(["stopped", "steady.settled"], False),
         **dict.fromkeys(["unbilled", "usual_unbilled", "steady.spend", "steady.auctions"], 0.0),
         **dict.fromkeys(["alerts", "dropped_overspend_ticks"], 0),
+        "first_day": first_day,
         "unbilled_id": old["holds"]["next_id"],
         "steady.last_auction": old["counts"]["auctions"],
         **{f"holds.{name}": number for name, number in old["holds"].items()},

@@ -10,7 +10,7 @@ from pacer._kernel.campaign cimport unspent_ticks
 from pacer._kernel.forecast cimport ROUNDS, Forecast
 from pacer._kernel.ledger cimport from_ticks, open_ledger
 from pacer._kernel.rules cimport ADAPTIVE, MOST_SETTINGS, RULE_COUNT, Learner, Rule, greater, start
-from pacer._kernel.terms cimport Terms, catch_up_days, replan, set_budgets, set_steps
+from pacer._kernel.terms cimport Terms, catch_up_days, number_days_from, replan, set_budgets, set_steps, take_rule
 
 from weakref import WeakValueDictionary
 
@@ -87,32 +87,58 @@ cdef object open_account(Account* account, object config):
     cdef Schedule schedule = schedule_of(config)
     cdef Terms terms = terms_of(config)
     configure(&account.pacer, config)
-    account.step_scale = config.step_scale if config.step_size is None else 0.0
-    account.automatic_holds, account.stops_unbilled = config.hold_fraction == "auto", config.stop_without_bills
-    account.hold_seconds = config.hold_seconds
-    account.hold_fraction = 0.0 if account.automatic_holds else config.hold_fraction
-    account.memory_seconds = config.memory_seconds
-    account.daily, account.spread = terms.day_limit < INFINITY, config.daily_budget is None
     account.holds.next_id = account.holds.oldest = account.run.unbilled_id = 1
     account.run.clock = account.holds.marked_time = account.round.end = -INFINITY
-    account.round.most_holds, account.round.most_prices = 1 << 62, INFINITY
-    account.round.most_value = account.round.most_bid = INFINITY
-    if schedule is not None:
-        account.forecast = <Forecast*>calloc(1, sizeof(Forecast))
-        if account.forecast == NULL:
-            raise MemoryError()
-        account.timed, account.table = True, schedule.table
+    account.round.most_holds = 1 << 62
+    account.round.most_prices = account.round.most_value = account.round.most_bid = INFINITY
+    account.lease_end = INFINITY
+    take_settings(account, config, schedule)
     set_budgets(account, &terms)
     return schedule
 
 
-cdef object amend(Account* account, object config, double now):
-    """Take on a config that differs only in its budgets or its flight's end. Keep the result alive, as above."""
-    cdef Schedule schedule = schedule_of(config)
-    cdef Terms terms = terms_of(config)
-    catch_up_days(account, now)  # a day that has ended closes on its old budget
+cdef int take_settings(Account* account, object config, Schedule schedule) except -1:
+    """It reads all of the config first, so that no other thread can meet an account that is half changed."""
+    cdef bint automatic = config.hold_fraction == "auto", stops = config.stop_without_bills
+    cdef bint spread = config.daily_budget is None, daily = not spread or config.daily_cap is not None
+    cdef double step_scale = config.step_scale if config.step_size is None else 0.0
+    cdef double hold_seconds = config.hold_seconds, memory_seconds = config.memory_seconds
+    cdef double hold_fraction = 0.0 if automatic else config.hold_fraction
+    if schedule is not None and account.forecast == NULL:
+        account.forecast = <Forecast*>calloc(1, sizeof(Forecast))
+        if account.forecast == NULL:
+            raise MemoryError()
+    account.step_scale, account.automatic_holds, account.stops_unbilled = step_scale, automatic, stops
+    account.hold_seconds, account.memory_seconds, account.hold_fraction = hold_seconds, memory_seconds, hold_fraction
+    account.run.stopped &= stops
+    if daily and not account.daily:  # what it has spent so far was under no day's limit
+        account.today.budget_ticks = account.today.spent_ticks
+    account.daily, account.spread, account.timed = daily, spread, schedule is not None
     if schedule is not None:
         account.table = schedule.table
+        if account.run.period:
+            number_days_from(account, account.run.first_day)
+        account.run.first_day = account.table.first_day
+    else:
+        account.round.withheld = account.round.withheld_today = 0.0
+        account.round.most_bid = INFINITY
+    return 0
+
+
+cdef object amend(Account* account, object before, object config, double now):
+    """Take on another config, keeping the money and what was learned. Keep the result alive, as above."""
+    cdef Schedule schedule = schedule_of(config)
+    cdef Terms terms = terms_of(config)
+    cdef Pacer fresh
+    configure(&fresh, config)
+    cdef bint new_rule = any([getattr(before, name) != getattr(config, name) for name in rule_settings(config)])
+    cdef bint new_start = before.initial_multiplier != config.initial_multiplier
+    cdef bint was_timed = account.timed
+    catch_up_days(account, now)  # a day that has ended closes on its old terms
+    take_settings(account, config, schedule)
+    if account.daily and not account.leased:
+        catch_up_days(account, now)
+    take_rule(account, &fresh, new_rule or was_timed != account.timed, new_start)
     set_budgets(account, &terms)
     set_steps(&account.pacer, &terms)
     catch_up_days(account, now)
@@ -126,3 +152,7 @@ cdef object amend(Account* account, object config, double now):
         learner.memory.adaptive.left = left + account.run.unlearned
         learner.memory.adaptive.rounds_left = auctions_left + account.run.round_open
     return schedule
+
+
+cdef tuple rule_settings(object config):
+    return ("algorithm", *RULES[config.algorithm].settings)

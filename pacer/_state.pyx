@@ -16,6 +16,7 @@ from pacer._kernel.campaign cimport Day, Round, recount_held
 from pacer._kernel.forecast cimport COHORTS, DELAY_BINS, Cohort, Forecast, Traffic, room_for_cohorts
 from pacer._kernel.holds cimport Holds, Slot, billed_bytes_needed, resize_billed, resize_ring, slot_of
 from pacer._kernel.ledger cimport Ledger
+from pacer._kernel.terms cimport number_days_from
 from pacer._kernel.rules cimport THROTTLE, Learner, Memory, reshade
 
 cdef enum:
@@ -96,6 +97,7 @@ cdef int each_field(Fields fields, Account* account, Holds* holds, tuple memory)
     fields.real("clock", &account.run.clock)
     fields.real("setback", &account.run.setback)
     fields.whole("period", &account.run.period)
+    fields.signed_whole("first_day", &account.run.first_day)
     fields.whole("day_first_id", &account.run.day_first_id)
     fields.real("plan_progress", &account.run.plan_progress)
     fields.real("plan_spent", &account.run.plan_spent)
@@ -305,6 +307,9 @@ cdef int import_state(Account* account, tuple memory, dict state, bytes arrays) 
     require(learner.least_shading >= 1.0, "shading")
     require(account.pacer.rule != THROTTLE or 0.0 <= learner.memory.coin < 1.0, "coin")
     reshade(account.pacer.rule, learner)
+    require(-1e6 < account.run.first_day < 3e6, "first day")
+    if account.timed and account.run.period:
+        number_days_from(account, account.run.first_day)
     account.today.ticks_per_unit = ledger.ticks_per_unit
     require(1e-100 <= ledger.ticks_per_unit <= 1e120, "money")
     require(max(ledger.budget_ticks, account.today.budget_ticks) <= 1.1e18, "money")

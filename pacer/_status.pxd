@@ -1,6 +1,6 @@
 from pacer._kernel.campaign cimport Account
 
 
-cdef object status_of(const Account* account, object flight, double horizon, double now)
-cdef dict spend_by_day(const Account* account, object flight)
+cdef object status_of(const Account* account, double horizon, double now)
+cdef dict spend_by_day(const Account* account)
 cdef double next_multiplier(const Account* account) noexcept nogil

@@ -17,7 +17,7 @@ from pacer._kernel.ledger cimport Ledger, from_ticks
 from pacer._kernel.rules cimport Learner, greater, learn, lesser
 from pacer._kernel.steady cimport raised
 
-from datetime import timedelta
+from datetime import date, timedelta
 
 from pacer.status import Status
 
@@ -31,6 +31,10 @@ cdef struct Outlook:
     double pending
     double final    # the spend forecast
     bint silent     # auctions have stopped coming
+
+
+cdef object date_of(double day):
+    return date(1970, 1, 1) + timedelta(lesser(greater(day, -7e5), 2.9e6))
 
 
 cdef double next_multiplier(const Account* account) noexcept nogil:
@@ -118,7 +122,7 @@ cdef str reason_for(const Account* account, const Outlook* outlook):
     return None
 
 
-cdef object status_of(const Account* live, object flight, double horizon, double now):
+cdef object status_of(const Account* live, double horizon, double now):
     """As of `now`, but changing nothing."""
     cdef Account account = live[0]
     cdef Forecast forecast
@@ -162,7 +166,7 @@ cdef object status_of(const Account* live, object flight, double horizon, double
     return Status(
         "ended" if now >= flight_end(&account) else "paused" if account.run.paused or account.run.stopped
         else "waiting" if waiting else "exhausted" if unspent_ticks(&account) <= 0 else "running",
-        None if account.spread else flight.start.date() + timedelta(period),
+        None if account.spread else date_of(account.table.first_day + period),
         outlook.budget,
         outlook.spent,
         outlook.planned,
@@ -185,11 +189,12 @@ cdef object status_of(const Account* live, object flight, double horizon, double
     )
 
 
-cdef dict spend_by_day(const Account* account, object flight):
+cdef dict spend_by_day(const Account* account):
     cdef Py_ssize_t count = account.past_day_count + 1, index
     cdef bytes memory = PyBytes_FromStringAndSize(NULL, 2 * count * sizeof(double))
     cdef double* days = <double*>PyBytes_AS_STRING(memory)
     cdef Day day
+    cdef double first_day = account.table.first_day
     for index in range(count):
         day = Day(account.run.period, 0, 0, account.today.spent_ticks)
         if index < account.past_day_count:
@@ -199,6 +204,6 @@ cdef dict spend_by_day(const Account* account, object flight):
     spend = {}
     for index in range(count):
         if days[2 * index + 1]:
-            when = flight.start.date() + timedelta(lesser(days[2 * index], 1e5))
+            when = date_of(first_day + days[2 * index])
             spend[when] = spend.get(when, 0.0) + days[2 * index + 1]
     return spend

@@ -84,6 +84,24 @@ class Monitor:
             raise ValueError(f"interval_seconds must be a finite number above 0, but is {interval_seconds}.")
         self._agents, self._per_campaign, self._registry, self._clock = agents, per_campaign, registry, clock
         self._interval_seconds, self._warning_seconds = interval_seconds, warning_seconds
+        self._gauges: dict[str, Gauge] = {}
+        labels = ["campaign"] if per_campaign else []
+        self._reasons_shown: set[tuple[str, ...]] = set()
+        self._counters = {
+            name: Counter(f"pacer_{name}", text, labels, registry=registry)
+            for name, text in _COUNTERS.items()
+        }
+        if hasattr(agents, "sync") or agents or not _multiprocess():
+            self._make_gauges()
+        self._seen: dict[str, tuple[Agent, Status]] = {}
+        self._unreported: dict[str, dict[str, float]] = defaultdict(lambda: defaultdict(float))
+        self._warned_at: dict[str, float] = {}
+        self._lock, self._stopping = Lock(), Event()
+        self._thread = Thread(target=self._run, name="pacer-monitor", daemon=True)
+
+    def _make_gauges(self) -> None:
+        """Only once it is known whether the budgets are shared, since a gauge cannot change how workers add up."""
+        agents, registry, per_campaign = self._agents, self._registry, self._per_campaign
         labels = ["campaign"] if per_campaign else []
         # Workers on one shared budget each see all of it, so adding their figures would count it many times.
         shared = any(hasattr(holder, "sync") for holder in (agents, *islice(agents.values(), 1)))
@@ -106,16 +124,6 @@ class Monitor:
             registry=registry,
             multiprocess_mode=modes.get("budget", "livesum"),
         )
-        self._reasons_shown: set[tuple[str, ...]] = set()
-        self._counters = {
-            name: Counter(f"pacer_{name}", text, labels, registry=registry)
-            for name, text in _COUNTERS.items()
-        }
-        self._seen: dict[str, tuple[Agent, Status]] = {}
-        self._unreported: dict[str, dict[str, float]] = defaultdict(lambda: defaultdict(float))
-        self._warned_at: dict[str, float] = {}
-        self._lock, self._stopping = Lock(), Event()
-        self._thread = Thread(target=self._run, name="pacer-monitor", daemon=True)
 
     def __enter__(self) -> Self:
         self.update()
@@ -133,7 +141,11 @@ class Monitor:
         if self._thread.is_alive():
             self._thread.join()
         self.update()
-        for metric in (*self._gauges.values(), self._off_plan, *self._counters.values()):
+        for metric in (
+            *self._gauges.values(),
+            *self._counters.values(),
+            *([self._off_plan] if self._gauges else []),
+        ):
             self._registry.unregister(metric)
 
     def _run(self) -> None:
@@ -155,6 +167,10 @@ class Monitor:
     def update(self) -> None:
         """Read every agent, set the metrics, and log what has changed since the last time."""
         with self._lock:
+            if not self._gauges:
+                if not self._agents:
+                    return
+                self._make_gauges()
             now, before, self._seen = self._clock(), self._seen, {}
             totals: dict[str, float] = dict.fromkeys([*_GAUGES, *_COUNTERS], 0.0)
             for campaign in list(self._agents):

@@ -4,6 +4,7 @@ from pacer._extras import require as _require
 
 _require("replay", "polars")
 
+from replay.applying import apply
 from replay.errors import LogError, ReplayWarning, SettingsError
 from replay.logs import read_log
 from replay.logs.model import AuctionLog
@@ -34,6 +35,7 @@ __all__ = [
     "SettingsError",
     "StudyResult",
     "TuneResult",
+    "apply",
     "compare",
     "pacing_regret",
     "read_log",

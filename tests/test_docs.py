@@ -37,7 +37,8 @@ def test_links_lead_somewhere(page):
 def test_the_api_page_lists_every_public_name():
     listed = set(re.findall(r"`(\w+)`", (ROOT / "docs/api.md").read_text(encoding="utf-8")))
     modules = [
-        importlib.import_module(name) for name in ("pacer", "pacer.metrics", "pacer.openrtb", "replay")
+        importlib.import_module(name)
+        for name in ("pacer", "pacer.metrics", "pacer.openrtb", "pacer.service", "replay")
     ]
     methods = [name for name in dir(modules[0].Agent) if not name.startswith("_")]
     assert {*methods, *(name for module in modules for name in module.__all__)} <= listed

@@ -10,14 +10,15 @@ from tests.support.paths import ROOT
 # Each part may import only itself and those before it.
 LAYERS = [
     r"pacer\._kernel",
-    r"pacer(?!\.shared)",
+    r"pacer(?!\.shared|\.service)",
     r"pacer\.shared\.stores",
     r"pacer\.shared",
+    r"pacer\.service",
     r"replay\.(errors|auction)",
     r"replay\.logs",
     r"replay\.engine",
     r"replay\.measures",
-    r"replay\.(keywords|preparation|results|runner)",
+    r"replay\.(applying|keywords|preparation|results|runner)",
     r"replay\.studies",
     r"replay\.report",
     r"replay$",

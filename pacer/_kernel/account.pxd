@@ -118,6 +118,7 @@ cdef inline double offer(Account* account, double value, double asked, double no
         remaining = 0.0 if run.paused or run.stopped else account.pacer.ledger.remaining
         run.round_open = remaining > 0.0 and not account.leased
         if account.leased:
+            remaining = lesser(remaining, biddable(account))
             count_auctions(account, 1, remaining > 0.0)
     if account.pacer.rule == THROTTLE and (account.timed or account.leased):  # where a round is not an auction
         toss(&account.pacer.learner)

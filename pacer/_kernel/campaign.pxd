@@ -53,6 +53,7 @@ cdef struct RunState:
     double clock         # the latest time seen, since the caller's clock was last set back
     double setback       # by how much it was; holds go by clock + setback, which never falls
     int64_t period
+    int64_t first_day    # the date of period 0, which is fixed once the books have turned a day
     int64_t day_first_id
     double plan_progress  # the plan runs from this point, by traffic or by auctions, and this spend
     double plan_spent
@@ -99,6 +100,7 @@ cdef struct Account:
     bint leased  # a store sets the multiplier and says when holds may expire
     double step_scale  # 0 where the caller gave the step itself
     double paced_budget  # the day's, or if `spread` the whole
+    double lease_end     # a worker may not bid after this time
     double hold_seconds
     double hold_fraction
     double memory_seconds
@@ -147,7 +149,7 @@ cdef inline void withhold_more(Round* round, double amount, bint today) noexcept
 cdef inline double biddable(const Account* account) noexcept nogil:
     """Where holds choke a campaign, money comes free in slivers. Bids cut to those would lose, and hold it
     again, so it waits for enough to make a whole bid."""
-    cdef double remaining = unheld(account, True)
+    cdef double remaining = unheld(account, True) if account.run.clock <= account.lease_end else 0.0
     cdef const Ledger* ledger = &account.today if account.daily else &account.pacer.ledger
     if remaining < account.round.whole_bid and 8.0 * remaining < from_ticks(ledger, ledger.held_ticks):
         return 0.0

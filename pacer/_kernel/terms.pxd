@@ -6,9 +6,10 @@ from libc.stdint cimport int64_t
 from pacer._kernel.account cimport pass_time
 from pacer._kernel.calendar cimport progress_at
 from pacer._kernel.campaign cimport Account, Day, Pacer, RunState, flight_end, recount_held, refresh_account
+from pacer._kernel.delays cimport forget_delays
 from pacer._kernel.ledger cimport Ledger, from_ticks, scale_to_fit, tick_scale, ticks_within
 from pacer._kernel.planner cimport turn_day
-from pacer._kernel.rules cimport Learner, greater, lesser, project, reshade
+from pacer._kernel.rules cimport ADAPTIVE, THROTTLE, Learner, greater, jump, lesser, project, reshade
 
 
 cdef struct Terms:
@@ -65,6 +66,35 @@ cdef inline void coarsen(Account* account) noexcept nogil:
     for index in range(account.past_day_count):
         account.past_days[index].spent_ticks = (account.past_days[index].spent_ticks + 9) // 10
         account.past_days[index].budget_ticks = (account.past_days[index].budget_ticks + 9) // 10
+
+
+cdef inline void number_days_from(Account* account, int64_t first_day) noexcept nogil:
+    """Books and reports name days by number, so a new start or zone must not number them anew."""
+    if account.daily:
+        account.table.last_period = max(account.table.last_period + account.table.first_day - first_day, 0)
+    account.table.first_day = first_day
+
+
+cdef inline void take_rule(Account* account, const Pacer* fresh, bint new_rule, bint new_start) noexcept nogil:
+    """From a pacer that was set up for the new config. A new rule starts from the multiplier as it is."""
+    cdef Pacer* pacer = &account.pacer
+    cdef Learner* learner = &pacer.learner
+    cdef double multiplier = fresh.learner.multiplier if new_start and not account.counts.bids else learner.multiplier
+    if (pacer.rule == THROTTLE) != (fresh.rule == THROTTLE):  # its costs follow another law
+        pacer.steady.spend = pacer.steady.auctions = 0.0
+        if account.forecast != NULL:
+            account.forecast.cohort_count, account.forecast.started = 0, False
+            forget_delays(&account.forecast.delays, 0.0)
+    if new_rule:
+        learner.memory, account.run.round_open, account.run.unlearned = fresh.learner.memory, False, 0.0
+        if fresh.rule == ADAPTIVE:
+            learner.memory.adaptive.rounds = account.counts.auctions
+    if pacer.limit.ratio != fresh.limit.ratio:
+        pacer.limit, learner.least_shading = fresh.limit, fresh.learner.least_shading
+    pacer.rule, learner.tuning, learner.max_value = fresh.rule, fresh.learner.tuning, fresh.learner.max_value
+    if new_rule or multiplier != learner.multiplier:
+        learner.max_multiplier = fresh.learner.max_multiplier
+        jump(pacer.rule, learner, multiplier)
 
 
 cdef inline void catch_up_days(Account* account, double now) noexcept nogil:

@@ -52,7 +52,7 @@ cdef class Planner(Agent):
         Agent.__init__(self, **dict(config))
         cdef double own = self.account.pacer.ledger.ticks_per_unit
         pin(&self.account, greater(scale_to_fit(own, ROOM * largest_budget(config)), lesser(own, COARSEST_FOR_ROOM)))
-        self.adopt(config, amend(&self.account, config, -INFINITY))
+        self.adopt(config, amend(&self.account, config, config, -INFINITY))
 
     def amend(self, dict changes not None, paused, now):
         if largest_budget(amended(self.config, changes)) * self.ticks_per_unit > 1e18:
@@ -66,6 +66,10 @@ cdef class Planner(Agent):
     @property
     def largest_bill(self):
         return self.account.forecast.largest_bill if self.account.timed else 0.0
+
+    @property
+    def paused(self):
+        return bool(self.account.run.paused)
 
     def unspent(self):
         """Ticks left of the budget, and of today's or None, less what bids are expected to cost beyond their holds."""
@@ -85,7 +89,7 @@ cdef class Planner(Agent):
         cdef double unlearned = self.account.run.unlearned
         self.book(self.account.run.period, ticks)
         self.account.run.unlearned = unlearned
-        self.adopt(self.config, amend(&self.account, self.config, self.account.run.clock))
+        self.adopt(self.config, amend(&self.account, self.config, self.config, self.account.run.clock))
 
     def turn_day(self, now):
         return turn_day(self, -INFINITY if now is None else now)
@@ -96,7 +100,7 @@ cdef class Planner(Agent):
         if not 0 <= ticks < 8e18 - account.pacer.ledger.spent_ticks:
             raise AmountError("This spend is too far beyond the budget to be booked. Check its unit.")
         account.pacer.ledger.spent_ticks += ticks
-        if period >= account.run.period or index < 0:
+        if period >= account.run.period or index < 0 or not account.daily:
             account.today.spent_ticks += ticks
             account.run.unlearned += from_ticks(&account.today, ticks)
         else:

@@ -1,12 +1,12 @@
 """A worker's agent, which bids from a lease."""
 
 from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize
-from libc.math cimport INFINITY, NAN, isnan, sqrt
+from libc.math cimport INFINITY, NAN, fabs, isnan, sqrt
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
 
-from pacer._core cimport Agent, bad_amount, catch_up, checked_value, closed_error, read_clock, read_id
-from pacer._kernel.account cimport bill, expire, pass_time, release, settle
+from pacer._core cimport Agent, bad_amount, catch_up, checked_value, read_clock, read_id
+from pacer._kernel.account cimport JITTER_SECONDS, bill, expire, pass_time, release, settle
 from pacer._kernel.calendar cimport period_start
 from pacer._kernel.campaign cimport Account, Day, close_account, refresh_account, spendable
 from pacer._kernel.forecast cimport DELAY_BINS, DelayTotals
@@ -17,7 +17,7 @@ from pacer._kernel.rules cimport THROTTLE, greater, lesser, reshade, seed_coin
 from pacer._setup cimport amend, open_account
 from pacer.shared._planner cimport pin, turn_day
 
-from pacer.errors import UnknownHoldError
+from pacer.errors import UnknownHoldError, UsageError
 from pacer.shared.messages import CHUNK_BITS, ID_BITS, Activity, Position
 from pacer.status import Settlement
 
@@ -39,6 +39,7 @@ cdef class Lessee(Agent):
     cdef double largest_bid
     cdef double low_water
     cdef double report_time
+    cdef double lease_seconds  # ∞ for a lease that never lapses
     cdef double accepted_time  # its clock at the last reply
     cdef double outrun_time  # by the caller's clock, when the next reply is long overdue
     cdef double outrun_seconds
@@ -49,7 +50,7 @@ cdef class Lessee(Agent):
     cdef int64_t reported_alerts
     cdef DelayTotals delays[DELAY_BINS]
 
-    def _settle_elsewhere(self, hold_id, ticks, durable):
+    def _settle_elsewhere(self, hold_id, ticks, value, durable):
         raise NotImplementedError
 
     def _release_elsewhere(self, hold_id):
@@ -59,6 +60,9 @@ cdef class Lessee(Agent):
         raise NotImplementedError
 
     def _change(self, changes, paused, now):
+        raise NotImplementedError
+
+    def sync(self):
         raise NotImplementedError
 
     def _refund(self, amount, day, now):
@@ -74,6 +78,7 @@ cdef class Lessee(Agent):
             remaining < self.low_water
             or (wanted > remaining and self.lease_was_met)
             or account.run.clock >= self.report_time
+            or account.run.clock > account.lease_end
             or account.counts.auctions >= self.report_auctions
         ):
             self.woken = True
@@ -82,7 +87,8 @@ cdef class Lessee(Agent):
             self.outrun_time = account.run.clock + greater(self.outrun_seconds, 1.0)
         elif told_time and account.run.clock > self.outrun_time:
             self.outrun_time = NAN
-            self._outrun(self.outrun_seconds)
+            if fabs(account.run.clock - read_clock(None)) > <double>JITTER_SECONDS:  # so never in a real service
+                self._outrun(self.outrun_seconds)
         return 0
 
     def settle(self, hold_id, double spend, now=None, *, value=None, durable=None):
@@ -94,14 +100,24 @@ cdef class Lessee(Agent):
         cdef int64_t id = read_id(hold_id)
         if not can_book(&self.account.pacer.ledger, spend):
             raise bad_amount("spend", spend)
+        if self.lease_seconds < INFINITY:
+            if durable is not None and not durable:
+                raise UsageError("With lease_seconds, a bill must be durable, or its money could be spent again.")
+            durable = True
         catch_up(self)
         if not self.owns(id):
-            return self._settle_elsewhere(id, to_ticks(&self.account.pacer.ledger, spend), durable)
+            return self._settle_elsewhere(id, to_ticks(&self.account.pacer.ledger, spend), won, durable)
         self.note_billed(id)
         settled = SETTLEMENTS[<int>settle(&self.account, id, spend, won, pass_time(&self.account, asked))]
         if durable:
             self.sync()
         return settled
+
+    def observe(self, double spend, prediction=None, value=None):
+        """As an agent's own. With `lease_seconds`, a spend waits for the store."""
+        Agent.observe(self, spend, prediction, value)
+        if spend > 0.0 and self.lease_seconds < INFINITY:
+            self.sync()
 
     def release(self, hold_id, now=None):
         """Free a lost bid's money. Another worker's hold is freed after the next reports, and gives False."""
@@ -121,17 +137,15 @@ cdef class Lessee(Agent):
         return 0
 
     cdef bint owns(self, int64_t id) except -1:
-        if self.closed:
-            raise closed_error()
         if id >> WORKER_SHIFT == 0 or (id >> WORKER_SHIFT == self.worker and id >= self.account.holds.next_id):
             raise UnknownHoldError(f"No worker of this campaign gave out the hold {id}.")
-        return id >> WORKER_SHIFT == self.worker
+        return id >> WORKER_SHIFT == self.worker and not self.closed
 
     cdef int change(self, dict changes, int paused, object now) except -1:
         read_clock(now)
         return self._change(changes, None if paused < 0 else bool(paused), now)
 
-    def _reset(self, Agent planner not None, wake):
+    def _reset(self, Agent planner not None, wake, double lease_seconds):
         """Start with the planner's terms, and no money, holds or number."""
         config = planner.config
         catch_up(self)
@@ -143,8 +157,9 @@ cdef class Lessee(Agent):
         pin(&self.account, planner.account.pacer.ledger.ticks_per_unit)
         self.account.pacer.ledger.budget_ticks = self.account.today.budget_ticks = 0
         self.follow(planner)
+        self.count_days_as(planner)
         self.join_day(planner)
-        self.outrun_time = NAN
+        self.outrun_time, self.lease_seconds = NAN, lease_seconds
         self.awaiting, self.open_bid = False, 0.0
         self.worker, self.billed, self.wake = 0, {}, wake
         self.last_billed = -1
@@ -172,6 +187,10 @@ cdef class Lessee(Agent):
         self.account.pacer.learner.multiplier = planner.account.pacer.learner.multiplier
         reshade(self.account.pacer.rule, &self.account.pacer.learner)
         refresh_account(&self.account)
+
+    cdef void count_days_as(self, Agent planner) noexcept:
+        self.account.run.first_day = self.account.table.first_day = planner.account.table.first_day
+        self.account.table.last_period = planner.account.table.last_period
 
     cdef int join_day(self, Agent planner) except -1:
         cdef Account* account = &self.account
@@ -237,6 +256,10 @@ cdef class Lessee(Agent):
         cdef Py_ssize_t index
         self.billed.update(dict.fromkeys(unacknowledged))
         self._turn_day(now)
+        if now is not None and now > self.account.lease_end:
+            # The books may have taken the lease back, so what its old holds free is not this worker's to spend.
+            expire(&self.account, now)
+            self.limit_to(0)
         self.limit_to(free)
         # From here to the copies no Python runs, so the totals and the ids are of one instant.
         self.count_exposure()
@@ -288,14 +311,16 @@ cdef class Lessee(Agent):
         cdef Ledger* ledger = &account.pacer.ledger
         cdef int64_t id, ticks, before, known = report.position.spent
         position, free, config = report.position, 0 if self.stopped else reply.free, planner.config
-        if config != self.config:
-            self.adopt(config, amend(account, config, account.run.clock))
-        for id, ticks in reply.bills:
+        if config != (before_config := self.config):
+            catch_up(self)
+            self.adopt(config, amend(account, before_config, config, -INFINITY))
+        self.count_days_as(planner)
+        for id, ticks, won in reply.bills:
             catch_up(self)
             self.note_billed(id)
             before = ledger.spent_ticks
             if id < account.holds.next_id:
-                settle(account, id, from_ticks(ledger, ticks), -1.0, account.run.clock)
+                settle(account, id, from_ticks(ledger, ticks), won, account.run.clock)
             else:  # a made-up id, which the books had no way to doubt
                 bill(account, id, from_ticks(ledger, ticks), account.run.clock, 0.0)
             known += ledger.spent_ticks - before
@@ -311,10 +336,12 @@ cdef class Lessee(Agent):
         cdef int64_t limit = position.spent + position.held + free, day = position.day
         cdef int64_t day_limit = position.days[day][1] + position.day_held + free
         cdef double horizon = config.horizon or INFINITY, sync_seconds = report.sync_seconds
+        cdef double lease_end = report.lease_end
         cdef bint met = free >= report.wanted, halted = reply.halted
         catch_up(self)
         ledger.budget_ticks = limit
-        if day == account.run.period:
+        account.lease_end = lease_end
+        if day == account.run.period and account.daily:
             account.today.budget_ticks = day_limit
         self.follow(planner)
         account.run.paused |= halted or self.stopped  # or it would bid with what its expired holds free
@@ -340,3 +367,11 @@ cdef bytes billed_bits(const Holds* holds, int64_t chunk):
     for index in range(size):
         PyBytes_AS_STRING(bits)[index] = holds.billed[offset + index] if 0 <= offset + index < holds.billed_bytes else 0
     return bits
+
+
+def checked_id(hold_id):
+    return read_id(hold_id)
+
+
+def checked_worth(value):
+    return -1.0 if value is None else checked_value(value)

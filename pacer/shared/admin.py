@@ -1,17 +1,19 @@
-"""Joining a campaign, changing its terms, and what an operator sees and does."""
+"""Making, joining, changing, retiring and deleting a campaign."""
 
 import time
+from contextlib import suppress
 from datetime import date
 from typing import Any, NamedTuple
 
 from pacer.config import AgentConfig
-from pacer.errors import AmountError, UsageError
+from pacer.errors import AmountError, StoreError, UsageError
 from pacer.shared._planner import Planner
 from pacer.shared.books import FIELDS, WORKER_PREFIX, Books
+from pacer.shared.catalogue import announce, announcing
 from pacer.shared.records import Operation, Record, transact
+from pacer.shared.reporting import forward
 from pacer.shared.stores.protocol import Store
-
-SILENT_SECONDS = 120.0
+from pacer.status import Settlement
 
 
 class Welcome(NamedTuple):
@@ -19,6 +21,8 @@ class Welcome(NamedTuple):
     epoch: str
     name: str
     planner: bytes
+    made: bool = False
+    retired: bool = False
 
 
 def joining(config: AgentConfig | None, name: str | None) -> Operation:
@@ -27,7 +31,9 @@ def joining(config: AgentConfig | None, name: str | None) -> Operation:
     def join(record: Record) -> Welcome:
         books = Books(record, None if config is None else Planner(config))
         number = 0 if name is None else books.add_worker(name, time.time())[0]
-        return Welcome(number, books.header.epoch, name or "", books.save())
+        return Welcome(
+            number, books.header.epoch, name or "", books.save(), books.is_new, books.header.retired
+        )
 
     return Operation(join, FIELDS)
 
@@ -50,16 +56,23 @@ def amend(
                 raise AmountError(
                     f"{books.planner.spent} is already booked, and a bill is a fact. Give that or more."
                 )
-            books.planner.correct(_ticks(books.planner, "spent", spent - books.planner.spent))
+            books.planner.correct(ticks_of(books.planner, "spent", spent - books.planner.spent))
             books.header.halted = False
         changed = books.planner.amend(changes, None, now) or spent is not None
+        if paused is False and books.header.retired:
+            raise UsageError(
+                f"Campaign {campaign!r} is retired. To bring it back, apply a table with its state active."
+            )
         if paused is not None:
             changed |= books.planner.amend({}, paused, now)
         books.pass_time(None)
         books.save()
         return changed
 
-    return bool(transact(store, campaign, Operation(change, FIELDS)))
+    if changed := bool(transact(store, campaign, Operation(change, FIELDS))):
+        with suppress(StoreError):  # the change stands, and idle workers hear of it at their next report
+            announce(store, [campaign])
+    return changed
 
 
 def refund(store: Store, campaign: str, amount: float, day: date | None, now: float | None) -> None:
@@ -72,80 +85,63 @@ def refund(store: Store, campaign: str, amount: float, day: date | None, now: fl
     transact(store, campaign, Operation(give_back, FIELDS))
 
 
-def _ticks(planner: Planner, name: str, amount: float) -> int:
+def ticks_of(planner: Planner, name: str, amount: float) -> int:
     if not 0 <= amount * planner.ticks_per_unit <= 1e18:
         raise AmountError(f"{name} must be a number, 0 or more and in the budget's unit, but is {amount!r}.")
     return round(amount * planner.ticks_per_unit)
 
 
-def reclaim(store: Store, campaign: str, number: int, spent: float, force: bool = False) -> float:
-    """Book `spent` as what a dead worker never reported, and free the rest of its lease. Returns the lease."""
+def set_retired(books: Books, retired: bool, paused: bool = False) -> None:
+    """A retired campaign makes no bids, and followers drop it. Its bills are still booked."""
+    books.header.retired = retired
+    books.planner.amend({}, retired or paused, None)
 
-    def settle_up(record: Record) -> float:
-        books = Books(record)
-        worker, ticks = books.worker(number), _ticks(books.planner, "spent", spent)
-        if worker is None or worker.finished:
-            raise UsageError(f"Campaign {campaign!r} has no worker {number} with anything to account for.")
-        quiet = max(SILENT_SECONDS, 2 * books.planner.config.hold_seconds)
-        if time.time() - worker.seen < quiet and not force:
-            raise UsageError(f"Worker {number} reported within the last {quiet:g} s. Wait, or pass --force.")
-        lease = worker.lease / books.planner.ticks_per_unit
-        day = worker.day_of(2**63)
-        day[2] += ticks
-        books.planner.book(day[0], ticks)
-        books.set_lease(worker, 0, worker.day, 0)
-        books.depart(number, worker, time.time())
+
+def retire(store: Store, campaign: str) -> None:
+    def change(record: Record) -> None:
+        set_retired(books := Books(record), True)
+        books.pass_time(None)
         books.save()
-        return lease
 
-    return float(transact(store, campaign, Operation(settle_up, FIELDS)))
+    transact(store, campaign, Operation(Books, FIELDS))  # so that a wrong name announces nothing
+    with announcing(store, [campaign]):
+        transact(store, campaign, Operation(change, FIELDS))
 
 
-def summary(store: Store, campaign: str) -> dict[str, Any]:
-    """What `pacer status` shows of a campaign. It writes nothing."""
-    names = store.fields(campaign, WORKER_PREFIX)
+def delete(store: Store, campaign: str, force: bool = False) -> None:
+    fields = [field for prefix in (WORKER_PREFIX, "billed:") for field in store.fields(campaign, prefix)]
 
-    def summarise(record: Record) -> dict[str, Any]:
-        books, now = Books(record), time.time()
-        status, config, scale = (
-            books.planner.status(now),
-            books.planner.config,
-            books.planner.ticks_per_unit,
+    def bury(record: Record) -> None:
+        books = Books(record)
+        books.sweep(time.time())
+        if not books.header.retired:
+            raise UsageError(
+                f"Campaign {campaign!r} is not retired. Retire it first, and let its last bills come."
+            )
+        if books.header.leased and not force:
+            raise UsageError(
+                f"Campaign {campaign!r} still has leases, so bills may come. Wait, or pass --force."
+            )
+        books.header.deleted, books.header.departed, books.header.lapsing = True, [], {}
+        books.save()
+        for field in {"planner", *fields}:
+            record.put(field, None)
+
+    transact(store, campaign, Operation(bury, FIELDS))
+
+
+def book_directly(
+    store: Store, campaign: str, hold_id: int, spend: float | None, value: float
+) -> Settlement | None:
+    """A bill, or with None a loss, from one that is not the campaign's worker. None for an id that nobody gave out."""
+
+    def book(record: Record) -> Settlement | None:
+        books = Books(record)
+        outcome = forward(
+            books, hold_id, None if spend is None else ticks_of(books.planner, "spend", spend), value
         )
-        upgraded = record.get_json("header")["version"] == books.header.version
-        expired = {number for due, number in books.header.departed if due < now}
-        workers = [
-            {
-                "worker": number,
-                "name": worker.name,
-                "state": "left"
-                if worker.left
-                else "outdated"
-                if worker.outdated and upgraded
-                else "silent"
-                if now - worker.seen > SILENT_SECONDS
-                else "live",
-                "leased": worker.lease / scale,
-                "spent": sum(spent for _, _, spent in worker.days) / scale,
-                "seconds_since_report": max(now - worker.seen, 0.0),
-            }
-            for number in sorted(int(name.removeprefix(WORKER_PREFIX)) for name in names)
-            if (worker := books.worker(number))
-            and not (worker.left and (number in expired or not worker.lease))
-        ]
-        return {
-            "campaign": campaign,
-            "state": "halted" if books.header.halted else status.state,
-            "budget": config.budget,
-            "daily_budget": config.daily_budget,
-            "daily_cap": config.daily_cap,
-            "spent": status.spent,
-            "period_spent": status.period_spent,
-            "leased": sum((worker["leased"] for worker in workers), 0.0),
-            "overspend": status.overspend,
-            "multiplier": status.multiplier,
-            "workers": workers,
-        }
+        books.save()
+        return outcome
 
-    found: dict[str, Any] = transact(store, campaign, Operation(summarise, [*FIELDS, *names]))
-    return found
+    outcome: Settlement | None = transact(store, campaign, Operation(book, FIELDS))
+    return outcome

@@ -48,11 +48,22 @@ def config_for(campaign: str, source: Agent | Mapping[str, Any]) -> AgentConfig 
     return AgentConfig(campaign=campaign, **source) if source else None
 
 
+def book_directly(
+    syncer: Syncer, campaign: str, hold_id: int, spend: float | None, value: float
+) -> Settlement:
+    with syncer.store() as store:
+        outcome = admin.book_directly(store, campaign, hold_id, spend, value)
+    if outcome is None:
+        raise UnknownHoldError(f"No worker of this campaign gave out the hold {hold_id}.")
+    return outcome
+
+
 class SharedAgent(StoredElsewhere, Lessee):
     """A worker's agent for a campaign whose budget is kept in the store at `url`. It has the calls of `Agent`.
 
     `config`, or its settings as keywords, makes the campaign if the store does not have it.
     A thread reports to the store every `sync_seconds`; with `background=False`, call `sync` yourself.
+    With `lease_seconds`, every bill waits for the store, and this worker's lease comes back by itself if it dies.
     """
 
     @spelled_out
@@ -65,11 +76,12 @@ class SharedAgent(StoredElsewhere, Lessee):
         sync_seconds: float = 1.0,
         timeout_seconds: float = 2.0,
         background: bool = True,
+        lease_seconds: float | None = None,
         **settings: Unpack[CampaignSettings],
     ) -> None:
         refuse_unknown(settings, keywords_of(SharedAgent.__init__))
         config = config_for(campaign, one_source(None, config, settings))
-        syncer = Syncer(url, sync_seconds, timeout_seconds, background)
+        syncer = Syncer(url, sync_seconds, timeout_seconds, background, lease_seconds)
         try:
             self._join(syncer, campaign, config, in_fleet=False)
         except BaseException:
@@ -111,9 +123,13 @@ class SharedAgent(StoredElsewhere, Lessee):
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _settle_elsewhere(self, hold_id: int, ticks: int, durable: bool | None) -> Settlement:
+    def _settle_elsewhere(self, hold_id: int, ticks: int, value: float, durable: bool | None) -> Settlement:
         session = self._session
-        notice = session.forward(hold_id, ticks)
+        if session.closed and self._in_fleet:  # it has been removed, but its fleet can still reach the store
+            return book_directly(
+                self._syncer, self._campaign, hold_id, ticks / session.planner.ticks_per_unit, value
+            )
+        notice = session.forward(hold_id, ticks, value)
         # Until the store has it, this bill is known only here, while its owner may let the hold expire.
         if durable or (durable is None and not session.offline):
             try:
@@ -130,6 +146,9 @@ class SharedAgent(StoredElsewhere, Lessee):
         return notice.outcome
 
     def _release_elsewhere(self, hold_id: int) -> None:
+        if self._session.closed and self._in_fleet:
+            book_directly(self._syncer, self._campaign, hold_id, None, -1.0)
+            return
         self._session.forward(hold_id, None)
         self._syncer.start()
 

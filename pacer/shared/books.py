@@ -43,6 +43,13 @@ class Header:
     halted: bool = False
     departed: list[tuple[float, int]] = field(default_factory=list)
     """When to free the last holds of a worker that has left, or to forget it; soonest first."""
+    lapsing: dict[str, float] = field(default_factory=dict)
+    """By worker number, when a lease that has not been renewed comes back by itself."""
+    retired: bool = False
+    deleted: bool = False
+    """Only this header is left, so that a worker that still has the campaign does not make it again."""
+    buried_epoch: str | None = None
+    """That of the deleted campaign whose name this one took."""
     version: int = VERSION
 
 
@@ -58,7 +65,7 @@ class Worker:
     days: list[list[int]] = field(default_factory=list)
     """Rows of period, first hold id, and spend booked."""
     activity: list[Any] = field(default_factory=list)
-    inbox: list[tuple[int, int]] = field(default_factory=list)
+    inbox: list[tuple[int, int, float]] = field(default_factory=list)
     """Bills booked through other workers, until this one's totals include them."""
     losses: list[int] = field(default_factory=list)
     remembered: int = 0
@@ -67,6 +74,9 @@ class Worker:
     left: bool = False
     finished: bool = False
     """It has left, and none of its holds is still open."""
+    closed: bool = False
+    """It left by its own word. One whose lease was taken back may only be frozen, so its inbox is kept."""
+    next_within: float = 0.0
     outdated: bool = False
     """It runs an older release, so it can no longer report."""
     version: int = VERSION
@@ -85,6 +95,10 @@ def has_bit(bits: bytes | None, hold_id: int) -> bool:
     return bits is not None and bool(bits[hold_id % 2**CHUNK_BITS // 8] >> hold_id % 8 & 1)
 
 
+class NoCampaignError(StoreError):
+    """The store does not have the campaign, or it has been deleted."""
+
+
 class Books:
     def __init__(self, record: Record, planner: Planner | None = None) -> None:
         """If the campaign is not in the store, it is made with `planner`."""
@@ -97,7 +111,9 @@ class Books:
                     f"Campaign {record.campaign!r} is stored in format version {stored['version']}, "
                     f"and this release reads up to {VERSION}. Upgrade budget-pacer here."
                 )
-            if stored is not None:
+            buried = stored["epoch"] if stored and stored.get("deleted") else None
+            self.is_new = stored is None or buried is not None
+            if not self.is_new:
                 self.header = Header(**current_header(stored))
                 self.planner = Planner.restore(record.get("planner") or b"")
                 if stored["version"] < VERSION:
@@ -106,10 +122,10 @@ class Books:
                     )
             elif planner is not None:
                 self.header = Header(os.urandom(8).hex(), int.from_bytes(os.urandom(4)) % _WORKER_NUMBERS)
-                self.planner = planner
+                self.header.buried_epoch, self.planner = buried, planner
             else:
-                raise StoreError(
-                    f"The store has no campaign {record.campaign!r}. Give its budget to make it."
+                raise NoCampaignError(
+                    f"The store has no campaign {record.campaign!r}. Make it with `pacer apply`, or from a worker."
                 )
 
     @contextmanager
@@ -172,21 +188,31 @@ class Books:
         worker.chunks = [[max(first, kept), last] for first, last in worker.chunks if last >= kept]
 
     def depart(self, number: int, worker: Worker, now: float) -> None:
-        worker.left, worker.finished, worker.inbox, worker.losses = True, not worker.lease, [], []
+        worker.left, worker.finished, worker.losses = True, not worker.lease, []
+        if worker.closed:
+            worker.inbox = []
+        self.header.lapsing.pop(str(number), None)
         config = self.planner.config
         due = now + (config.memory_seconds if worker.finished else config.hold_seconds)
         others = [(when, other) for when, other in self.header.departed if other != number]
         self.header.departed = sorted([*others, (due, number)])
 
+    def take_back(self, number: int, worker: Worker, now: float) -> None:
+        self.set_lease(worker, 0, worker.day, 0)
+        self.depart(number, worker, now)
+
     def sweep(self, now: float) -> None:
         """A worker that left keeps a lease for its open holds until they expire, and its bits for a while more."""
+        for name in [name for name, due in self.header.lapsing.items() if due < now]:
+            if worker := self.worker(int(name)):
+                self.take_back(int(name), worker, now)
+            self.header.lapsing.pop(name, None)
         while self.header.departed and self.header.departed[0][0] < now:
             _, number = self.header.departed.pop(0)
             if (worker := self.worker(number)) is None or not worker.left:
                 continue
             if not worker.finished:
-                self.set_lease(worker, 0, worker.day, 0)
-                self.depart(number, worker, now)
+                self.take_back(number, worker, now)
             else:
                 self.forget_below(worker, 2**63)
                 self._workers[number] = None

@@ -1,5 +1,6 @@
 """What a worker and the books tell each other. Money is in ticks, and every figure is a running total."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import zip_longest
@@ -79,9 +80,17 @@ class Report:
     received: frozenset[int] = frozenset()
     """The ids of the bills in earlier replies, which `position` now includes."""
     forwarded_before: int = 0
-    forwarded: list[tuple[int, int | None]] = field(default_factory=list)
-    """Notices for other workers' holds: an id, and the bill or None for a loss."""
+    forwarded: list[tuple[int, int | None, float]] = field(default_factory=list)
+    """Notices for other workers' holds: an id, the bill or None for a loss, and the value won or −1."""
     leaving: bool = False
+    lease_seconds: float = math.inf
+    next_within: float = 0.0
+    """Seconds, if the worker lives."""
+
+    @property
+    def lease_end(self) -> float:
+        """The worker bids until then on the reply, however late that comes."""
+        return (self.wall_time if self.now is None else self.now) + self.lease_seconds
 
 
 @dataclass(frozen=True)
@@ -91,7 +100,7 @@ class Reply:
     halted: bool
     free: int
     """What the worker may now add to the position that it reported."""
-    bills: list[tuple[int, int]]
+    bills: list[tuple[int, int, float]]
     """For its holds, and booked through other workers."""
     losses: list[int]
     outcomes: list[Settlement | None]

@@ -16,10 +16,14 @@ class Step(NamedTuple):
     worker: Callable[[Stored], Stored]
 
 
+def _worker_from_1(worker: Stored) -> Stored:
+    """Its activity fed a controller that is gone, and its forwarded bills had no values."""
+    return worker | {"activity": [], "inbox": [[*bill, -1.0] for bill in worker["inbox"]]}
+
+
 STEPS = [
-    # 1 to 2: the planner is a snapshot of version 2, and a worker's record has a version of its own. Its activity
-    # fed a controller that is gone, and an older worker adds no more to it.
-    Step(header=dict, worker=lambda worker: worker | {"activity": []}),
+    # 1 to 2: the planner is a snapshot of version 2. The header's new keys all start empty.
+    Step(header=dict, worker=_worker_from_1),
 ]
 VERSION = len(STEPS) + 1
 

@@ -1,10 +1,11 @@
 """What the books do with a worker's report. Any report may be lost, repeated or overtaken by a later one."""
 
+import math
 from functools import partial
 
 from pacer.errors import StoreError
 from pacer.shared._planner import Planner
-from pacer.shared.books import FIELDS, WORKER_PREFIX, Books, Worker, billed_field, has_bit
+from pacer.shared.books import FIELDS, WORKER_PREFIX, Books, NoCampaignError, Worker, billed_field, has_bit
 from pacer.shared.messages import CHUNK_BITS, ID_BITS, Activity, Reply, Report
 from pacer.shared.records import Operation, Record
 from pacer.status import Settlement
@@ -13,7 +14,7 @@ _MOST_LOSSES = 10_000  # beyond this a loss is dropped, and its hold expires ins
 
 
 def reporting(report: Report) -> Operation:
-    ids = [hold_id for hold_id, _ in report.forwarded]
+    ids = [hold_id for hold_id, *_ in report.forwarded]
     workers = {
         f"{WORKER_PREFIX}{number}" for number in [report.worker, *(hold_id >> ID_BITS for hold_id in ids)]
     }
@@ -23,6 +24,8 @@ def reporting(report: Report) -> Operation:
 
 def _apply(report: Report, record: Record) -> Reply | StoreError | None:
     books = Books(record, None if record.get("header") else Planner.restore(report.witness.planner))
+    if books.header.buried_epoch == report.witness.epoch:
+        return NoCampaignError(f"The campaign {record.campaign!r} that this worker joined has been deleted.")
     worker = books.worker(report.worker)
     if (worker and worker.name != report.name) or report.ticks_per_unit != books.planner.ticks_per_unit:
         books.header.halted = True
@@ -38,10 +41,15 @@ def _apply(report: Report, record: Record) -> Reply | StoreError | None:
         return None
     worker.sequence, worker.seen = report.sequence, report.wall_time
     worker.left = worker.finished = False
+    worker.closed, worker.next_within = report.leaving, report.next_within
+    if report.lease_seconds < math.inf:
+        # It stops at the lease's end. Then its last holds run out, and as long again allows for clocks that differ.
+        grace = books.planner.config.hold_seconds + report.lease_seconds
+        books.header.lapsing[str(report.worker)] = report.lease_end + grace
     books.pass_time(report.now)
     _book_totals(books, worker, report)
     outcomes = [
-        _forward(books, *notice) if index >= worker.forwarded else Settlement.REPEATED
+        forward(books, *notice) if index >= worker.forwarded else Settlement.REPEATED
         for index, notice in enumerate(report.forwarded, report.forwarded_before)
     ]
     worker.forwarded = max(worker.forwarded, report.forwarded_before + len(report.forwarded))
@@ -86,13 +94,13 @@ def _book_totals(books: Books, worker: Worker, report: Report) -> None:
         books.mark_chunk(worker, chunk, int.from_bytes(bits, "little"))
     books.forget_below(worker, position.remembered)
     worker.inbox = [
-        (hold_id, ticks)
-        for hold_id, ticks in worker.inbox
+        (hold_id, ticks, value)
+        for hold_id, ticks, value in worker.inbox
         if hold_id not in report.received and not has_bit(position.billed.get(hold_id >> CHUNK_BITS), hold_id)
     ]
     booked = {period: spent for period, _, spent in worker.days}
     worker.days = [[period, first_id, spent] for period, (first_id, spent) in position.days.items()]
-    for hold_id, ticks in worker.inbox:
+    for hold_id, ticks, _ in worker.inbox:
         worker.day_of(hold_id)[2] += ticks
     for row in worker.days:
         period, _, spent = row
@@ -101,7 +109,7 @@ def _book_totals(books: Books, worker: Worker, report: Report) -> None:
         row[2] = max(spent, booked.get(period, 0))
 
 
-def _forward(books: Books, hold_id: int, ticks: int | None) -> Settlement | None:
+def forward(books: Books, hold_id: int, ticks: int | None, value: float) -> Settlement | None:
     owner = books.worker(hold_id >> ID_BITS)
     if owner is None and not books.ever_had(hold_id >> ID_BITS) and not books.header.halted:
         return None
@@ -118,8 +126,8 @@ def _forward(books: Books, hold_id: int, ticks: int | None) -> Settlement | None
     day[2] += ticks
     books.planner.book(day[0], ticks)
     books.set_lease(owner, owner.lease - ticks, owner.day, owner.day_lease - ticks * (day[0] == owner.day))
-    if not owner.left:
-        owner.inbox.append((hold_id, ticks))
+    if not owner.closed:
+        owner.inbox.append((hold_id, ticks, value))
     return Settlement.LATE if owner.finished else Settlement.BOOKED
 
 
@@ -135,11 +143,17 @@ def _grant(books: Books, worker: Worker, report: Report) -> int:
             if position.day == header.day
             else 0
         )
-    free = 0 if header.halted else max(min(report.wanted, room // (header.leaseholders + 1)), 0)
+    free = (
+        0
+        if header.halted or header.retired
+        else max(min(report.wanted, room // (header.leaseholders + 1)), 0)
+    )
 
     # The reply may never arrive, so the limits that the worker reported stand if they are the higher.
-    pending = sum(ticks for _, ticks in worker.inbox)
-    day_pending = sum(ticks for hold_id, ticks in worker.inbox if worker.day_of(hold_id)[0] == position.day)
+    pending = sum(ticks for _, ticks, _ in worker.inbox)
+    day_pending = sum(
+        ticks for hold_id, ticks, _ in worker.inbox if worker.day_of(hold_id)[0] == position.day
+    )
     lease = max(position.limit - position.spent, position.held + free) - pending
     day_lease = (
         max(position.day_limit - position.days[position.day][1], position.day_held + free) - day_pending

@@ -6,7 +6,8 @@ import socket
 import time
 from collections import deque
 from collections.abc import Callable
-from itertools import islice
+from functools import cache
+from itertools import count, islice
 from threading import Event
 
 from pacer._events import emit
@@ -22,26 +23,38 @@ LEASE_SHARE = 0.01
 
 _MOST_WAITING, _MOST_PER_REPORT = 1_000_000, 2000
 _LUMPY_LEASES = 10  # bills above a tenth of that share get room for two of them, up to ten times the share
+_workers = count(1)
 _FADE_SECONDS = 30.0
 _PATIENCE = 10  # how often a racing caller waits for one reply
 
 
+@cache
+def _process_name(pid: int) -> str:
+    return f"{socket.gethostname()}:{pid}:{os.urandom(3).hex()}"
+
+
 def worker_name() -> str:
-    """The random part tells two workers apart even if a store that lost writes gives both one number."""
-    return f"{socket.gethostname()}:{os.getpid()}:{os.urandom(3).hex()}"
+    """The process's one name, and after a slash a count. That tells two of its agents apart even if a store that
+    lost writes gives both one number."""
+    return f"{_process_name(os.getpid())}/{next(_workers)}"
 
 
 class ForwardedNotice:
     """A bill or a loss for another worker's hold, on its way to the store."""
 
-    def __init__(self, hold_id: int, ticks: int | None) -> None:
-        self.hold_id, self.ticks = hold_id, ticks
+    def __init__(self, hold_id: int, ticks: int | None, value: float) -> None:
+        self.hold_id, self.ticks, self.value = hold_id, ticks, value
         self.outcome: Settlement | None = Settlement.PENDING
 
 
 class Session:
     def __init__(
-        self, agent: Lessee, welcome: Welcome, sync_seconds: float, wake: Callable[[], None]
+        self,
+        agent: Lessee,
+        welcome: Welcome,
+        sync_seconds: float,
+        wake: Callable[[], None],
+        lease_seconds: float = math.inf,
     ) -> None:
         self.agent, self.sync_seconds = agent, sync_seconds
         self.planner = Planner.restore(welcome.planner)
@@ -62,7 +75,8 @@ class Session:
         self._grace = 0
         self._warn_after = -math.inf
         self.worker, self._name = 0, ""
-        agent._reset(self.planner, wake)
+        self._lease_seconds = lease_seconds
+        agent._reset(self.planner, wake, lease_seconds)
         self.take_number(welcome)
 
     def take_number(self, welcome: Welcome) -> None:
@@ -74,13 +88,14 @@ class Session:
             if Planner.restore(welcome.planner).spent >= self.planner.spent:
                 self._witness = Witness(welcome.epoch, 0, {}, welcome.planner)
 
-    def forward(self, hold_id: int, ticks: int | None) -> ForwardedNotice:
+    def forward(self, hold_id: int, ticks: int | None, value: float = -1.0) -> ForwardedNotice:
         if len(self._notices) >= _MOST_WAITING:
             raise StoreError(
                 "Too many other workers' notices are waiting for the store. This one was not taken."
             )
-        notice = ForwardedNotice(hold_id, ticks)
-        self._notices.append(notice)
+        notice = ForwardedNotice(hold_id, ticks, value)
+        if not self.closed:
+            self._notices.append(notice)
         if self.closed:  # looked at after the append, so a notice is either sent by the close or refused
             raise UsageError("This shared agent is closed. Give the notice to a worker that is still open.")
         return notice
@@ -100,7 +115,7 @@ class Session:
     def has_news(self) -> bool:
         return bool(self.changed_terms or self._notices or self._billed or self.agent._has_news())
 
-    def report(self, resting: bool = False, leaving: bool = False) -> Report:
+    def report(self, resting: bool = False, leaving: bool = False, next_within: float = 0.0) -> Report:
         """A worker that is `resting` or `leaving` gives up its free money."""
         now = self.agent._time()
         wanted = 0 if resting or leaving else self._wanted(now)
@@ -121,8 +136,10 @@ class Session:
             self._witness,
             self._received,
             self._forwarded,
-            [(notice.hold_id, notice.ticks) for notice in notices],
+            [(notice.hold_id, notice.ticks, notice.value) for notice in notices],
             leaving,
+            self._lease_seconds,
+            next_within or self.sync_seconds,
         )
 
     def _wanted(self, now: float | None) -> int:
@@ -163,7 +180,7 @@ class Session:
         self._witness = Witness(reply.epoch, report.sequence, report.position.days, reply.planner)
         self._billed.clear()
         self.changed_terms = False
-        self._received = frozenset(hold_id for hold_id, _ in reply.bills)
+        self._received = frozenset(hold_id for hold_id, *_ in reply.bills)
         self._forwarded += len(reply.outcomes)
         for outcome in reply.outcomes:
             notice = self._notices.popleft()

@@ -5,7 +5,7 @@ import math
 import os
 import sys
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache, partial
@@ -17,6 +17,8 @@ from pacer.config import AgentConfig
 from pacer.errors import PacerError, StoreError, UsageError
 from pacer.shared._worker import Lessee
 from pacer.shared.admin import Welcome, joining
+from pacer.shared.books import NoCampaignError
+from pacer.shared.catalogue import announce
 from pacer.shared.records import transact, transact_all
 from pacer.shared.reporting import reporting
 from pacer.shared.session import Session, worker_name
@@ -39,9 +41,22 @@ class Member:
 
 
 class Syncer:
-    def __init__(self, url: str, sync_seconds: float, timeout_seconds: float, background: bool) -> None:
+    def __init__(
+        self,
+        url: str,
+        sync_seconds: float,
+        timeout_seconds: float,
+        background: bool,
+        lease_seconds: float | None = None,
+    ) -> None:
         if not (0 < sync_seconds < math.inf and 0 < timeout_seconds < math.inf):
             raise ValueError("sync_seconds and timeout_seconds must be finite numbers above 0.")
+        if lease_seconds is not None and not 3 * sync_seconds <= lease_seconds < math.inf:
+            raise ValueError(
+                "lease_seconds must be finite, and three times sync_seconds or more, to outlast a late report."
+            )
+        self._lease_seconds = math.inf if lease_seconds is None else lease_seconds
+        self.each_round: Callable[[], None] = lambda: None
         self._store = open_store(url, timeout_seconds)
         self._sync_seconds, self._timeout_seconds = sync_seconds, timeout_seconds
         self.background = background
@@ -73,8 +88,12 @@ class Syncer:
             if campaign in self._members:
                 raise UsageError(f"The fleet already has a campaign {campaign!r}.")
             welcome = transact(store, campaign, joining(config, None if may_rest else worker_name()))
-            session = Session(agent, welcome, self._sync_seconds, partial(self.wake, campaign))
+            session = Session(
+                agent, welcome, self._sync_seconds, partial(self.wake, campaign), self._lease_seconds
+            )
             member = self._members[campaign] = Member(session, may_rest, _RESTING_SYNCS * may_rest + 1)
+            if welcome.made:
+                announce(store, [campaign])
         if config is not None and config != (stored := session.planner.config):
             differing = [name for name, setting in config if setting != getattr(stored, name)]
             emit("warning", "stored_settings_kept", campaign=campaign, differing=differing)
@@ -103,14 +122,18 @@ class Syncer:
                     woken.add(self._woken.get_nowait())
             if time.monotonic() >= next_round:
                 next_round = time.monotonic() + self._sync_seconds
+                self._try(self.each_round)
                 woken.update(self._due())
-            try:
-                if not self._stopping.is_set():
-                    self.sync([campaign for campaign in woken if campaign is not None])
-            except PacerError:
-                pass  # `sync` has said so, and the next round tries again
-            except Exception:
-                emit("exception", "sync_failed")
+            self._try(partial(self.sync, [campaign for campaign in woken if campaign is not None]))
+
+    def _try(self, work: Callable[[], None]) -> None:
+        try:
+            if not self._stopping.is_set():
+                work()
+        except PacerError:
+            pass  # `sync` says so, and the next round tries again
+        except Exception:
+            emit("exception", "sync_failed")
 
     def _due(self) -> Iterator[str]:
         for campaign, member in self._members.copy().items():
@@ -147,7 +170,7 @@ class Syncer:
                         emit("warning", "report_failed", campaign=name, reason=str(errors[name]))
                     member.session.offline = name in errors
         if errors:
-            raise next(iter(errors.values()))
+            raise min(errors.values(), key=lambda error: isinstance(error, NoCampaignError))
 
     def _exchange(self, store: Store, batch: dict[str, Member], leaving: bool) -> dict[str, PacerError]:
         for member in batch.values():
@@ -165,7 +188,11 @@ class Syncer:
             if isinstance(welcome, Welcome):
                 batch[name].session.take_number(welcome)
         reports = {
-            name: member.session.report(member.quiet_syncs >= _RESTING_SYNCS, leaving)
+            name: member.session.report(
+                member.quiet_syncs >= _RESTING_SYNCS,
+                leaving,
+                self._sync_seconds * (_IDLE_SYNCS if member.may_rest else 1),
+            )
             for name, member in batch.items()
             if member.session.worker
         }
@@ -189,6 +216,8 @@ class Syncer:
                 while waiting := [name for name in names if self._members[name].session.has_notices]:
                     self.sync(waiting)
                 self.sync(names, leaving=True)
+            except NoCampaignError:
+                pass  # it has been deleted, so there is nothing left to report to
             except BaseException:
                 for session in sessions:
                     session.refuse_bills(False)
@@ -200,6 +229,22 @@ class Syncer:
         with suppress(UsageError):  # another thread has closed it
             self.remove()
         self.abandon()
+
+    def refresh(self, campaigns: Sequence[str]) -> None:
+        """Fetch their terms. One that has never had an auction here needs no number for that."""
+        with self.store() as store:
+            idle = [
+                name for name in campaigns if name in self._members and not self._members[name].session.worker
+            ]
+            for name, welcome in transact_all(store, {name: joining(None, None) for name in idle}).items():
+                if isinstance(welcome, Welcome) and not self._members[name].session.has_news:
+                    self._restart(name, welcome)
+            self.sync(campaigns)
+
+    def _restart(self, campaign: str, welcome: Welcome) -> None:
+        member = self._members[campaign]
+        wake = partial(self.wake, campaign)
+        member.session = Session(member.session.agent, welcome, self._sync_seconds, wake, self._lease_seconds)
 
     def hurry(self, campaign: str) -> None:
         self._hurrying.set()
@@ -225,10 +270,7 @@ class Syncer:
         """The lease and the holds are the parent's. The child becomes a worker of its own at its first call."""
         self._start_afresh()
         for campaign, member in self._members.items():
-            old = member.session
-            member.session = Session(
-                old.agent, old.welcome_for_child(), self._sync_seconds, partial(self.wake, campaign)
-            )
+            self._restart(campaign, member.session.welcome_for_child())
 
 
 _forking: list[Syncer] = []

@@ -1,20 +1,24 @@
-"""`pacer status`, `pacer budget` and `pacer reclaim`."""
+"""The commands for a store: apply, status, budget, retire, delete and reclaim."""
 
 from contextlib import closing
+from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import ValidationError
 from typer import Argument, Option
 
-from pacer.shared import admin
+from pacer import Flight
+from pacer.shared import admin, oversight
 from pacer.shared.stores import open_store
 from pacer.shared.stores.protocol import Store
+from replay import applying
 from replay.cli import options as opt
 from replay.cli.forwarding import Forwarded, Keywords, forwards
 from replay.cli.output import console, print_json
-from replay.errors import SettingsError
+from replay.cli.reading import READING
+from replay.errors import SettingsError, printable
 from replay.preparation import first_problem
-from replay.report.terminal import amount, plain_table
+from replay.report.terminal import amount, plain_table, share
 
 Url = Annotated[str, Argument(envvar="PACER_STORE", help="sqlite:///file, redis://… or rediss://…")]
 Campaign = Annotated[str, Option(help="The campaign's name.")]
@@ -33,8 +37,12 @@ def _show(campaigns: list[dict[str, Any]]) -> None:
         [
             row["campaign"],
             row["state"],
+            row["algorithm"],
             budget(row),
+            (row["end"] or "")[:16].replace("T", " "),
             amount(row["spent"]),
+            share(row["period_spent"], row["planned"]) if row["planned"] else "",
+            row["reason"] or "",
             amount(row["leased"]),
             f"{row['multiplier']:.3f}",
             str(sum(worker["state"] == "live" for worker in row["workers"])),
@@ -42,12 +50,27 @@ def _show(campaigns: list[dict[str, Any]]) -> None:
         for row in campaigns
     ]
     console().print(
-        plain_table(["campaign", "state", "budget", "spent", "leased", "multiplier", "workers"], rows)
+        plain_table(
+            [
+                "campaign",
+                "state",
+                "rule",
+                "budget",
+                "end",
+                "spent",
+                "of plan",
+                "why",
+                "leased",
+                "multiplier",
+                "workers",
+            ],
+            rows,
+        )
     )
     workers = [
         [
             row["campaign"],
-            *(str(worker[name]) for name in ("worker", "name", "state")),
+            *(str(worker[name]) for name in ("worker", "process", "state")),
             amount(worker["spent"]),
             amount(worker["leased"]),
             f"{worker['seconds_since_report']:,.0f} s ago",
@@ -69,9 +92,7 @@ def status(
 ) -> None:
     """Show each shared campaign's budget, spend, leases and workers."""
     with _open(url) as store:
-        campaigns = [
-            admin.summary(store, name) for name in ([campaign] if campaign else sorted(store.campaigns()))
-        ]
+        campaigns = [oversight.summary(store, campaign)] if campaign else oversight.summaries(store)
     if json:
         print_json({"campaigns": campaigns})
     else:
@@ -98,23 +119,101 @@ def budget(
     if not changes and pause is None and spent is None:
         raise SettingsError("Give --budget, --daily-budget, --daily-cap, --pause, --resume or --spent.")
     with _open(url) as store:
+        for name in changes.keys() - {"budget"}:
+            if oversight.summary(store, campaign)[name] is None:
+                raise SettingsError(
+                    f"This campaign has no {name.replace('_', ' ')} to change. Add one with pacer apply."
+                )
         try:
             admin.amend(store, campaign, changes, pause, None, spent)
         except ValidationError as error:
             raise SettingsError(f"{first_problem(error)}.") from None
-        _show([admin.summary(store, campaign)])
+        _show([oversight.summary(store, campaign)])
 
 
 def reclaim(
     url: Url,
-    campaign: Campaign,
-    worker: Annotated[int, Option(help="The dead worker's number, from `pacer status`.")],
+    campaign: Annotated[str | None, Option(help="With --worker: the campaign.")] = None,
+    worker: Annotated[int | None, Option(help="One dead worker's number, from `pacer status`.")] = None,
+    process: Annotated[str | None, Option(help="One dead process's name, from `pacer status`.")] = None,
     spent: Annotated[
-        float, Option(help="What it spent and never reported; 0 if all its settles were durable.")
-    ],
-    force: Annotated[bool, Option("--force", help="Even though it reported recently.")] = False,
+        float | None, Option(help="What was spent and never reported: 0 if all settles were durable.")
+    ] = None,
+    force: Annotated[
+        bool, Option("--force", help="Even though that worker or process reported recently.")
+    ] = False,
 ) -> None:
-    """Account for a dead worker's lease, and give the rest of it back to the campaign."""
+    """Give dead workers' leases back to their campaigns: one worker's, one process's, or those of all that are dead."""
+    one = campaign is not None or worker is not None
+    if spent is None or (spent and not one):
+        raise SettingsError(
+            "Give --spent 0 if every settle was durable. If not, give each --campaign and --worker its own --spent."
+        )
+    if one and (campaign is None or worker is None or process is not None):
+        raise SettingsError("--campaign and --worker go together, and not with --process.")
+    if force and not one and process is None:
+        raise SettingsError(
+            "--force needs a --worker or a --process, or it would take living workers' leases too."
+        )
     with _open(url) as store:
-        lease = admin.reclaim(store, campaign, worker, spent, force)
-    print(f"Booked {amount(spent)} and freed {amount(max(lease - spent, 0))}.")
+        if campaign is not None and worker is not None:
+            lease = oversight.reclaim(store, campaign, worker, spent, force)
+            return print(f"Booked {amount(spent)} and freed {amount(max(lease - spent, 0))}.")
+        freed = oversight.reclaim_dead(store, process, force)
+    lines = [
+        f"{printable(name)}: freed {amount(total)} in {count:,} leases."
+        for name, (count, total) in freed.items()
+    ]
+    return print("\n".join(lines) or "No process has been silent for long enough.")
+
+
+def retire(url: Url, campaign: Campaign) -> None:
+    """Stop a campaign for good. Its late bills are still booked."""
+    with _open(url) as store:
+        admin.retire(store, campaign)
+        _show([oversight.summary(store, campaign)])
+
+
+def delete(
+    url: Url,
+    campaign: Campaign,
+    force: Annotated[bool, Option("--force", help="Even though it still has leases.")] = False,
+) -> None:
+    """Remove a retired campaign's books. Any later bill for it is refused."""
+    with _open(url) as store:
+        spent = oversight.summary(store, campaign)["spent"]
+        admin.delete(store, campaign, force)
+    print(printable(f"Deleted {campaign}, which had spent {amount(spent)}."))
+
+
+def _setting(setting: object) -> str:
+    if isinstance(setting, Flight):
+        traffic = (
+            "learned traffic" if setting.traffic == "learn" else "weights" if setting.traffic else "even"
+        )
+        end = setting.end.isoformat(" ", "minutes") if setting.end else "no end"
+        return f"{setting.start.isoformat(' ', 'minutes')} to {end} ({setting.start.tzinfo}, {traffic})"
+    return "none" if setting is None else f"{setting:,.15g}" if isinstance(setting, float) else str(setting)
+
+
+@forwards(reading=[option for option in READING if option.name in ("timezone", "decimal", "encoding")])
+def apply(
+    url: Annotated[str, Argument(help="sqlite:///file, redis://… or rediss://…")],
+    table: Annotated[
+        Path, Argument(help="A campaigns table, with any of start, end, zone, traffic and state.")
+    ],
+    reading: Keywords,
+    dry_run: Annotated[bool, Option("--dry-run", help="Show the changes, and make none.")] = False,
+) -> None:
+    """Make and change a store's campaigns from a table. Running it again changes nothing."""
+    changes = applying.apply(url, table, dry_run=dry_run, **reading)
+    for change in changes:
+        print(printable(f"{change.action} {change.campaign}"))
+        for name, (before, after) in change.settings.items():
+            print(
+                f"    {name}: {_setting(before) + ' → ' if change.action == 'change' else ''}{_setting(after)}"
+            )
+    count = f"{len(changes):,} campaign{'s' * (len(changes) != 1)}"
+    print(
+        "Nothing to change." if not changes else f"Would change {count}." if dry_run else f"Changed {count}."
+    )

@@ -1,12 +1,19 @@
 """The example bidder, over real HTTP."""
 
+import gzip
 import json
+import random
 import subprocess
 import sys
+import time
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from functools import partial
 
 import pytest
 
+import replay
 from tests.pacer.test_openrtb import MALFORMED
 from tests.support.servers import BIDDER, PATIENCE_SECONDS, bidder_environment, running_bidder
 
@@ -220,3 +227,73 @@ def test_a_bad_setting_exits_2_with_a_message(args, variables, named):
     assert done.returncode == 2
     assert named in done.stderr
     assert "hunter2" not in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("body", "encoding", "status"),
+    [
+        (gzip.compress(b'{"id": "r", "test": 1, "imp": [{"id": "1"}]}'), "gzip", 204),
+        (gzip.compress(b'{"id": "r", "imp": [{"id": "1", "exp": 1800}]}'), "gzip", 204),
+        (gzip.compress(bytes(10**7)), "gzip", 413),
+        (gzip.compress(b"{}")[:-4], "gzip", 400),
+        (b"{}", "gzip", 400),
+        (b"{}", "br", 415),
+    ],
+    ids=["a test", "too slow a bill", "too large", "cut", "not gzip", "unknown"],
+)
+def test_compressed_bodies(idle_bidder, body, encoding, status):
+    assert idle_bidder.send("POST", "/bid", body, {"content-encoding": encoding}).status == status
+    assert money(idle_bidder) == (0, 0)
+
+
+def test_a_service_through_changes_a_roll_and_a_kill(url, pacer_command):
+    """The exchange keeps its own books, and sends each bill to any worker until one takes it."""
+    draw, owed, unsent, closed = random.Random(0), Counter(), [], []
+    start = partial(running_bidder, "--store", url, "--lease-seconds", 3, BIDDER_SECRET="s" * 16)
+
+    def apply(**columns):
+        replay.apply(url, {"max_multiplier": [0] * len(columns["campaign"]), **columns})
+
+    def trade(servers, until):
+        for _ in range(3000):
+            reply = draw.choice(servers).send("POST", "/bid", json.dumps(auction()))
+            if reply.status == 200:
+                (bid,) = json.loads(reply.body)["seatbid"][0]["bid"]
+                owed[bid["cid"]] += (price := round(bid["price"] * draw.uniform(0.5, 1), 3)) / 1000
+                unsent.append((bid["burl"], price))
+            else:
+                time.sleep(0.005)
+            while len(unsent) > 5 * (reply.status == 200):
+                bill = unsent.pop(0)
+                assert {draw.choice(servers).notify(*bill) for _ in range(draw.randint(1, 2))} == {204}
+            if until():
+                return
+        raise AssertionError(f"It never came true: {owed}")
+
+    apply(campaign=["a", "b"], daily_budget=[0.2, 0.1], hold_seconds=[2, 2])
+    with ExitStack() as stack:
+        servers = [stack.enter_context(start()) for _ in range(2)]
+        trade(servers, lambda: owed["a"] > 0.05)
+        apply(
+            campaign=["a", "b", "c"],
+            daily_budget=[0.2, 0.3, 0.3],
+            hold_seconds=[2] * 3,
+            state=["retired", "", ""],
+        )
+        trade(servers, lambda: owed["b"] > 0.12)
+        for end in ("terminate", "kill"):
+            closed.append(servers.pop(0))
+            getattr(closed[-1].process, end)()
+            closed[-1].process.wait()
+            servers.append(stack.enter_context(start()))
+            trade(servers, lambda mark=owed["b"] + owed["c"]: owed["b"] + owed["c"] > mark + 0.05)
+        trade(servers, lambda: min(owed["b"], owed["c"]) > 0.3 - 0.002)
+        assert {servers[0].notify(*bill) for bill in unsent} <= {204}
+    books = {
+        row["campaign"]: row for row in json.loads(pacer_command("status", url, "--json")[1])["campaigns"]
+    }
+    assert {name: row["spent"] for name, row in books.items()} == pytest.approx(owed, abs=1e-7)
+    assert (books["a"]["state"], max(row["overspend"] for row in books.values())) == (
+        "retired",
+        pytest.approx(0, abs=0.02),
+    )

@@ -7,6 +7,7 @@ from urllib.parse import urlsplit
 import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
+from structlog.testing import capture_logs
 
 from pacer import AmountError
 from pacer.openrtb import (
@@ -15,6 +16,7 @@ from pacer.openrtb import (
     NoticeSigner,
     OpenRtbError,
     bid_response,
+    deal_floor,
     from_cpm,
     make_bid,
     open_floor,
@@ -22,6 +24,7 @@ from pacer.openrtb import (
     parse_request,
     to_cpm,
 )
+from tests.support.redis_server import eventually
 
 SECRET = b"sixteen bytes or more"
 KINDS = ["nurl", "burl", "lurl"]
@@ -249,3 +252,62 @@ def test_weak_signer_settings_are_refused():
             NoticeSigner(SECRET, scope="run", max_bill_ratio=ratio)
     with pytest.raises(AmountError, match="price"):
         SIGNER.urls("http://127.0.0.1", "c", 7, 0.0)
+
+
+VIDEO = {"maxduration": 30, "durfloors": [{"maxdur": 15, "bidfloor": 5}, {"mindur": 16, "bidfloor": 7.5}]}
+
+
+@pytest.mark.parametrize(
+    ("imp", "duration", "cpm"),
+    [
+        ({"video": VIDEO}, 15, 5),
+        ({"video": VIDEO}, 30, 7.5),
+        ({"video": VIDEO, "bidfloor": 6}, 10, 6),
+        ({"video": VIDEO}, None, 7.5),
+        ({"video": VIDEO, "banner": {}, "bidfloor": 1}, None, 1),
+        ({"audio": {"mincpmpersec": 0.1}}, 20, 2),
+        ({"video": {"mincpmpersec": 0.1, "rqddurs": [15, 30]}}, None, 3),
+        ({"video": {"mincpmpersec": 0.1}}, None, None),
+    ],
+)
+def test_floors_by_duration(imp, duration, cpm):
+    request = parse_request(json.dumps({"id": "r", "imp": [{"id": "1", **imp}]}))
+    floor = open_floor(request, request.imp[0], duration=duration)
+    assert (floor and to_cpm(floor)) == cpm
+
+
+def test_a_deal_has_its_own_floor_and_currency_and_a_test_gets_no_bid():
+    deals = [{"id": "a", "bidfloor": 2.5, "at": 1}, {"id": "b", "bidfloorcur": "EUR", "mincpmpersec": 0.2}]
+    imp = {"id": "1", "bidfloor": 9, "exp": "300", "video": {}, "pmp": {"private_auction": 1, "deals": deals}}
+    request = parse_request(json.dumps({"id": "r", "cur": ["USD"], "imp": [imp]}))
+    (impression,), options = request.imp, {"duration": 10, "rates": {"EUR": 1.5}}
+    assert [deal_floor(request, impression, deal, **options) for deal in impression.deals] == [0.0025, 0.003]
+    assert (request.at, impression.deals[0].at, impression.exp) == (2, 1, 300)
+    trial = parse_request(json.dumps({"id": "r", "test": 1, "imp": [imp | {"pmp": {"deals": deals}}]}))
+    assert open_floor(trial, trial.imp[0]) is deal_floor(trial, trial.imp[0], trial.imp[0].deals[0]) is None
+
+
+@pytest.mark.parametrize("billed_on", ["burl", "nurl", "tracker"])
+def test_only_the_chosen_notice_bills_and_its_price_can_be_encrypted(billed_on):
+    signer = NoticeSigner(
+        bytes(16),
+        scope="",
+        billed_on=billed_on,
+        price_macro="%%PRICE%%",
+        decode_price=lambda text: int(text[::-1], 16) / 1e6,
+    )
+    urls = signer.urls("https://b.example", "c", 7, 0.004) | {
+        "tracker": signer.tracker("https://b.example", "c", 7, 0.004)
+    }
+
+    def called(kind, price):
+        return signer.verify(kind, urls[kind].partition("?")[2].replace("%%PRICE%%", price)).spend
+
+    assert {kind: called(kind, f"{2_100_000:x}"[::-1]) for kind in urls} == dict.fromkeys(urls) | {
+        billed_on: 0.0021
+    }
+    with capture_logs() as events:
+        with pytest.raises(OpenRtbError, match="cannot be decoded"):
+            called(billed_on, "zz")
+        assert (called(billed_on, ""), called(billed_on, "AUDIT"), signer.unreadable_bills) == (None, None, 2)
+        eventually(lambda: "unreadable_bill" in [event["event"] for event in events])

@@ -9,6 +9,7 @@ import time
 from contextlib import suppress
 
 import pytest
+import redis
 
 
 def free_port():
@@ -37,11 +38,26 @@ class RedisServer:
     def url(self, port=None, scheme="redis"):
         return f"{scheme}://:s3cret%2Fword@127.0.0.1:{port or self.port}/0"
 
+    def client(self):
+        return redis.Redis("127.0.0.1", self.port, password=self.PASSWORD, decode_responses=True, protocol=2)
+
     def start(self):
         log = self.folder / "log"
         log.write_text("")
         settings = ["--bind", "127.0.0.1", "--port", self.port, "--requirepass", self.PASSWORD, "--save", ""]
-        settings += ["--appendonly", "yes", "--appendfsync", "always", "--logfile", log, *self.options]
+        settings += [
+            "--masterauth",
+            self.PASSWORD,
+            "--repl-diskless-sync-delay",
+            0,
+            "--appendonly",
+            "yes",
+            "--appendfsync",
+            "always",
+            "--logfile",
+            log,
+            *self.options,
+        ]
         self.process = subprocess.Popen(
             ["redis-server", *map(str, settings)], cwd=self.folder, env={"PATH": os.environ["PATH"]}
         )

@@ -5,12 +5,13 @@ from contextlib import suppress
 from unittest.mock import patch
 
 from pacer import SharedAgent, UsageError
+from pacer.shared.catalogue import CATALOGUE
 from pacer.shared.stores.protocol import REVISION
 from pacer.shared.syncer import Syncer
 
 
 class MemoryStore:
-    """One campaign's fields."""
+    """One campaign's fields. Its catalogue is not kept."""
 
     def __init__(self):
         self.stored = {}
@@ -22,7 +23,9 @@ class MemoryStore:
         }
 
     def write(self, writes):
-        for _, revision, puts, deletes in writes:
+        for campaign, revision, puts, deletes in writes:
+            if campaign == CATALOGUE:
+                continue
             assert self.stored.get(REVISION) == revision
             self.stored = {
                 field: content for field, content in (self.stored | puts).items() if field not in deletes
@@ -44,16 +47,24 @@ class Workers:
     """Each auction and each bill goes to a worker drawn anew. As their threads would, they report every
     `sync_seconds`, in turn, and when they ask to."""
 
+    durable = False
+
     def __init__(self, sync_seconds, count=4, **terms):
+        self.store, self.terms = MemoryStore(), terms | {"background": False, "sync_seconds": sync_seconds}
+        self.all = [self.start() for _ in range(count)]
+        self.draw, self.gap, self.due, self.turn = random.Random(0), sync_seconds / count, 0.0, 0
+
+    def start(self):
         with (
-            patch("pacer.shared.syncer.open_store", return_value=MemoryStore()),
+            patch("pacer.shared.syncer.open_store", return_value=self.store),
             patch("pacer.shared.agent.Syncer", NotedWakes),
         ):
-            self.all = [
-                SharedAgent("", "c", background=False, sync_seconds=sync_seconds, **terms)
-                for _ in range(count)
-            ]
-        self.draw, self.gap, self.due, self.turn = random.Random(0), sync_seconds / count, 0.0, 0
+            return SharedAgent("", "c", **self.terms)
+
+    def replace(self, index):
+        """As if that worker were killed, and another started."""
+        self.all[index]._syncer.abandon()
+        self.all[index] = self.start()
 
     def report(self, now):
         if now >= self.due:
@@ -70,7 +81,7 @@ class Workers:
 
     def settle(self, hold_id, spend, now):
         self.report(now)
-        return self.draw.choice(self.all).settle(hold_id, spend, now=now, durable=False)
+        return self.draw.choice(self.all).settle(hold_id, spend, now=now, durable=self.durable)
 
     def __getattr__(self, name):
         return getattr(self.all[0], name)

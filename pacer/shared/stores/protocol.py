@@ -6,6 +6,8 @@ No store does arithmetic. Every rule about money is in `pacer.shared`, once, in 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Protocol
 
+from pacer.errors import StoreError
+
 REVISION = "revision"
 """A field that gets a new random value in every write."""
 
@@ -33,3 +35,26 @@ class Store(Protocol):
 
     def close(self) -> None:
         """Drop the connection. The next call makes a new one."""
+
+
+class NoStoreError(StoreError):
+    """There is no such store, and it was not to be created."""
+
+
+class EmptyStore(Store):
+    """Stands for one in a dry run."""
+
+    def read(self, wanted: Mapping[str, Sequence[str]]) -> dict[str, dict[str, bytes]]:
+        return {campaign: {} for campaign in wanted}
+
+    def write(self, writes: Sequence[Write]) -> list[bool]:
+        raise NoStoreError("There is no store to write to.")
+
+    def campaigns(self) -> list[str]:
+        return []
+
+    def fields(self, campaign: str, prefix: str) -> list[str]:
+        return []
+
+    def close(self) -> None:
+        return

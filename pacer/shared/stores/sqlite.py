@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from pacer.errors import StoreError
-from pacer.shared.stores.protocol import REVISION, Write
+from pacer.shared.stores.protocol import REVISION, NoStoreError, Write
 
 _SCHEMA = """
 CREATE TABLE IF NOT EXISTS pacer_fields (
@@ -22,7 +22,7 @@ def connect(url: str, timeout_seconds: float, create: bool) -> "SqliteStore":
         raise StoreError("A SQLite URL names a file: sqlite:///relative.db or sqlite:////absolute/path.db.")
     path = Path(name).absolute()
     if not create and not path.exists():
-        raise StoreError(f"There is no store at {path}.")
+        raise NoStoreError(f"There is no store at {path}.")
     return SqliteStore(path, timeout_seconds)
 
 
@@ -39,31 +39,31 @@ class SqliteStore:
         ):
             self.close()
         if self._connection is None:
-            self._connection = sqlite3.connect(
-                self._path, self._timeout_seconds, isolation_level=None, check_same_thread=False
-            )
-            self._set_up(self._connection)
+            self._connection = sqlite3.connect(self._path, 0, isolation_level=None, check_same_thread=False)
+            for statement in ("PRAGMA journal_mode = WAL", "PRAGMA synchronous = FULL", _SCHEMA):
+                self._when_free(self._connection, statement)
             self._file_id = self._path.stat().st_ino
         return self._connection
 
-    def _set_up(self, connection: sqlite3.Connection) -> None:
-        deadline = time.monotonic() + self._timeout_seconds
-        while True:  # changing the journal does not wait for a busy file, as other statements do
+    def _when_free(self, connection: sqlite3.Connection, statement: str) -> None:
+        """SQLite's own wait is in C, where it would stall every other greenlet of a gevent server."""
+        deadline, pause = time.monotonic() + self._timeout_seconds, 0.0005
+        while True:
             try:
-                connection.execute("PRAGMA journal_mode = WAL")
-                break
+                connection.execute(statement).fetchall()
+                return
             except sqlite3.OperationalError as error:
                 if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
                     raise
-                time.sleep(0.01)
-        connection.execute("PRAGMA synchronous = FULL")
-        connection.execute(_SCHEMA)
+            time.sleep(pause := min(1.5 * pause, 0.01))
 
     @contextmanager
     def _transaction(self, kind: str = "DEFERRED") -> Iterator[sqlite3.Connection]:
         try:
             with self._connect() as connection:
-                connection.execute(f"BEGIN {kind}")
+                self._when_free(connection, f"BEGIN {kind}")
+                if kind == "DEFERRED":  # which takes its lock only at the first read
+                    self._when_free(connection, "SELECT 1 FROM pacer_fields LIMIT 1")
                 yield connection
         except (sqlite3.Error, OSError) as error:
             self.close()

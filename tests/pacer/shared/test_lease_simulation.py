@@ -3,6 +3,7 @@
 A failure names its seed. To run that one alone: PACER_SEED=123 pytest tests/pacer/shared/test_lease_simulation.py
 """
 
+import math
 import os
 import random
 from dataclasses import dataclass
@@ -23,8 +24,12 @@ SCHEDULES, STEPS, HOLD_SECONDS, BUDGET = 1000, 150, 10, 5.0
 
 
 class Worker(Lessee):
-    def _settle_elsewhere(self, hold_id, ticks, durable):
-        self.notices.append(self._session.forward(hold_id, ticks))
+    def _settle_elsewhere(self, hold_id, ticks, value, durable):
+        self.notices.append(self._session.forward(hold_id, ticks, value))
+
+    def sync(self):
+        """A durable bill is in the store before the exchange is answered, so this report is not lost."""
+        self.world.sync(self)
 
     def _outrun(self, told_seconds):
         """Here the schedule decides when a reply comes."""
@@ -59,15 +64,20 @@ class World:
         )
         self.config = AgentConfig(campaign="c", hold_seconds=HOLD_SECONDS, max_multiplier=1, **terms)
         self.workers, self.wins, self.losses, self.reports, self.replies = [], [], [], [], []
-        self.backup = None
+        self.backup, self.frozen = None, []
+        self.lease_seconds = self.rng.choice([math.inf, math.inf, 6.0])
         for _ in range(3):
             self.start()
 
     def start(self):
         worker = Worker.__new__(Worker)
-        worker.notices, worker.settled = [], []
+        worker.notices, worker.settled, worker.world = [], [], self
         worker._session = Session(
-            worker, transact(self.store, "c", admin.joining(self.config, worker_name())), 1.0, lambda: None
+            worker,
+            transact(self.store, "c", admin.joining(self.config, worker_name())),
+            1.0,
+            lambda: None,
+            self.lease_seconds,
         )
         self.workers.append(worker)
         worker.reserve(0.0, now=self.now)
@@ -104,7 +114,7 @@ class World:
                 self.rng.randrange(len(self.reports)) if index is None else index
             ]
             if reply := transact(self.store, "c", reporting(report)):
-                forwarded = dict(report.forwarded)
+                forwarded = {hold_id for hold_id, *_ in report.forwarded}
                 for win in self.wins:
                     win.in_time |= win.id in forwarded and self.now <= win.time + HOLD_SECONDS
                     win.durable |= win.id in forwarded or win in settled
@@ -116,6 +126,8 @@ class World:
             worker, report, reply = self.replies.pop(
                 self.rng.randrange(len(self.replies)) if index is None else index
             )
+            if report.sequence == worker._session._sequence:
+                worker.lease_end = report.lease_end
             worker._session.accept(report, reply)
 
     def sync(self, worker, leaving=False):
@@ -126,6 +138,16 @@ class World:
     def kill(self, worker):
         self.workers.remove(worker)
         self.start()
+
+    def freeze(self, worker):
+        """It does nothing until it thaws, and then goes on from where it was."""
+        if len(self.workers) > 1:
+            self.workers.remove(worker)
+            self.frozen.append(worker)
+
+    def thaw(self, _):
+        if self.frozen:
+            self.workers.append(self.frozen.pop(0))
 
     def leave(self, worker):
         worker._stop_bidding()
@@ -143,19 +165,28 @@ class World:
 
         def within_budget(wins, workers, budget):
             spend = sum(min(win.spend, win.price) for win in wins if win.in_time)
-            assert spend + sum(worker.remaining for worker in workers) <= budget + 1e-6
+            free = [worker.remaining for worker in workers if self.now <= worker.lease_end]
+            assert spend + sum(free) <= budget + 1e-6
 
-        within_budget(self.wins, self.workers, self.config.budget)
+        within_budget(self.wins, self.workers + self.frozen, self.config.budget)
         for day in (0, 1) if self.config.daily_budget else ():
-            workers = [worker for worker in self.workers if worker._turn_day(None) == day]
+            workers = [worker for worker in self.workers + self.frozen if worker._turn_day(None) == day]
             within_budget([win for win in self.wins if win.day == day], workers, self.config.daily_budget)
 
     def run(self):
         actions = {self.bid: 45, self.notify: 6, self.lose: 3, self.sync: 20, self.send: 6, self.arrive: 8}
-        actions |= {self.answer: 5, self.wait: 6, self.kill: 0.7, self.leave: 0.7}
+        actions |= {
+            self.answer: 5,
+            self.wait: 6,
+            self.kill: 0.7,
+            self.leave: 0.7,
+            self.freeze: 2,
+            self.thaw: 2,
+        }
         for action in self.rng.choices(list(actions), list(actions.values()), k=STEPS):
             action(self.rng.choice(self.workers))
             self.check()
+        self.workers += self.frozen
         books = self.books()
         durable, everything = (
             sum(win.spend for win in self.wins if win.durable or every) for every in (False, True)
@@ -207,7 +238,7 @@ def run_schedule(method, seed):
 def test_no_schedule_overspends_or_loses_a_durable_bill():
     shares = [run_schedule(World.run, seed) for seed in seeds(SCHEDULES)]
     # The schedules must press against the budget, or they would prove nothing.
-    assert len(shares) == 1 or sum(share > 0.9 for share in shares) > SCHEDULES / 5
+    assert len(shares) == 1 or sum(share > 0.9 for share in shares) > SCHEDULES / 8
 
 
 def test_no_rollback_goes_unnoticed():

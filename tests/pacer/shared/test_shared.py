@@ -25,7 +25,7 @@ from pacer import (
     UsageError,
 )
 from pacer.metrics import Monitor
-from pacer.shared import admin
+from pacer.shared import oversight
 from pacer.shared.migrations import VERSION
 from pacer.shared.stores import open_store
 from pacer.shared.stores.protocol import REVISION, Write
@@ -39,7 +39,7 @@ TERMS = {"budget": 1000.0, "flight": flight_of(48), "max_multiplier": 0}
 
 def summary(url, campaign="c"):
     with closing(open_store(url)) as store:
-        return admin.summary(store, campaign)
+        return oversight.summary(store, campaign)
 
 
 def sync(*workers):

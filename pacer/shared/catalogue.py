@@ -1,0 +1,57 @@
+"""A store's list of recent changes, so that a follower need not look at the campaigns that have not changed.
+
+It is kept like a campaign, under a name that no campaign can have.
+
+    count       how many changes there have been
+    change:N    JSON: the campaigns that change N made or touched
+
+A change and its entry are two writes. So an entry is written both before and after, and a follower looks again
+at a campaign that was not there yet. Then it misses nothing, even if the writer dies between them.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from pacer.shared.records import Operation, Record, transact
+from pacer.shared.stores.protocol import Store
+
+CATALOGUE = "\x01catalogue"
+_KEPT = 1000  # a follower that is further behind reads the whole store
+
+
+def campaigns_in(store: Store) -> list[str]:
+    """Deleted ones included."""
+    return sorted(name for name in store.campaigns() if name != CATALOGUE)
+
+
+def announce(store: Store, campaigns: Sequence[str]) -> None:
+    def add(record: Record) -> None:
+        count = (record.get_json("count") or 0) + 1
+        record.put_json("count", count)
+        record.put_json(f"change:{count}", list(campaigns))
+        record.put(f"change:{count - _KEPT}", None)
+
+    if campaigns:
+        transact(store, CATALOGUE, Operation(add, ["count"]))
+
+
+@contextmanager
+def announcing(store: Store, campaigns: Sequence[str]) -> Iterator[None]:
+    announce(store, campaigns)
+    yield
+    announce(store, campaigns)
+
+
+def changed_since(store: Store, seen: int | None) -> tuple[int, set[str] | None]:
+    """The count of changes, and the campaigns of those after the `seen`th; None if those are not known."""
+
+    def read(record: Record) -> tuple[int, set[str] | None]:
+        count = record.get_json("count") or 0
+        if seen is None or not 0 <= count - seen <= _KEPT:
+            return count, None
+        return count, {
+            name for number in range(seen, count) for name in record.get_json(f"change:{number + 1}")
+        }
+
+    found: tuple[int, set[str] | None] = transact(store, CATALOGUE, Operation(read, ["count"]))
+    return found
