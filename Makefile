@@ -10,7 +10,7 @@ demo: $(VENV)/.replay
 	$(BIN)/pacer demo --report demo.html
 
 test: $(VENV)/.dev
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses auto
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -1,9 +1,12 @@
 """The cost of the live calls."""
 
+import time
+from datetime import UTC, datetime, timedelta
+
 import numpy as np
 import pytest
 
-from pacer import Agent
+from pacer import Agent, Flight, Recorder
 from replay.studies.speed import measure_latency
 from tests.support.markets import T0, flight_of
 from tests.support.reference import RULES
@@ -77,3 +80,26 @@ def test_reserve_and_settle(ratio, auctions, order):
 def test_percentiles(note):
     for latency in measure_latency():
         note(f"{latency.call}: p50 {latency.p50:,.0f}, p99 {latency.p99:,.0f}, p99.9 {latency.p99_9:,.0f} ns")
+
+
+def reserve_each(agent, auctions):
+    for value, _ in auctions:
+        agent.reserve(value)
+
+
+def test_recording(ratio, note, auctions, tmp_path):
+    """The ring is small enough to have gone round in the warm-up, as it has in any running service."""
+    flight = Flight(datetime.now(UTC), datetime.now(UTC) + timedelta(days=1))
+    plain, recorded = (Agent(1e8, flight=flight, hold_seconds=0.02, max_multiplier=0) for _ in range(2))
+    with Recorder(recorded, tmp_path, wait_seconds=0.02, max_rows=2**18, keep_files=1) as recorder:
+        writing = []
+
+        def prepare():
+            started = time.process_time()
+            time.sleep(0.03)
+            recorder.flush()
+            writing.append(time.process_time() - started)
+            return recorded, auctions
+
+        ratio(reserve_each, lambda: reserve_each(plain, auctions), target=1.5, prepare=prepare, per=CALLS)
+    note(f"the writer takes {np.median(writing) / CALLS * 1e9:,.0f} ns a row, and dropped {recorder.dropped}")

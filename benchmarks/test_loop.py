@@ -14,11 +14,11 @@ from replay.engine._horizon import Engine
 from replay.engine._lanes import vector_paths
 from replay.engine.simulation import simulate
 from replay.logs.campaigns import read_campaigns
-from replay.preparation import prepare
+from replay.preparation import Funding, prepare
 
 
 def setup_of(market, kind="second-price", **settings):
-    return prepare(market.log, Auction.parse(kind), read_campaigns(market.campaigns), None, None, settings, 0)
+    return prepare(market.log, Auction.parse(kind), read_campaigns(market.campaigns), Funding(), settings, 0)
 
 
 def two_sums(log):

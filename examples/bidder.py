@@ -12,7 +12,7 @@ import uvicorn
 from pydantic import BaseModel, Field, SecretBytes, SecretStr, ValidationError
 from starlette.applications import Starlette
 
-from pacer import Fleet, Flight, SharedFleet, StoreError, openrtb
+from pacer import Fleet, Flight, Recorder, SharedFleet, StoreError, openrtb
 from pacer.service import Offer, bidder_app
 
 
@@ -22,6 +22,7 @@ class Settings(BaseModel, allow_inf_nan=False, hide_input_in_errors=True):
     currency: Annotated[str, Field(pattern=r"^[A-Z]{3}$")] = "USD"
     store: Annotated[SecretStr | None, Field(description="sqlite:///file or redis://")] = None
     lease_seconds: Annotated[float, Field(ge=3, description="after which a dead worker's lease lapses")] = 30
+    record: Annotated[Path | None, Field(description="a folder for a log of the auctions")] = None
     secret: Annotated[SecretBytes, Field(min_length=16)]
 
 
@@ -45,6 +46,7 @@ def open_fleet(settings: Settings) -> Fleet:
 def create_app() -> Starlette:
     settings = read_settings()
     fleet = open_fleet(settings)
+    recorder = None if settings.record is None else Recorder(fleet, settings.record)
     # Without a store, hold ids start again at each run, so an earlier run's notices must not verify.
     scope = "" if settings.store else secrets.token_hex()
     signer = openrtb.NoticeSigner(settings.secret.get_secret_value(), scope=scope)
@@ -53,7 +55,7 @@ def create_app() -> Starlette:
         """Your targeting and your model go here."""
         return [Offer(campaign, settings.value) for campaign in fleet]
 
-    return bidder_app(fleet, signer, offers, currency=settings.currency)
+    return bidder_app(fleet, signer, offers, currency=settings.currency, recorder=recorder)
 
 
 def main() -> None:

@@ -11,6 +11,7 @@ from pacer.status import Settlement, Status
 
 if TYPE_CHECKING:
     from pacer.fleet import Fleet
+    from pacer.recorder import Recorder
     from pacer.shared import SharedAgent, SharedFleet
 
 __version__ = "0.1.0"
@@ -23,6 +24,7 @@ __all__ = [
     "Flight",
     "Hold",
     "PacerError",
+    "Recorder",
     "Settlement",
     "SharedAgent",
     "SharedFleet",
@@ -34,7 +36,12 @@ __all__ = [
 ]
 
 # Loaded on first use, so that a program with one agent does not wait for numpy.
-_LAZY = {"Fleet": "pacer.fleet", "SharedAgent": "pacer.shared", "SharedFleet": "pacer.shared"}
+_LAZY = {
+    "Fleet": "pacer.fleet",
+    "Recorder": "pacer.recorder",
+    "SharedAgent": "pacer.shared",
+    "SharedFleet": "pacer.shared",
+}
 
 if not TYPE_CHECKING:
 

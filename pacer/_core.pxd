@@ -1,8 +1,9 @@
 from libc.math cimport INFINITY
 from libc.stdint cimport int64_t, uint32_t
 
-from pacer._kernel.account cimport count_auctions
+from pacer._kernel.account cimport REPEATED, Settled, count_auctions, release, settle
 from pacer._kernel.campaign cimport Account
+from pacer._kernel.tape cimport LOST, Track, note_outcome
 
 
 # An agent's price until `good_until`, kept in a fleet's own array so that pricing need not visit the agent.
@@ -26,7 +27,9 @@ cdef class Agent:
     cdef double open_value
     cdef int64_t alerted
     cdef Quote* quote
+    cdef Track* track  # while it is recorded
     cdef Account account
+    cdef object following  # which owns the track
     cdef object schedule
     cdef dict common  # the settings other than the next three; agents that agree on them share it
     cdef object campaign
@@ -57,3 +60,16 @@ cdef inline void catch_up(Agent agent) noexcept:
         if quote.shading < INFINITY:
             count_auctions(&agent.account, quote.auctions, quote.ceiling > 0.0)
         quote.auctions, quote.good_until = 0, -INFINITY
+
+
+cdef inline Settled settle_hold(Agent agent, int64_t id, double spend, double value, double now) noexcept:
+    cdef Settled settled = settle(&agent.account, id, spend, value, now)
+    if agent.track != NULL and settled != REPEATED:
+        note_outcome(agent.track, id, spend if spend > 0.0 or value > 0.0 else <double>LOST)
+    return settled
+
+
+cdef inline bint release_hold(Agent agent, int64_t id) noexcept:
+    if agent.track != NULL:
+        note_outcome(agent.track, id, LOST)
+    return release(&agent.account, id)

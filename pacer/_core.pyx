@@ -4,13 +4,14 @@ cimport cython
 from libc.float cimport DBL_MAX
 from libc.math cimport INFINITY, NAN, isfinite, isnan
 
-from pacer._kernel.account cimport auction_time, bill, clear_unbilled, offer, open_hold, pass_time, release, settle
+from pacer._kernel.account cimport auction_time, bill, clear_unbilled, offer, open_hold, pass_time
 from pacer._kernel.campaign cimport (
     CHOKED, UNBILLED, close_account, counted_steady, held_money, spendable, timed_steady,
 )
 from pacer._kernel.holds cimport make_room
 from pacer._kernel.ledger cimport can_book, from_ticks, to_ticks
 from pacer._kernel.rules cimport OFTRL, OMD, Learner, learn, note_win, step
+from pacer._kernel.tape cimport LOST, OPEN, Row, add_row, begin_auction, note_bid, row_at, waiting_row
 from pacer._kernel.terms cimport catch_up_days, refund, refundable
 from pacer._setup cimport amend, open_account
 from pacer._state cimport export_state, import_state
@@ -149,7 +150,10 @@ cdef inline double place(Agent agent, str name, double value, object now) except
     if agent.open_bid > 0.0:
         raise unobserved(agent)
     # Reading the clock costs more than a bid, so an agent on a horizon does it only while it has holds to expire.
-    if now is not None or account.timed or account.leased or account.holds.oldest != account.holds.next_id:
+    if (
+        now is not None or account.timed or account.leased or account.holds.oldest != account.holds.next_id
+        or agent.track != NULL
+    ):
         return place_at(agent, value, now)
     return start_bid(agent, value, 0.0, 0.0)
 
@@ -158,6 +162,11 @@ cdef double place_at(Agent agent, double value, object now) except -1.0:
     cdef double asked = read_clock(now)
     catch_up(agent)
     cdef double price = start_bid(agent, value, asked, auction_time(&agent.account, asked))
+    cdef Track* track = agent.track
+    if track != NULL:
+        track.open_row = add_row(track, value) if begin_auction(track.tape, 1, asked, now is not None) else -1
+        if track.open_row >= 0 and price > 0.0:
+            row_at(track.tape, track.open_row).bid, row_at(track.tape, track.open_row).price = price, OPEN
     if agent.account.leased:
         agent.offered(value, now is not None)
     return price
@@ -228,6 +237,8 @@ cdef class Agent:
             NAN if amount is None else amount for amount in (settings.pop("budget"), settings.pop("daily_budget"))
         ]
         self.common = shared_settings(tuple(settings.items()))
+        if self.track != NULL:
+            self.track.tape.hold_seconds = max(self.track.tape.hold_seconds, self.account.hold_seconds)
         return 0
 
     @classmethod
@@ -262,6 +273,9 @@ cdef class Agent:
             raise UsageError("observe() has no bid to go with. Call bid() first, then observe() once.")
         if spend > 0.0 and self.closed:
             raise closed_error()
+        cdef Row* row = NULL if self.track == NULL else waiting_row(self.track, self.track.open_row)
+        if row != NULL:
+            row.price = spend if spend > 0.0 or won > 0.0 else <double>LOST
         finish_bid(self, spend, won, NULL if prediction is None else &predicted)
 
     def reserve(self, double value, now=None, *, double floor=0.0):
@@ -278,6 +292,8 @@ cdef class Agent:
         cdef double time = auction_time(&self.account, asked)
         cdef double price = offer(&self.account, value, asked, time)
         cdef Hold hold = self.hold_at(price, value, time) if price > 0.0 and price >= floor else None
+        if self.track != NULL and begin_auction(self.track.tape, 1, asked, now is not None):
+            note_bid(self.track, add_row(self.track, value), price, floor, 0 if hold is None else hold.id)
         if self.account.leased:
             self.offered(value, now is not None)
         return hold
@@ -316,7 +332,7 @@ cdef class Agent:
         if not can_book(&self.account.pacer.ledger, spend):
             raise bad_amount("spend", spend)
         catch_up(self)
-        return SETTLEMENTS[<int>settle(&self.account, id, spend, won, pass_time(&self.account, asked))]
+        return SETTLEMENTS[<int>settle_hold(self, id, spend, won, pass_time(&self.account, asked))]
 
     def release(self, hold_id, now=None):
         """Free the money of a bid that is known to have lost. False if the hold was no longer open."""
@@ -324,7 +340,7 @@ cdef class Agent:
         cdef int64_t id = issued(self, hold_id)
         catch_up(self)
         pass_time(&self.account, asked)
-        return release(&self.account, id)
+        return release_hold(self, id)
 
     def set_budget(self, budget=None, *, daily_budget=None, daily_cap=None, now=None):
         """Change any of the budgets. What is left is spread over the rest, and the same terms again change nothing.

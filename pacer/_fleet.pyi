@@ -1,9 +1,12 @@
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from pacer._core import Agent, Hold
 
 class Roster:
+    _reel: Any
     def reserve(
         self, handle: int, value: float, now: float | None = None, *, floor: float = 0.0
     ) -> Hold | None: ...

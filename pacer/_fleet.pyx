@@ -10,11 +10,12 @@ from libc.math cimport INFINITY
 from libc.stdint cimport int64_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 
-from pacer._core cimport Agent, Quote, bad_amount, catch_up, read_clock
+from pacer._core cimport Agent, Hold, Quote, bad_amount, catch_up, read_clock
 from pacer._kernel.account cimport JITTER_SECONDS, auction_time, in_flight, next_expiry, offer
 from pacer._kernel.campaign cimport Account, biddable, flight_end
 from pacer._kernel.hints cimport prefetch
 from pacer._kernel.rules cimport THROTTLE, lesser, paced_bid
+from pacer._kernel.tape cimport add_row, begin_auction, candidate_row, note_bid
 
 import numpy as np
 
@@ -67,13 +68,6 @@ cdef class Roster:
     A handle is a seat number in its low 32 bits, and above them how often the seat has been vacated. So a
     handle kept after its campaign has gone matches nothing, even once the seat is taken again.
     """
-
-    cdef Quote* quotes
-    cdef Py_ssize_t capacity
-    cdef list agents  # by seat; None where it is vacant
-    cdef list vacant
-    cdef double latest
-    cdef bint leasing  # some agent is shared
 
     def __cinit__(self):
         self.agents, self.vacant, self.latest = [], [], -INFINITY
@@ -156,6 +150,8 @@ cdef class Roster:
                 raise UsageError(f"There are {len(handles)} handles but {len(values)} values.")
             self.check(<int64_t*>views[0].buf, <double*>views[1].buf, views[0].len // 8)
             self.price(<int64_t*>views[0].buf, <double*>views[1].buf, <double*>views[2].buf, views[0].len // 8, asked)
+            if self.tape != NULL:
+                self.record(<int64_t*>views[0].buf, <double*>views[1].buf, len(prices), asked, now is not None)
             if self.leasing:
                 self.tell_lessees(
                     <int64_t*>views[0].buf, <double*>views[1].buf, <double*>views[2].buf, len(prices), now
@@ -219,6 +215,18 @@ cdef class Roster:
                     prices[index] = ask(PyList_GET_ITEM(<object>agents, <uint32_t>handles[index]), values[index], asked)
             start += BLOCK
 
+    cdef int record(
+        self, const int64_t* handles, const double* values, Py_ssize_t count, double asked, bint told_time
+    ) except -1:
+        cdef Py_ssize_t index
+        cdef Agent agent
+        if count and begin_auction(self.tape, count, asked, told_time):
+            for index in range(count):
+                agent = self._agent_at(handles[index])
+                if agent is not None and agent.track != NULL and agent.track.tape == self.tape:
+                    add_row(agent.track, values[index])
+        return 0
+
     cdef int tell_lessees(
         self, const int64_t* handles, const double* values, const double* prices, Py_ssize_t count, object now
     ) except -1:
@@ -251,7 +259,10 @@ cdef class Roster:
         if agent.account.timed and not in_flight(&agent.account, asked, time):
             return None
         cdef double price = paced_bid(&agent.account.pacer.learner, value, biddable(&agent.account))
-        hold = agent.hold_at(price, value, time) if price > 0.0 and price >= floor else None
+        cdef Hold hold = agent.hold_at(price, value, time) if price > 0.0 and price >= floor else None
+        cdef int64_t row = -1 if agent.track == NULL else candidate_row(agent.track, value, asked, now is not None)
+        if row >= 0:
+            note_bid(agent.track, row, price, floor, 0 if hold is None else hold.id)
         if agent.account.leased:
             agent.offered(value, now is not None)
         return hold

@@ -58,7 +58,14 @@ class Fleet(Roster, Mapping[str, Agent]):
         with self._lock:
             if campaign in self._handles:
                 raise UsageError(f"The fleet already has a campaign {campaign!r}.")
-            handle = self._handles[campaign] = self._seat(agent)
+            handle = self._seat(agent)
+            try:
+                if self._reel is not None:
+                    self._reel.follow(agent, campaign)
+            except UsageError:
+                self._vacate(handle)
+                raise
+            self._handles[campaign] = handle
         return handle
 
     def _agent_for(self, campaign: str, source: Agent | Mapping[str, Any]) -> Agent:

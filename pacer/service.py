@@ -27,6 +27,7 @@ from pacer.errors import AmountError, StoreError, UnknownHoldError, UsageError
 from pacer.fleet import Fleet
 from pacer.metrics import Monitor
 from pacer.openrtb import BidRequest, Deal, Impression, NoticeKind, NoticeSigner
+from pacer.recorder import Recorder
 from pacer.shared import SharedFleet
 from pacer.shared.books import NoCampaignError
 from pacer.status import Settlement
@@ -35,6 +36,7 @@ __all__ = ["Offer", "bidder_app"]
 
 _MAX_BODY_BYTES = 256 * 1024
 _MAX_BODY_SECONDS = 2.0
+_EAGER_CAMPAIGNS = 100  # so few take their leases at the start, and bid from the first request
 _FIXED_PRICE = 3  # a deal's `at`
 
 
@@ -60,14 +62,15 @@ def bidder_app(
     *,
     currency: str = "USD",
     base_url: str | None = None,
+    recorder: Recorder | None = None,
     registry: CollectorRegistry = REGISTRY,
 ) -> Starlette:
     """Serves /bid, the notices and /metrics. Each impression goes to the offer with the highest paced bid.
 
     `base_url` is where the exchange reaches this service; by default, the socket that the request came to.
-    A `SharedFleet` is closed when the server stops.
+    A `SharedFleet` and the `recorder` are closed when the server stops.
     """
-    bidder = _Bidder(fleet, signer, offers, currency, base_url, registry)
+    bidder = _Bidder(fleet, signer, offers, currency, base_url, recorder, registry)
     kinds: tuple[NoticeKind, ...] = ("nurl", "burl", "lurl", "tracker")
     notices = [Route(f"/{kind}", partial(bidder.notice, kind), methods=["GET", "POST"]) for kind in kinds]
     refused = [openrtb.OpenRtbError, AmountError, UnknownHoldError, StoreError, UsageError]
@@ -88,10 +91,11 @@ class _Bidder:
         offers: Offers,
         currency: str,
         base_url: str | None,
+        recorder: Recorder | None,
         registry: CollectorRegistry,
     ) -> None:
         self.fleet, self.signer, self.offers = fleet, signer, offers
-        self.currency, self.base_url = currency, base_url
+        self.currency, self.base_url, self.recorder = currency, base_url, recorder
         self.too_short: set[str] = set()
         self.monitor = Monitor(fleet, registry=registry)
         self.unreadable = Counter(
@@ -101,10 +105,17 @@ class _Bidder:
     @asynccontextmanager
     async def lifespan(self, app: Starlette) -> AsyncIterator[None]:
         with self.monitor:
+            if isinstance(self.fleet, SharedFleet) and len(self.fleet) <= _EAGER_CAMPAIGNS:
+                with suppress(StoreError, KeyError):  # then each takes its lease at its first auction
+                    handles = self.fleet.handles(self.fleet)
+                    self.fleet.prices(handles, [0.0] * len(handles))
+                    self.fleet.sync()
             yield
             if isinstance(self.fleet, SharedFleet):
                 with suppress(StoreError):  # it is logged, and the leases stay safely out of use
                     self.fleet.close()
+        if self.recorder is not None:  # a server that a signal stops runs no exit handlers
+            self.recorder.close()
         if "PROMETHEUS_MULTIPROC_DIR" in os.environ:
             mark_process_dead(os.getpid())  # type: ignore[no-untyped-call]
 

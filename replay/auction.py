@@ -11,6 +11,8 @@ AuctionKind = Literal["second-price", "first-price", "gsp"]
 
 MAX_SLOTS = 16
 DEFAULT_SLOTS = (1.0, 0.6, 0.3)
+AUCTIONNET_SLOTS = (1.0, 0.8, 0.48)
+"""The chances that its simulator shows each slot."""
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,8 @@ class Auction:
     kind: str
     slots: tuple[float, ...]
     """Click rates, best first. A slot's rate scales both the value won and the price paid."""
+    one_bidder: bool = False
+    """The campaigns are all one bidder's. Only its best bid goes out, so they do not set each other's prices."""
 
     @classmethod
     def parse(cls, kind: str, slots: Sequence[float] | None = None) -> Self:

@@ -5,6 +5,7 @@ from typing import Literal
 
 from pacer.keywords import Algorithm, CommonSettings
 from replay.engine.simulation import Bidder
+from replay.logs.estimates import UnknownPrices
 from replay.logs.keywords import ReadKeywords
 
 
@@ -30,3 +31,12 @@ class StudyKeywords(_ReplayKeywords, total=False):
     slots: Sequence[float] | None
     bidders: Mapping[str, Bidder] | None
     min_auctions: int
+    budget_scale: float
+    paper_start: float | None
+    unknown_prices: UnknownPrices
+
+
+class ClockStudyKeywords(StudyKeywords, total=False):
+    clock: bool
+    bill_delay: float | None
+    traffic: Sequence[float] | Literal["learn"] | None

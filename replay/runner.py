@@ -13,19 +13,20 @@ import polars as pl
 
 from pacer._signatures import spelled_out
 from pacer.tuned import is_config, read_settings
+from replay.answers import answer_columns, curves_of, deployment, moments
 from replay.auction import Auction, AuctionKind
 from replay.engine.simulation import Bidder, Outcome, Setup, simulate
-from replay.engine.timing import Timing
 from replay.errors import SettingsError, check_keywords
 from replay.keywords import RunKeywords
 from replay.logs import LogSource, as_log
 from replay.logs.campaigns import read_campaigns
+from replay.logs.estimates import UnknownPrices
 from replay.logs.model import Log
 from replay.logs.options import ReadOptions
 from replay.logs.sources import Source
 from replay.measures.regret import Hindsight, StepStore
 from replay.measures.welfare import Bounds, liquid_welfare, optimal_welfare
-from replay.preparation import LOGGED, check_options, needs_clock, prepare, with_bidders
+from replay.preparation import LOGGED, Funding, market_of, prepare, timing_for, with_bidders
 from replay.results import MarketResult, ReplayResult, Seconds
 
 Progress = Callable[[str, float], None]
@@ -38,11 +39,14 @@ def run(
     *,
     budget: float | None = None,
     budget_fraction: float | None = None,
+    budget_scale: float = 1.0,
     auction: AuctionKind | None = None,
     slots: Sequence[float] | None = None,
     config: str | os.PathLike[str] | None = None,
     bidders: Mapping[str, Bidder] | None = None,
     min_auctions: int = 1000,
+    paper_start: float | None = None,
+    unknown_prices: UnknownPrices = "estimate",
     clock: bool = False,
     bill_delay: float | None = None,
     traffic: Sequence[float] | Literal["learn"] | None = None,
@@ -55,6 +59,8 @@ def run(
     """Replay `log` with one agent for each campaign, and measure spend, regret and welfare.
 
     Budgets come from one of `campaigns` (a table), `budget` and `budget_fraction`, else from the log.
+    `budget_scale` multiplies them all. `paper_start` is a warm start in proportion to 1/ρ, and the median campaign's.
+    In a log with `won`, `unknown_prices` are estimated from `seed`, or with "lose" those auctions are lost.
     The auction is second price, unless the log's format implies another. Other keywords are `read_log`'s
     options, and `AgentConfig` settings for every campaign, such as `algorithm`, which a cell of the table overrides.
     `config` is a file from `pacer tune`, whose settings apply where no keyword does.
@@ -76,14 +82,14 @@ def run(
     if config is not None and not is_config(Path(config)):
         read_settings(config)  # says what is wrong with it, before a large log is read
     table = read_campaigns(campaigns, reading)
-    needs_budgets = check_options(table, budget, budget_fraction, settings)
-    clock = clock or bill_delay is not None or traffic is not None or needs_clock(table, settings)
-    timing = Timing(clock, bill_delay or 0.0, reading.timezone or "UTC", traffic, renew_every)
+    funding = Funding(budget, budget_fraction, budget_scale)
+    needs_budgets = funding.check(table, settings)
+    timing = timing_for(table, settings, reading.timezone, clock, bill_delay, traffic, renew_every)
     report("Reading", 0.0)
     log = as_log(log, reading, table, needs_budgets)
-    rules = Auction.parse(auction or getattr(log, "logged_auction", None) or "second-price", slots)
+    log, rules = market_of(log, auction, slots, unknown_prices, settings.get("seed", 0))
     read = perf_counter() - started
-    setup = prepare(log, rules, table, budget, budget_fraction, settings, min_auctions, timing, config)
+    setup = prepare(log, rules, table, funding, settings, min_auctions, timing, config, paper_start)
     if bidders:
         setup = with_bidders(setup, bidders)
     result = evaluate(setup, welfare_gap=welfare_gap, trace_points=trace_points, progress=report)
@@ -97,13 +103,15 @@ def evaluate(
     optimum: Bounds | None = None,
     trace_points: int = 200,
     progress: Progress = lambda stage, done: None,
+    with_answers: bool = True,
 ) -> ReplayResult:
-    """Replay and measure. Runs on the same auctions and budgets can share one `optimum`, which is slow to find."""
+    """Replay and measure. Runs on the same auctions and budgets can share one `optimum`, which is slow to find.
+    A study's many runs need only their totals, and do without the answers."""
     started, budgets = perf_counter(), setup.budgets
     steps = StepStore(setup.auction, budgets)
     outcome = simulate(setup, trace_points, partial(progress, "Replaying"), steps.add)
     progress("Measuring regret", 0.0)
-    best, value = steps.solve(), outcome.totals["value"]
+    best, value = steps.solve(with_answers), outcome.totals["value"]
     if optimum is None:
         advance = partial(progress, "Bounding welfare")
         optimum = optimal_welfare(setup.log, setup.auction, budgets, value, welfare_gap, advance)
@@ -118,8 +126,12 @@ def evaluate(
         outside_prices=outcome.outside_prices,
     )
     campaigns, trace = _frames(setup, outcome, best)
+    curves = settings = pl.DataFrame()
+    if with_answers:
+        campaigns = campaigns.hstack(pl.DataFrame(answer_columns(setup, outcome, best)))
+        curves, settings = curves_of(setup, best), deployment(setup, outcome)
     seconds = Seconds(0.0, outcome.seconds, perf_counter() - started - outcome.seconds)
-    return ReplayResult(campaigns, market, seconds, trace, best)
+    return ReplayResult(campaigns, market, seconds, trace, best, curves, settings)
 
 
 def _frames(setup: Setup, outcome: Outcome, best: Hindsight) -> tuple[pl.DataFrame, pl.DataFrame]:
@@ -158,4 +170,7 @@ def _frames(setup: Setup, outcome: Outcome, best: Hindsight) -> tuple[pl.DataFra
             **{name: cells.ravel() for name, cells in outcome.trace.items()},
         }
     )
+    if setup.timing.clock:
+        points = np.tile(np.arange(len(outcome.stops)), len(ids))
+        trace = trace.with_columns(time=moments(setup, outcome).gather(points))
     return campaigns, trace

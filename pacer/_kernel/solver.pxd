@@ -146,6 +146,11 @@ cdef inline double most_bid(const Account* account, double allowed) noexcept nog
     return greater(share * allowed * forecast.to_come, usual) if usual > 0.0 else INFINITY
 
 
+cdef inline double all_but_the_last(double auctions) noexcept nogil:
+    """Money left at the end is worth nothing, and the last auction may not come. If it does, λ is halved for it."""
+    return greater(auctions - 1.0, 0.25)
+
+
 cdef inline double allowance(const Account* account, double today_to_come) noexcept nogil:
     """What each auction to come may cost. It is never quite 0, so that λ stays within reach of its evidence."""
     cdef const Forecast* forecast = account.forecast
@@ -153,15 +158,17 @@ cdef inline double allowance(const Account* account, double today_to_come) noexc
     cdef double left = from_ticks(&account.today, account.pacer.ledger.budget_ticks - account.pacer.ledger.spent_ticks)
     cdef double today = from_ticks(&account.today, account.today.budget_ticks - account.today.spent_ticks)
     cdef double allowed, later_days
+    cdef double to_come = all_but_the_last(forecast.to_come)
     left -= forecast.pending + margin
+    today_to_come = all_but_the_last(today_to_come)
     if not account.daily:
-        allowed = left / forecast.to_come
+        allowed = left / to_come
     elif not account.spread:
         allowed = lesser(today - forecast.pending_in_period - margin, left) / today_to_come
     else:  # an even share, unless the caps of later days would then leave money unspent, or today's forbids it
         later_days = max(account.table.last_period - account.run.period, 0)
         later_days *= from_ticks(&account.today, account.today.budget_ticks)
-        allowed = greater(left / forecast.to_come, (left - later_days) / today_to_come)
+        allowed = greater(left / to_come, (left - later_days) / today_to_come)
         today -= forecast.pending_today + margin_for(account, forecast.pending_today)
         allowed = lesser(allowed, today / today_to_come)
     return greater(allowed, LEAST_PACE * even_spend(account) + 1e-300)

@@ -5,8 +5,8 @@ from libc.math cimport INFINITY, NAN, fabs, isnan, sqrt
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
 
-from pacer._core cimport Agent, bad_amount, catch_up, checked_value, read_clock, read_id
-from pacer._kernel.account cimport JITTER_SECONDS, bill, expire, pass_time, release, settle
+from pacer._core cimport Agent, bad_amount, catch_up, checked_value, read_clock, read_id, release_hold, settle_hold
+from pacer._kernel.account cimport JITTER_SECONDS, bill, expire, pass_time
 from pacer._kernel.calendar cimport period_start
 from pacer._kernel.campaign cimport Account, Day, close_account, refresh_account, spendable
 from pacer._kernel.forecast cimport DELAY_BINS, DelayTotals
@@ -108,7 +108,7 @@ cdef class Lessee(Agent):
         if not self.owns(id):
             return self._settle_elsewhere(id, to_ticks(&self.account.pacer.ledger, spend), won, durable)
         self.note_billed(id)
-        settled = SETTLEMENTS[<int>settle(&self.account, id, spend, won, pass_time(&self.account, asked))]
+        settled = SETTLEMENTS[<int>settle_hold(self, id, spend, won, pass_time(&self.account, asked))]
         if durable:
             self.sync()
         return settled
@@ -128,7 +128,7 @@ cdef class Lessee(Agent):
             self._release_elsewhere(id)
             return False
         pass_time(&self.account, asked)
-        return release(&self.account, id)
+        return release_hold(self, id)
 
     cdef int note_billed(self, int64_t id) except -1:
         if id >> CHUNK_SHIFT != self.last_billed:
@@ -320,13 +320,13 @@ cdef class Lessee(Agent):
             self.note_billed(id)
             before = ledger.spent_ticks
             if id < account.holds.next_id:
-                settle(account, id, from_ticks(ledger, ticks), won, account.run.clock)
+                settle_hold(self, id, from_ticks(ledger, ticks), won, account.run.clock)
             else:  # a made-up id, which the books had no way to doubt
                 bill(account, id, from_ticks(ledger, ticks), account.run.clock, 0.0)
             known += ledger.spent_ticks - before
         for id in reply.losses:
             if id < account.holds.next_id:
-                release(account, id)
+                release_hold(self, id)
         if expire_by is not None:
             # An idle worker is told no time, so it goes by what the others have told the books.
             idle = self.told_time and account.run.clock == self.accepted_time

@@ -1,7 +1,11 @@
 """The `pacer` command: parses, calls the library, prints."""
 
+import signal
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from threading import current_thread, main_thread
 from typing import Annotated
 
 import typer
@@ -50,8 +54,26 @@ def _root(
     """Budget pacing for ad auctions. Start with `pacer demo`."""
 
 
+@contextmanager
+def _exiting_on_signals() -> Iterator[None]:
+    """By an exception, so that temporary files are removed on the way out. One that is ignored stays ignored."""
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    numbers = [
+        each
+        for each in numbers
+        if current_thread() is main_thread() and signal.getsignal(each) is signal.SIG_DFL
+    ]
+    for number in numbers:
+        signal.signal(number, lambda received, _: sys.exit(128 + received))
+    try:
+        yield
+    finally:
+        for number in numbers:
+            signal.signal(number, signal.SIG_DFL)
+
+
 def main(args: list[str] | None = None) -> None:
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _exiting_on_signals():
         warnings.simplefilter("always", ReplayWarning)
         warnings.showwarning = lambda message, *_, **__: complain("warning", message)
         try:

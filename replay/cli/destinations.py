@@ -26,9 +26,19 @@ Export = Annotated[
         rich_help_panel=_PANEL,
     ),
 ]
+SettingsTable = Annotated[
+    Path | None,
+    Option(
+        metavar="FILE.csv",
+        help="Each campaign's settings and warm start, for pacer apply.",
+        rich_help_panel=_PANEL,
+    ),
+]
 
 
-def check_outputs(report: Path | None, export: Path | None, inputs: Iterable[Path | None] = ()) -> None:
+def check_outputs(
+    report: Path | None, export: Path | None, inputs: Iterable[Path | None] = (), settings: Path | None = None
+) -> None:
     """Refuse what could not be written, or would replace one of `inputs`, before any long work."""
     targets: list[Path] = []
     if report is not None:
@@ -39,6 +49,12 @@ def check_outputs(report: Path | None, export: Path | None, inputs: Iterable[Pat
         exporting.check_suffix(export)
         _check_writable(export)
         targets += [export, *(path for path in _beside(export) if exporting.may_write(export, path))]
+    if settings is not None:
+        exporting.check_suffix(settings)
+        _check_writable(settings)
+        if export is not None and (settings == export or exporting.may_write(export, settings)):
+            raise SettingsError(f"--export could write {settings} too. Give --settings another name.")
+        targets.append(settings)
     for source in filter(None, inputs):
         for target in targets:
             check_outside(source, target)
@@ -55,8 +71,13 @@ def check_outside(source: Path, target: Path) -> None:
         )
 
 
-def write_outputs(result: Any, report: Path | None, export: Path | None) -> None:
+def write_outputs(
+    result: Any, report: Path | None, export: Path | None, settings: Path | None = None
+) -> None:
     """Says where on standard error, which leaves standard output to `--json`."""
+    if settings is not None:
+        result.write_settings(settings)
+        _say(f"Wrote the settings to {settings}. To deploy them: pacer apply URL {settings}")
     if export is not None:
         _say(f"Exported {', '.join(map(str, exporting.export_result(result, export)))}")
     if report is not None:

@@ -43,6 +43,9 @@ BUDGETS = panel(
         "budget_fraction", float, "A share of each campaign's logged spend, else of its unpaced spend."
     ),
 )
+BUDGET_SCALE = Forwarded(
+    "budget_scale", float, "Multiplies every budget.", metavar="X", panel="Budgets (give one)"
+)
 AGENTS = panel(
     "Agents",
     Forwarded("config", Path, "Settings from `pacer tune`. Options override them.", metavar="FILE"),
@@ -50,13 +53,23 @@ AGENTS = panel(
     Forwarded("step_size", float, "The step ε. By default it follows budget and horizon."),
     Forwarded("step_scale", float, "A factor on the default step.", metavar="X"),
     Forwarded("max_multiplier", float, "A cap on the multiplier."),
+    Forwarded(
+        "paper_start", float, "Warm starts in proportion to 1/ρ. X is the median campaign's.", metavar="X"
+    ),
     Forwarded("min_return_on_spend", float, "Keep value ÷ spend at or above this.", metavar="X"),
     Forwarded("min_auctions", int, "A campaign in fewer auctions keeps its logged bids, if any.", 1000),
 )
 AUCTION = panel(
     "Auction",
     Forwarded("auction", str, "second-price, first-price or gsp. By default the first, or the format's own."),
-    Forwarded("slots", str, "Click rates for gsp. By default 1,0.6,0.3.", parse=_slots),
+    Forwarded("slots", str, "Click rates for gsp. By default 1,0.6,0.3, or the format's own.", parse=_slots),
+)
+UNKNOWN_PRICES = Forwarded(
+    "unknown_prices",
+    str,
+    'In a log with "won": estimate them, as by default, or lose all those auctions.',
+    metavar="estimate|lose",
+    panel="Auction",
 )
 TIME = panel(
     "Time",
@@ -98,6 +111,7 @@ WELFARE_GAP = Forwarded("welfare_gap", float, "How far apart the bounds on optim
 
 EVERY_STUDY = [
     *BUDGETS.values(),
+    BUDGET_SCALE,
     AGENTS["algorithm"]._replace(
         kind=list[str],
         help=f"Any of {', '.join(ALGORITHMS)}, with commas. By default every rule.",
@@ -105,12 +119,14 @@ EVERY_STUDY = [
     ),
     AGENTS["max_multiplier"],
     AGENTS["min_auctions"],
+    AGENTS["paper_start"],
     AUCTION["auction"]._replace(
         kind=list[str],
         help="Any of second-price, first-price and gsp, with commas. By default the first two.",
         parse=_names,
     ),
     AUCTION["slots"],
+    UNKNOWN_PRICES,
     *RUNS.values(),
 ]
 REPEATED_STUDY = [
@@ -119,6 +135,8 @@ REPEATED_STUDY = [
     Forwarded("repeats", int, "How many 95% subsamples.", 20, panel="Runs"),
     WELFARE_GAP,
 ]
+
+ON_THE_CLOCK = [option for name, option in TIME.items() if name != "renew_every"]
 
 Json = Annotated[bool, Option("--json", help="Print one JSON object instead of tables.")]
 Top = Annotated[int, Option(min=0, help="How many campaigns to list, by spend. 0 lists all.")]

@@ -1,6 +1,7 @@
 """Results go to standard output; progress, warnings and errors to standard error."""
 
 import json
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,8 +18,14 @@ _QUIET_SECONDS = 0.5
 
 
 def console() -> Console:
-    """A pipe has no width to fit, so it gets every column."""
-    return Console(width=None if sys.stdout.isatty() else 240, highlight=False, markup=False, emoji=False)
+    """A pipe has no width to fit, so it gets every column, unless COLUMNS gives one."""
+    return Console(
+        width=None if sys.stdout.isatty() or "COLUMNS" in os.environ else 240,
+        soft_wrap=not sys.stdout.isatty(),
+        highlight=False,
+        markup=False,
+        emoji=False,
+    )
 
 
 def print_json(result: Any) -> None:

@@ -10,6 +10,8 @@ from replay.cli.forwarding import Forwarded, Keywords, panel
 from replay.errors import SettingsError, quote
 from replay.logs.files import list_files
 from replay.logs.formats import FORMATS
+from replay.logs.options import ReadOptions
+from replay.logs.traffic import read_traffic
 
 Logs = Annotated[
     list[str], Argument(metavar="LOG", help="Files or folders that make one log, or - for standard input.")
@@ -57,7 +59,7 @@ READING = panel(
     Forwarded(
         "unit",
         list[str],
-        "An amount in cpm, micros, cpm-micros or cents; time in s, ms, us, ns or excel.",
+        "An amount in cpm, micros, cpm-micros, nanos, cents or plain; time in s, ms, us, ns or excel.",
         metavar="OURS=UNIT",
         parse=_units,
         keyword="units",
@@ -68,6 +70,13 @@ READING = panel(
     Forwarded("date_order", str, "For dates such as 01/02/2026.", metavar="dmy|mdy"),
     Forwarded("decimal", str, "The decimal mark, . or , for a file that leaves it open.", metavar="MARK"),
     Forwarded("encoding", str, "For text that is not Unicode, such as cp1251.", metavar="NAME"),
+    Forwarded(
+        "separator",
+        str,
+        "The sign between a text table's cells, or tab. By default it is recognised.",
+        metavar="SIGN",
+        parse=lambda sign: "\t" if sign in ("tab", "\\t") else sign,
+    ),
 ).values()
 
 
@@ -76,6 +85,13 @@ def files_of(logs: list[str] | None) -> list[Path]:
     return [
         Path(path) for path in [*(logs or ()), *(path for path, _ in list_files(logs or ()))] if path != "-"
     ]
+
+
+def with_traffic(options: Keywords, reading: Keywords) -> Keywords:
+    """With the weights in place of their file."""
+    if isinstance(path := options.get("traffic"), Path):
+        return options | {"traffic": read_traffic(path, ReadOptions(**reading))}
+    return options
 
 
 def files_among(options: Keywords) -> list[Path]:

@@ -10,13 +10,11 @@ from typer import Argument, Option
 
 from replay import ReplayResult, SettingsError, run, synthetic_market
 from replay.cli import options as opt
-from replay.cli.destinations import Export, Report, check_outputs, write_outputs
-from replay.cli.forwarding import Keywords, forwards
+from replay.cli.destinations import Export, Report, SettingsTable, check_outputs, write_outputs
+from replay.cli.forwarding import Forwarded, Keywords, forwards
 from replay.cli.output import console, print_json, progress_bar
-from replay.cli.reading import READING, Logs, files_among, files_of
-from replay.logs.options import ReadOptions
+from replay.cli.reading import READING, Logs, files_among, files_of, with_traffic
 from replay.logs.storage.writer import write_table
-from replay.logs.traffic import read_traffic
 from replay.report.terminal import print_replay
 
 
@@ -30,8 +28,11 @@ def _show(result: ReplayResult, json: bool, top: int) -> None:
 @forwards(
     options=[
         *opt.BUDGETS.values(),
+        opt.BUDGET_SCALE,
         *opt.AGENTS.values(),
         *opt.AUCTION.values(),
+        opt.UNKNOWN_PRICES,
+        Forwarded("seed", int, "For the estimated prices, and for throttle. By default 0.", panel="Auction"),
         *opt.TIME.values(),
         opt.WELFARE_GAP,
     ],
@@ -45,15 +46,14 @@ def replay(
     json: opt.Json = False,
     report: Report = None,
     export: Export = None,
+    settings: SettingsTable = None,
 ) -> None:
     """Run a log through pacing agents, and measure spend, regret and welfare."""
-    check_outputs(report, export, (*files_of(log), *files_among(options)))
+    check_outputs(report, export, (*files_of(log), *files_among(options)), settings)
     with progress_bar() as progress:
-        if isinstance(options.get("traffic"), Path):
-            options["traffic"] = read_traffic(options["traffic"], ReadOptions(**reading))
-        result = run(log, progress=progress, **options, **reading)
+        result = run(log, progress=progress, **with_traffic(options, reading), **reading)
     _show(result, json, top)
-    write_outputs(result, report, export)
+    write_outputs(result, report, export, settings)
 
 
 @forwards(size=opt.MARKET.values(), options=[opt.AGENTS["algorithm"], *opt.AUCTION.values()])

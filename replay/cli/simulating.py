@@ -1,19 +1,17 @@
 """`pacer simulate`."""
 
 from datetime import UTC, datetime, timedelta
-from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
 from pacer import Agent, Flight
+from pacer.tuned import read_settings
 from replay import SettingsError, read_log, simulate_exchange
 from replay.cli import options as opt
 from replay.cli.forwarding import Keywords, forwards
 from replay.cli.output import console, print_json
-from replay.cli.reading import READING
-from replay.logs.options import ReadOptions
-from replay.logs.traffic import read_traffic
+from replay.cli.reading import READING, with_traffic
 from replay.preparation import checked_config
 from replay.report.terminal import print_exchange
 
@@ -26,6 +24,7 @@ _A_MONDAY = datetime(2024, 1, 1, tzinfo=UTC)
         opt.TIME["hold_fraction"],
         opt.TIME["daily_cap"],
         opt.TIME["traffic"],
+        opt.AGENTS["config"],
         opt.AGENTS["algorithm"],
         opt.AGENTS["step_size"],
     ],
@@ -51,8 +50,10 @@ def simulate(
         raise SettingsError(
             "The simulated exchange runs second-price or first-price auctions, with a pacing rule."
         )
-    traffic = settings.pop("traffic", None)
-    weights = read_traffic(traffic, ReadOptions(**reading)) if isinstance(traffic, Path) else traffic
+    settings = with_traffic(settings, reading)
+    if config := settings.pop("config", None):
+        settings = read_settings(config, auction, settings.get("algorithm")) | settings
+    weights = settings.pop("traffic", None)
     flight = Flight(_A_MONDAY, _A_MONDAY + timedelta(hours=hours), weights)
     result = simulate_exchange(
         Agent.from_config(checked_config({"budget": budget, "flight": flight, **settings})),

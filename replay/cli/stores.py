@@ -1,5 +1,6 @@
 """The commands for a store: apply, status, budget, retire, delete and reclaim."""
 
+from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
 from typing import Annotated, Any
@@ -18,7 +19,8 @@ from replay.cli.output import console, print_json
 from replay.cli.reading import READING
 from replay.errors import SettingsError, printable
 from replay.preparation import first_problem
-from replay.report.terminal import amount, plain_table, share
+from replay.report.terminal import fitted_table, plain_table, share
+from replay.report.wording import amount
 
 Url = Annotated[str, Argument(envvar="PACER_STORE", help="sqlite:///file, redis://… or rediss://…")]
 Campaign = Annotated[str, Option(help="The campaign's name.")]
@@ -33,39 +35,22 @@ def _show(campaigns: list[dict[str, Any]]) -> None:
         parts = [(row["budget"], ""), (row["daily_budget"], " a day"), (row["daily_cap"], " a day at most")]
         return ", ".join(amount(size) + unit for size, unit in parts if size is not None)
 
-    rows = [
-        [
-            row["campaign"],
-            row["state"],
-            row["algorithm"],
-            budget(row),
-            (row["end"] or "")[:16].replace("T", " "),
-            amount(row["spent"]),
-            share(row["period_spent"], row["planned"]) if row["planned"] else "",
-            row["reason"] or "",
-            amount(row["leased"]),
-            f"{row['multiplier']:.3f}",
-            str(sum(worker["state"] == "live" for worker in row["workers"])),
-        ]
-        for row in campaigns
-    ]
+    shown: dict[str, Callable[[dict[str, Any]], str]] = {
+        "campaign": lambda row: row["campaign"],
+        "state": lambda row: row["state"],
+        "rule": lambda row: row["algorithm"],
+        "budget": budget,
+        "end": lambda row: (row["end"] or "")[:16].replace("T", " ").removesuffix(" 00:00"),
+        "spent": lambda row: amount(row["spent"]),
+        "of plan": lambda row: share(row["period_spent"], row["planned"]) if row["planned"] else "",
+        "why": lambda row: row["reason"] or "",
+        "leased": lambda row: amount(row["leased"]),
+        "multiplier": lambda row: f"{row['multiplier']:.3f}",
+        "workers": lambda row: str(sum(worker["state"] == "live" for worker in row["workers"])),
+    }
+    columns = {label: list(map(show, campaigns)) for label, show in shown.items()}
     console().print(
-        plain_table(
-            [
-                "campaign",
-                "state",
-                "rule",
-                "budget",
-                "end",
-                "spent",
-                "of plan",
-                "why",
-                "leased",
-                "multiplier",
-                "workers",
-            ],
-            rows,
-        )
+        fitted_table(columns, ["multiplier", "leased", "workers", "rule", "end"], console().width)
     )
     workers = [
         [
@@ -196,7 +181,9 @@ def _setting(setting: object) -> str:
     return "none" if setting is None else f"{setting:,.15g}" if isinstance(setting, float) else str(setting)
 
 
-@forwards(reading=[option for option in READING if option.name in ("timezone", "decimal", "encoding")])
+@forwards(
+    reading=[option for option in READING if option.name in ("timezone", "date_order", "decimal", "encoding")]
+)
 def apply(
     url: Annotated[str, Argument(help="sqlite:///file, redis://… or rediss://…")],
     table: Annotated[

@@ -14,10 +14,10 @@ import replay
 from pacer.tuned import is_config
 from replay import CompareResult, SettingsError, StudyResult, TuneResult
 from replay.cli import options as opt
-from replay.cli.destinations import Export, Report, check_outputs, write_outputs
+from replay.cli.destinations import Export, Report, SettingsTable, check_outputs, write_outputs
 from replay.cli.forwarding import Forwarded, Keywords, forwards
 from replay.cli.output import console, print_json, progress_bar
-from replay.cli.reading import READING, OptionalLogs, files_among, files_of
+from replay.cli.reading import READING, OptionalLogs, files_among, files_of, with_traffic
 from replay.errors import printable, quote
 from replay.report.study_tables import print_compare, print_study, print_tune
 from replay.studies.regret_rate import PASSES
@@ -67,31 +67,35 @@ def _check_out(path: Path) -> None:
         raise SettingsError(f"{path} exists, and is not a config from pacer tune. Choose another --out.")
 
 
-@forwards(options=[*opt.EVERY_STUDY, _WARM_START], reading=READING)
+@forwards(options=[*opt.EVERY_STUDY, *opt.ON_THE_CLOCK, _WARM_START], reading=READING)
 def tune(
     log: OptionalLogs = None,
     *,
     options: Keywords,
     reading: Keywords,
     out: Annotated[Path | None, Option(metavar="FILE.toml", help="Write the settings as a config.")] = None,
+    settings: SettingsTable = None,
     export: Export = None,
     json: opt.Json = False,
 ) -> None:
     """Search each rule's settings on half of the auctions, and score the best on the other half."""
-    check_outputs(None, export, [*files_of(log), *files_among(options)])
+    check_outputs(None, export, [*files_of(log), *files_among(options)], settings)
+    if settings and len(set(options.get("auction", ()))) != 1:
+        raise SettingsError("--settings is for one auction format. Name it, as in --auction first-price.")
     if out:
         _check_out(out)
     with _working() as progress:
-        result = replay.tune(log or None, **options, **reading, progress=progress)
+        result = replay.tune(log or None, **with_traffic(options, reading), **reading, progress=progress)
     if out:
         result.write(out)
     _show(result, print_tune, json)
-    write_outputs(result, None, export)
+    write_outputs(result, None, export, settings)
     said = f"Wrote {printable(str(out))}." if out else "To keep these settings, pass --out FILE.toml."
-    print(said, file=sys.stderr)
+    if out or not settings:
+        print(said, file=sys.stderr)
 
 
-@forwards(options=opt.REPEATED_STUDY, reading=READING)
+@forwards(options=[*opt.REPEATED_STUDY, *opt.ON_THE_CLOCK], reading=READING)
 def compare(
     log: OptionalLogs = None,
     *,
@@ -104,7 +108,7 @@ def compare(
     """Run the rules side by side on repeated subsamples, and test their differences."""
     check_outputs(report, export, [*files_of(log), *files_among(options)])
     with _working() as progress:
-        result = replay.compare(log or None, **options, **reading, progress=progress)
+        result = replay.compare(log or None, **with_traffic(options, reading), **reading, progress=progress)
     _show(result, print_compare, json)
     write_outputs(result, report, export)
 

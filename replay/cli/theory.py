@@ -7,7 +7,8 @@ from typer import Option
 from replay.cli import options as opt
 from replay.cli.forwarding import Keywords, forwards
 from replay.cli.output import console, print_json
-from replay.report.terminal import amount, plain_table, share
+from replay.report.terminal import plain_table, share
+from replay.report.wording import amount
 from replay.studies import drift as drifting
 from replay.studies import two_bidders as example
 

@@ -12,7 +12,7 @@ from pacer._kernel.holds cimport make_room
 from pacer._kernel.ledger cimport can_book, from_ticks, to_ticks
 from pacer._setup cimport open_account
 from replay.engine.auction_format cimport AuctionFormat, read_format
-from replay.engine.outcomes cimport Tally, charge, fix_bids, note_running_out, totals_of
+from replay.engine.outcomes cimport Tally, charge, charge_own_floors, fix_bids, note_running_out, totals_of
 from replay.engine.rank cimport MAX_DEPTH, rank_portable
 from replay.logs._columns cimport Columns, writable_cells_of
 
@@ -120,7 +120,10 @@ cdef class ClockEngine:
                 return False
             now = pass_time(&campaign.account, log.time[auction])
             value = log.bid[row] if campaign.keeps_bids and log.bid != NULL else log.value[row]
-            price = bids[row - log.starts[auction]] = offer(&campaign.account, value, log.time[auction], now)
+            price = offer(&campaign.account, value, log.time[auction], now)
+            if log.own_floor != NULL and price < log.own_floor[row]:
+                price = 0.0
+            bids[row - log.starts[auction]] = price
             campaign.tally.auctions += 1
             campaign.hold_id = open_hold(&campaign.account, price, log.value[row], now) if price > 0.0 else 0
         return True
@@ -134,7 +137,10 @@ cdef class ClockEngine:
         cdef double value
         cdef LiveCampaign* campaign
         rank_portable(bids, log.starts[auction + 1] - first, depth, top, rows)
-        for slot in range(charge(&self.format, log.reserve, auction, depth, top, spends)):
+        cdef int winners = charge(&self.format, log.reserve, auction, depth, top, spends)
+        if log.own_floor != NULL:
+            charge_own_floors(&self.format, log.own_floor + first, rows, winners, spends)
+        for slot in range(winners):
             row = first + rows[slot]
             campaign, value = &self.campaigns[log.campaign[row]], self.format.click_rates[slot] * log.value[row]
             if campaign.hold_id == 0:

@@ -84,7 +84,7 @@ cdef class Engine:
         if self.any_keeps_bids and log.bid == NULL:
             raise ValueError("A campaign keeps its logged bids, but the log has none.")
         state.starts, state.campaign, state.value = log.starts, log.campaign, log.value
-        state.logged_bid, state.click, state.reserve = log.bid, log.click, log.reserve
+        state.logged_bid, state.click, state.reserve, state.own_floor = log.bid, log.click, log.reserve, log.own_floor
         state.bids, state.spends, state.multipliers = scratch, scratch + log.widest, scratch + 2 * log.widest
         shape = log.auctions, state.format.slots + 1
         state.top_bids = <double*>writable_cells_of(top_bids, np.float64, shape)

@@ -4,7 +4,7 @@ from libc.stdint cimport int32_t
 
 from pacer._kernel.hints cimport prefetch
 from pacer._kernel.rules cimport SGD, learn, paced_bid
-from replay.engine.outcomes cimport charge
+from replay.engine.outcomes cimport charge, charge_own_floors
 from replay.engine.rank cimport MAX_DEPTH, Podium, close_podium, enter_podium, open_podium, rank_portable
 from replay.engine.state cimport Campaign, award
 
@@ -27,10 +27,14 @@ cdef inline void run_one(LoopState* state, Py_ssize_t auction, int depth) noexce
             (state.logged_bid if campaign.keeps_bids else state.value)[first + position],
             campaign.pacer.ledger.remaining,
         )
+    for position in range(width if state.own_floor != NULL else 0):
+        state.bids[position] *= state.bids[position] >= state.own_floor[first + position]
     rank_portable(state.bids, width, depth, top, rows)
     cdef double spends[MAX_DEPTH]
     cdef double multipliers[MAX_DEPTH]
     cdef int winners = charge(&state.format, state.reserve, auction, depth, top, spends)
+    if state.own_floor != NULL:
+        charge_own_floors(&state.format, state.own_floor + first, rows, winners, spends)
     for slot in range(winners):
         state.spends[rows[slot]] = spends[slot]
         multipliers[slot] = state.campaigns[state.campaign[first + rows[slot]]].pacer.learner.multiplier
@@ -114,7 +118,7 @@ cdef inline void fetch_bidders(const LoopState* state, Py_ssize_t auction, Py_ss
 
 cdef void run_scalar(LoopState* state, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
     cdef Py_ssize_t auction
-    if state.format.slots == 1 and state.only_sgd:
+    if state.format.slots == 1 and state.only_sgd and state.own_floor == NULL:
         run_sgd(state, start, stop)
         return
     for auction in range(start, stop):

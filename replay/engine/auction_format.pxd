@@ -5,6 +5,7 @@ from replay.engine.rank cimport MAX_DEPTH
 
 cdef struct AuctionFormat:
     bint pay_bid
+    bint one_bidder
     int slots
     double click_rates[MAX_DEPTH]  # 0 after the last slot
 
@@ -16,6 +17,7 @@ cdef inline int read_format(AuctionFormat* format, object auction) except -1:
         raise ValueError("An auction has too many slots, or none.")
     memset(format, 0, sizeof(AuctionFormat))
     format.pay_bid = auction.kind == "first-price"
+    format.one_bidder = auction.one_bidder
     format.slots = len(slots)
     for slot in range(format.slots):
         format.click_rates[slot] = slots[slot]

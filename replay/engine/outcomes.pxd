@@ -1,7 +1,7 @@
 # What both auction loops do with a ranking, and what they keep for each campaign.
 
 from libc.math cimport INFINITY
-from libc.stdint cimport int64_t
+from libc.stdint cimport int32_t, int64_t
 
 from pacer._kernel.campaign cimport Pacer
 from pacer._kernel.rules cimport FIXED, greater
@@ -36,8 +36,18 @@ cdef inline int charge(
     for slot in range(depth - 1):
         if top[slot] <= 0.0 or top[slot] < reserve:
             return slot
-        spends[slot] = format.click_rates[slot] * (top[slot] if format.pay_bid else greater(top[slot + 1], reserve))
+        spends[slot] = format.click_rates[slot] * (
+            top[slot] if format.pay_bid else reserve if format.one_bidder else greater(top[slot + 1], reserve)
+        )
     return depth - 1
+
+
+cdef inline void charge_own_floors(
+    const AuctionFormat* format, const double* floors, const int32_t* rows, int winners, double* spends
+) noexcept nogil:
+    cdef int slot
+    for slot in range(winners):
+        spends[slot] = greater(spends[slot], format.click_rates[slot] * floors[rows[slot]])
 
 
 cdef inline void note_running_out(

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cache, partial
 from time import perf_counter
 from typing import Any, Protocol
 
@@ -17,7 +18,7 @@ from replay.engine._lanes import vector_paths
 from replay.engine.timing import Timing, periods_passed, whole_budget
 from replay.errors import SettingsError, quote
 from replay.logs._columns import Columns
-from replay.logs.model import Floats, Log
+from replay.logs.model import AuctionLog, Floats, Log
 
 _MAX_TRACE_ROWS = 2_000_000
 TALLY = np.dtype(
@@ -63,6 +64,10 @@ class Outcome:
     """How many auctions had run at each point of the trace."""
     trace: dict[str, NDArray[Any]]
     """Arrays of campaigns × points."""
+    times: Floats
+    """Of the last auction at each point; 0 where the log has none."""
+    estimated_spend: Floats | None
+    """By campaign, on wins that rest on an estimated price. None where the log needs no estimates."""
     outside_prices: bool
     seconds: float
 
@@ -91,7 +96,7 @@ def simulate(
     stops = [log.auctions * point // points for point in range(1, points + 1)]
     history = np.empty((points, count), TALLY)
     times: list[float] = []
-    seconds, outside_prices = 0.0, False
+    seconds, outside_prices, estimated = 0.0, False, None
     for batch in log.batches():
         started, offset = perf_counter(), engine.auctions
         shape = (batch.auctions, len(setup.auction.slots) + 1)
@@ -109,6 +114,10 @@ def simulate(
         outside_prices |= any(
             prices is not None and prices.any() for prices in (batch.market_price, batch.floor)
         )
+        if batch.known_from is not None:
+            estimated = _estimated_spend(batch, setup.auction, top_bids, top_rows) + (
+                0 if estimated is None else estimated
+            )
         if on_ranking is not None:
             on_ranking(batch._columns, top_bids, top_rows)
     trace = {name: history[name].T for name in ("auctions", "spend", "multiplier")}
@@ -117,9 +126,23 @@ def simulate(
         {name: history[name][-1].copy() for name in TALLY.names or ()},
         np.array(stops),
         trace,
+        np.array(times),
+        estimated,
         outside_prices,
         seconds,
     )
+
+
+def _estimated_spend(
+    batch: AuctionLog, auction: Auction, top_bids: Floats, top_rows: NDArray[np.int32]
+) -> Floats:
+    """At first price, a bid that is known to win needs no estimate."""
+    assert batch.known_from is not None
+    bid, reserve, pays_bid = top_bids[:, 0], batch._reserve, auction.kind == "first-price"
+    doubtful = np.flatnonzero((bid > 0) & (bid >= reserve) & (batch.known_from > bid * pays_bid))
+    spend = bid if pays_bid else reserve if auction.one_bidder else np.maximum(reserve, top_bids[:, 1])
+    winners = batch.campaign[batch.starts[doubtful] + top_rows[doubtful, 0]]
+    return np.bincount(winners, spend[doubtful], len(batch.campaign_ids)).astype(np.float64)
 
 
 def _engine(setup: Setup, unpaced: bool) -> Engine | ClockEngine:
@@ -135,14 +158,12 @@ def _engine(setup: Setup, unpaced: bool) -> Engine | ClockEngine:
 def _planned(setup: Setup, auctions: NDArray[np.int64], times: Floats) -> Floats:
     """Each campaign's spend at each point of the trace, had it kept to its plan."""
     configs = setup.configs
-    if (flight := configs[0].flight) is None:
+    if configs[0].flight is None:
         planned = np.array([config.target_spend for config in configs])[:, None] * auctions
     else:
-        passed = [
-            periods_passed(flight, daily, times) for daily in (False, any(c.daily_budget for c in configs))
-        ]
+        passed = cache(partial(periods_passed, times=times))
         planned = np.array(
-            [(c.daily_budget or whole_budget(c)) * passed[bool(c.daily_budget)] for c in configs]
+            [(c.daily_budget or whole_budget(c)) * passed(c.flight, bool(c.daily_budget)) for c in configs]
         )
     capped: Floats = np.minimum(planned, setup.budgets[:, None])
     return capped

@@ -32,6 +32,7 @@ cdef struct LoopState:
     const double* logged_bid
     const int32_t* click
     const double* reserve
+    const double* own_floor
     double* bids    # scratch, as wide as the widest auction
     double* spends  # likewise; all zero between auctions
     double* multipliers

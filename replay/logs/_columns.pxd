@@ -5,10 +5,11 @@ cdef class Columns:
     cdef const int64_t* starts
     cdef const int32_t* campaign
     cdef const double* value
-    cdef const double* bid      # NULL where the log has none; likewise the next three
+    cdef const double* bid      # NULL where the log has none; likewise the next four
     cdef const int32_t* click
     cdef const double* reserve
     cdef const double* time
+    cdef const double* own_floor
     cdef readonly Py_ssize_t auctions
     cdef readonly Py_ssize_t rows
     cdef readonly Py_ssize_t campaigns

@@ -21,6 +21,10 @@ class Findings:
             so_far, first, _ = self._counts.get(what, (0, first, warns))
             self._counts[what] = (so_far + count, first, warns)
 
+    def note(self, what: str) -> None:
+        """A warning that has no count, and may hold a user's text."""
+        self.count(what.replace("{}", "{ }"), 1)
+
     def skip(self, count: int, examples: list[str]) -> None:
         self.bad_rows += count
         self.bad_examples += examples[: _EXAMPLES - len(self.bad_examples)]

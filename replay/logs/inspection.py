@@ -103,7 +103,7 @@ def _spread(log: AuctionLog | LargeLog, name: str) -> Spread | None:
     parts = [
         (cells.min(), cells.max(), cells.sum(), len(cells), np.count_nonzero(cells == 0))
         for batch in log.batches()
-        if (cells := getattr(batch, name)) is not None
+        if (column := getattr(batch, name)) is not None and len(cells := column[~np.isnan(column)])
     ]
     if not parts:
         return None
@@ -121,7 +121,7 @@ def _odd_market(log: AuctionLog | LargeLog, amounts: dict[str, Spread], has_valu
             odd.append(
                 f"The mean {name} is {ratio:,.3g} times the mean value. If their units differ, see --unit."
             )
-    if log.rows == log.auctions and not amounts.keys() & {"market_price", "floor"}:
+    if log.rows == log.auctions and not amounts.keys() & {"market_price", "floor"} and not log.has_outcomes:
         odd.append(
             "Every auction has one bidder and no market price or floor, so second-price wins are free."
         )

@@ -17,3 +17,4 @@ class ReadKeywords(TypedDict, total=False):
     date_order: str | None
     decimal: str | None
     encoding: str | None
+    separator: str | None

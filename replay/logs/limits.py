@@ -7,6 +7,10 @@ BIDDERS = 100_000
 CAMPAIGNS = 1_000_000
 DOCUMENT_BYTES = 256 << 20
 """JSON, TOML and workbooks, which are read whole."""
+BLANK_LINES = 1 << 21
+"""Twice the rows of a spreadsheet, which may save them all."""
+UNPACKED_BYTES, UNPACKED_TIMES = 64 << 20, 50
+"""A packed Parquet, Arrow or xlsx file may pass one of these. They are compact already, so they shrink little."""
 
 # No result depends on these three.
 BLOCK_BYTES = 8 << 20

@@ -1,7 +1,7 @@
 """The one form that every log takes once it is read."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol, runtime_checkable
 
@@ -62,6 +62,12 @@ class AuctionLog:
     """For each campaign, where the format records its budget."""
     logged_auction: str | None = None
     """The kind of auction, where the format implies one."""
+    won: NDArray[np.bool_] | None = None
+    """For each row, whether its logged bid won. With it, a `market_price` that is not known is NaN."""
+    own_floor: Floats | None = None
+    """For each row, where an auction's buyers have different floors. `floor` is then the lowest."""
+    known_from: Floats | None = None
+    """For each auction, once its price has been estimated: the least bid that is known to win; else 0."""
 
     @property
     def auctions(self) -> int:
@@ -74,6 +80,10 @@ class AuctionLog:
     @property
     def has_bids(self) -> bool:
         return self.bid is not None
+
+    @property
+    def has_outcomes(self) -> bool:
+        return self.won is not None
 
     def rows_by_campaign(self) -> NDArray[np.int64]:
         return self._columns.rows_by_campaign()
@@ -92,7 +102,15 @@ class AuctionLog:
         reserve = None if self.market_price is None and self.floor is None else self._reserve
         count = len(self.campaign_ids)
         return Columns(
-            self.starts, self.campaign, self.value, count, self.bid, self.click, reserve, self.time
+            self.starts,
+            self.campaign,
+            self.value,
+            count,
+            self.bid,
+            self.click,
+            reserve,
+            self.time,
+            self.own_floor,
         )
 
     def load(self) -> "AuctionLog":
@@ -111,10 +129,44 @@ class AuctionLog:
         }
         for name in ("market_price", "floor", "time"):
             columns[name] = None if getattr(self, name) is None else getattr(self, name)[auction]
-        return pl.DataFrame({name: column for name, column in columns.items() if column is not None})
+        if self.own_floor is not None:
+            columns["floor"] = np.maximum(columns["floor"], self.own_floor)
+        columns["won"] = self.won
+        present = {name: column for name, column in columns.items() if column is not None}
+        return pl.DataFrame(present, nan_to_null=True)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: field for name, field in vars(self).items() if name != "_columns"}
 
     def __repr__(self) -> str:
         return f"<AuctionLog: {self.auctions:,} auctions, {self.rows:,} rows, {len(self.campaign_ids):,} campaigns>"
+
+
+Change = Callable[[Iterator[AuctionLog]], Iterator[AuctionLog]]
+
+
+def changed(log: Log, change: Change, logged_spend: Floats | None) -> Log:
+    """The same auctions and rows with other amounts. A log on disk is changed as it is read."""
+    if isinstance(log, AuctionLog):
+        return replace(next(change(log.batches())), logged_spend=logged_spend)
+    return _Changed(log, change, log.campaign_ids, log.auctions, log.has_bids, logged_spend)
+
+
+@dataclass(frozen=True, eq=False)
+class _Changed:
+    base: Log
+    change: Change
+    campaign_ids: tuple[str, ...]
+    auctions: int
+    has_bids: bool
+    logged_spend: Floats | None
+
+    @property
+    def logged_budgets(self) -> Floats | None:
+        return getattr(self.base, "logged_budgets", None)
+
+    def rows_by_campaign(self) -> NDArray[np.int64]:
+        return self.base.rows_by_campaign()
+
+    def batches(self) -> Iterator[AuctionLog]:
+        return self.change(self.base.batches())

@@ -1,5 +1,6 @@
 """How to read a log. These are keywords of `read_log`, `run` and the studies, and options of the commands."""
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from numbers import Real
@@ -10,10 +11,10 @@ import polars as pl
 
 from replay.errors import SettingsError, quote
 
-PER_UNIT = {"cpm": 1e3, "micros": 1e6, "cpm-micros": 1e9, "cents": 1e2}
+PER_UNIT = {"cpm": 1e3, "micros": 1e6, "cpm-micros": 1e9, "nanos": 1e9, "cents": 1e2, "plain": 1.0}
 PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 SERIAL_DAYS = "excel"
-_AMOUNTS = ("value", "bid", "market_price", "floor", "budget", "daily_budget", "daily_cap")
+MONEY = ("value", "bid", "market_price", "floor", "budget", "daily_budget", "daily_cap")
 
 EACH_ROW, EACH_FILE = "@row", "@file"
 
@@ -32,6 +33,7 @@ class ReadOptions:
     date_order: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    separator: str | None = None
 
     @classmethod
     def take(cls, keywords: dict[str, Any]) -> Self:
@@ -52,9 +54,15 @@ class ReadOptions:
             if {EACH_ROW: "auction", EACH_FILE: "campaign"}.get(theirs, ours) != ours:
                 raise SettingsError(f"Only auction can be {EACH_ROW}, and only campaign can be {EACH_FILE}.")
         for column, unit in self.units.items():
-            check_choice("column with a unit", column, (*_AMOUNTS, "time"))
+            check_choice("column with a unit", column, (*MONEY, "time"))
             check_choice(
                 f"unit for {column}", unit, (*PER_SECOND, SERIAL_DAYS) if column == "time" else PER_UNIT
+            )
+        if self.separator is not None and not re.fullmatch(
+            r'[^\w"\r\n\0.\x80-\U0010ffff]', str(self.separator)
+        ):
+            raise SettingsError(
+                f"The separator is one ASCII sign, such as ; or ~, not {quote(self.separator)}."
             )
         check_choice("date order", self.date_order, ("dmy", "mdy"))
         check_choice("decimal mark", self.decimal, (".", ","))

@@ -1,5 +1,6 @@
 """Reads a log: recognises its files, checks their rows, puts them in running order and assembles them."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -16,7 +17,12 @@ from replay.logs.recognition import Inputs
 from replay.logs.storage import conversion
 from replay.logs.storage.large import LargeLog
 
-_MAY_LACK = {"bid": pl.Float64, "market_price": pl.Float64, "floor": pl.Float64, "click": pl.Int32}
+_MAY_LACK = {
+    "bid": pl.lit(0.0),
+    "market_price": pl.lit(math.nan),
+    "floor": pl.lit(0.0),
+    "click": pl.lit(0, pl.Int32),
+}
 
 
 @dataclass(frozen=True)
@@ -47,7 +53,7 @@ def _read(inputs: Inputs, click_values: ClickValues, sort: bool) -> Reading:
             raise LogError(f"All {findings.bad_rows:,} rows are bad. The first: {findings.bad_examples[0]}")
         raise LogError(" ".join([f"{inputs.name} has no rows.", *findings.messages(warns=True)]))
     for remark in _remarks(inputs):
-        findings.count(remark, 1)
+        findings.note(remark)
     if click_values and not findings.used_click_values:
         findings.count("the value per click is not used, since no row takes its value from a pctr.", 1)
     log = assembly.finish(inputs.format.rename, inputs.format.auction)
@@ -67,9 +73,10 @@ def _frames(
         )
     for number, file in enumerate(inputs.files):
         lacking = present.intersection(_MAY_LACK) - file.positions.keys()
-        added = [pl.lit(0, _MAY_LACK[name]).alias(name) for name in lacking]
-        if sort:
-            added.append(pl.lit(number, pl.Int32).alias("file"))
+        added = [_MAY_LACK[name].alias(name) for name in lacking]
+        if sort:  # in folders by campaign, an auction is meant to be in several files
+            by_campaign = file.positions.get("campaign") in file.raw.from_folders
+            added.append(pl.lit(0 if by_campaign else number, pl.Int32).alias("file"))
         # Each converted file numbers its auctions from 0.
         if (notes := conversion.notes_of(file.raw)) and "auction" not in file.options.columns:
             added.append(pl.col("auction") + converted_auctions)
@@ -85,6 +92,7 @@ def _frames(
 def _remarks(inputs: Inputs) -> Iterator[str]:
     yield from inputs.remarks
     for file in inputs.files:
+        yield from file.assumed
         for remark in file.raw.remarks():
             yield remark if len(inputs.files) == 1 else f"in {file.name}, {remark}"
         wanted = {*AMOUNTS, *inputs.format.columns} - file.options.columns.keys()

@@ -3,15 +3,17 @@
 import os
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from replay.errors import LogError, SettingsError, quote, some_of
-from replay.logs.campaigns import CAMPAIGN_COLUMNS
-from replay.logs.cells.column_map import ColumnMap
+from replay.logs.campaigns import CAMPAIGN_COLUMNS, FLIGHT_COLUMNS, NO_TABLE, CampaignTable
+from replay.logs.cells.assuming import assume
+from replay.logs.cells.column_map import ColumnMap, find_columns
+from replay.logs.cells.names import LOG_NAMES, all_names, guesses, likely_columns
 from replay.logs.files import list_files, open_table
-from replay.logs.files.raw_table import RawTable, column_key
+from replay.logs.files.raw_table import RECORDING_COLUMN, RawTable, column_key
 from replay.logs.files.streams import EmptyFileError
 from replay.logs.formats import FORMATS
 from replay.logs.formats.log_format import AMOUNTS, LogFormat
@@ -36,23 +38,23 @@ class Inputs:
         return "budget" in self.files[0].positions or bool(notes and notes.logged_budgets)
 
 
-def open_inputs(source: Any, options: ReadOptions, not_logs: Sequence[Any] = ()) -> Inputs:
-    """Files of `not_logs` that are found in a folder are passed over."""
+def open_inputs(source: Any, options: ReadOptions, table: CampaignTable = NO_TABLE) -> Inputs:
+    """If the campaigns table is found in a folder, it is passed over."""
     check_choice("format", options.format, FORMATS)
     paths = [source] if isinstance(source, str | os.PathLike) else source
     if not (isinstance(paths, list | tuple) and all(isinstance(path, str | os.PathLike) for path in paths)):
-        format, column_map = _recognise(source, options)
+        format, column_map = _recognise(source, options, table)
         return Inputs(column_map.name, format, [column_map], [])
 
     found, strangers, seen = [], [], set()
-    others = {_identity(path) for path in not_logs if isinstance(path, str | os.PathLike)}
+    others = {_identity(table.name)}
     for path, in_folder in list_files(paths):
         if (identity := _identity(path)) in seen:
             raise SettingsError(f"{path} is given twice.")
         seen.add(identity)
         if not (in_folder and identity in others):
             try:
-                found.append(_recognise(path, options))
+                found.append(_recognise(path, options, table))
             except (UnknownFormatError, EmptyFileError) as error:
                 if not in_folder:
                     raise
@@ -69,10 +71,10 @@ def open_inputs(source: Any, options: ReadOptions, not_logs: Sequence[Any] = ())
                 f"{first.name} is in the {format.name} format, but {column_map.name} is in {other.name}."
             )
     files = [column_map for _, column_map in found]
-    for column in ("time", "bid", "market_price", "floor", "click", "budget"):
+    for column in ("time", "bid", "market_price", "floor", "click", "budget", "won"):
         lacking = [file.name for file in files if column not in file.positions]
         if 0 < len(lacking) < len(files):
-            if column in ("time", "budget"):
+            if column in ("time", "budget", "won"):
                 raise LogError(f'{lacking[0]} has no column "{column}", as other files of the log do.')
             remarks.append(f'"{column}" counts as empty in the files that lack it: {some_of(lacking)}.')
     return Inputs(
@@ -86,71 +88,93 @@ def _identity(path: str | os.PathLike[str]) -> object:
     return path
 
 
-def _recognise(source: Any, options: ReadOptions) -> tuple[LogFormat, ColumnMap]:
+def _recognise(source: Any, options: ReadOptions, table: CampaignTable) -> tuple[LogFormat, ColumnMap]:
     formats = [FORMATS[options.format]] if options.format else list(FORMATS.values())
     known = {
-        *AMOUNTS,
-        *options.columns.values(),
+        *all_names(LOG_NAMES),
+        *(part for theirs in options.columns.values() for part in (theirs, *theirs.split(","))),
         *(name for each in formats for name in each.columns.values()),
     }
-    raw = open_table(source, "the log", known - {""}, options.encoding)
+    raw = open_table(source, "the log", known - {""}, options)
     cells = raw.header or raw.first_row
     if not (width := len(cells)):
         raise UnknownFormatError(f"{raw.name} has no columns.")
     if options.header is not None and not width - (not cells[-1]) <= len(options.header) <= width:
         raise LogError(f"--header names {len(options.header):,} columns, but {raw.name} has {width:,}.")
+    if table.key_named and not find_columns(options.header or raw.header, options.columns["campaign"]):
+        options = replace(
+            options, columns={ours: name for ours, name in options.columns.items() if ours != "campaign"}
+        )
+    # A published format is known by its own names, some of which are also usual ones for the native columns.
     for format in formats:
         header = options.header or raw.header or (raw.first_row and format.header_for(raw.first_row))
-        if header and (column_map := _map_columns(raw, header, format, options)):
-            return format, column_map
+        if header and _fits(header, format, options):
+            return format, _map_columns(raw, header, format, options)
+    if formats[0].name == "native" and (header := options.header or raw.header):
+        guessed = assume(raw.name, header, LOG_NAMES, formats[0].required, options)[0]
+        if _fits(header, formats[0], guessed):
+            return formats[0], _map_columns(raw, header, formats[0], options)
     what = f"{raw.name} is not a log in {f'the {options.format}' if options.format else 'any known'} format."
     if not (header := options.header or raw.header):
         raise UnknownFormatError(
             f"{what} It has no header: name its columns, as in --header auction,campaign,value."
         )
-    keys = set(map(column_key, header))
     wanted = {
         name: options.columns.get(name, formats[0].columns.get(name, name)) for name in formats[0].required
     }
     missing = [
         name
         for name, theirs in wanted.items()
-        if column_key(theirs) not in keys and not theirs.startswith("@")
+        if not (find_columns(header, theirs) or theirs.startswith("@"))
+        and not (name == theirs and name in LOG_NAMES and guesses(header, name, LOG_NAMES, ()))
     ]
     missing = missing or list(wanted)
     raise UnknownFormatError(
-        f"{what} It has no column {some_of([wanted[name] for name in missing])}, only {some_of(header, limit=12)}. "
-        f"To use one of those, pass --column {missing[0]}=NAME."
+        f"{what} It has no column {some_of([wanted[name] for name in missing])}. "
+        f"{likely_columns(header, wanted[missing[0]])} To use one of those, pass --column {missing[0]}=NAME."
     )
 
 
-def _map_columns(
-    raw: RawTable, header: Sequence[str], format: LogFormat, options: ReadOptions
-) -> ColumnMap | None:
+def _columns_for(format: LogFormat, options: ReadOptions) -> dict[str, str]:
     columns = {name: name for name in AMOUNTS} | dict(format.columns)
-    columns |= {ours: theirs for ours, theirs in options.columns.items() if ours in columns}
-    keys = set(map(column_key, header))
-    implied = (EACH_ROW, EACH_FILE) if format.name == "native" else ()
+    return columns | {ours: theirs for ours, theirs in options.columns.items() if ours in columns}
+
+
+def _is_implied(format: LogFormat, theirs: str) -> bool:
+    return format.name == "native" and theirs in (EACH_ROW, EACH_FILE)
+
+
+def _fits(header: Sequence[str], format: LogFormat, options: ReadOptions) -> bool:
+    columns = _columns_for(format, options)
     if not all(
-        columns[name] in implied or (columns[name] and column_key(columns[name]) in keys)
-        for name in format.required
+        _is_implied(format, columns[name]) or find_columns(header, columns[name]) for name in format.required
     ):
-        return None
+        return False
     # Three columns as plain as click, price and pctr must not win over a campaign column that they would ignore.
-    if (
-        "campaign" not in columns
-        and not options.format
-        and keys & {"campaign", "auction", "campaignid", "auctionid"}
-    ):
-        return None
+    has_ids = set(map(column_key, header)) & {"campaign", "auction", "campaignid", "auctionid"}
+    return "campaign" in columns or bool(options.format) or not has_ids
+
+
+def _map_columns(raw: RawTable, header: Sequence[str], format: LogFormat, options: ReadOptions) -> ColumnMap:
+    assumed: list[str] = []
+    if format.name == "native":
+        options, assumed = assume(raw.name, header, LOG_NAMES, format.required, options)
+    columns = _columns_for(format, options)
+    if format.name == "native" and RECORDING_COLUMN not in header:
+        del columns["sample"]  # in any other file, that name means something else
     column_map = ColumnMap(raw, header, columns, (*AMOUNTS, *format.numeric), options)
+    column_map.assumed = assumed
     for ours, theirs in options.columns.items():
-        if ours in columns and theirs and theirs not in implied and ours not in column_map.positions:
+        if (
+            ours in columns
+            and theirs
+            and not _is_implied(format, theirs)
+            and ours not in column_map.positions
+        ):
             raise LogError(
-                f"{raw.name} has no column {quote(theirs)} to read as {ours}. "
-                f"Its columns are {some_of(header, limit=30)}."
+                f"{raw.name} has no column {quote(theirs)} to read as {ours}. {likely_columns(header, theirs)}"
             )
-        if ours not in columns and ours not in CAMPAIGN_COLUMNS:
+        if ours not in columns and ours not in (*CAMPAIGN_COLUMNS, *FLIGHT_COLUMNS):
             check_choice(f"column of the {format.name} format is called", ours, columns)
     for column in options.units:
         if column not in CAMPAIGN_COLUMNS and column not in column_map.positions:

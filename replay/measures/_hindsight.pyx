@@ -6,6 +6,7 @@ or a better slot in it: one `Step`. Any fixed μ buys a prefix of the steps in f
 
 from libc.math cimport INFINITY
 from libc.stdint cimport int32_t, int64_t, uint64_t
+from libc.string cimport memcpy, memset
 
 from pacer._kernel.ledger cimport Ledger, from_ticks, open_ledger, to_ticks
 from pacer._kernel.rules cimport greater
@@ -24,6 +25,15 @@ cdef packed struct Step:
 cdef struct Point:
     double spend
     double value
+
+cdef enum:
+    CURVE_BINS = 512  # of ratios, 32 to a doubling, around the best multiplier's
+    BIN_SHIFT = 47    # leaves a double's exponent and five bits more
+
+cdef struct Bin:
+    double spend
+    double value
+    double least_ratio
 
 cdef struct Search:
     Ledger ledger  # its spent_ticks are those of the steps taken
@@ -58,7 +68,7 @@ cdef void visit_steps(
     cdef Py_ssize_t auction, row, first
     cdef const double* top
     cdef const int32_t* rows
-    cdef double reserve, value, price, cheapest
+    cdef double reserve, least, value, price, cheapest
     cdef int64_t ticks, ticks_before
     cdef int32_t campaign
     cdef Step* step
@@ -76,14 +86,15 @@ cdef void visit_steps(
                 if rows[slot] == row - first and top[slot] > 0.0:
                     own = slot
             ticks_before = 0
+            least = reserve if log.own_floor == NULL else greater(log.own_floor[row], reserve)
             for slot in range(format.slots - 1, -1, -1):
                 rival = slot + (own <= slot)
-                price = greater(top[rival], reserve)
+                price = greater(top[rival], least)
                 # Even μ = 0 loses a tie with an earlier row.
                 if value < price or (value == top[rival] and rows[rival] < row - first):
                     break
                 if steps != NULL:
-                    ticks = price_ticks(&ledgers[campaign], format.click_rates[slot] * price)
+                    ticks = price_ticks(&ledgers[campaign], format.click_rates[slot] * (least if format.one_bidder else price))
                     step = &steps[cursors[campaign]]
                     step.ratio = value / price if price > 0.0 else INFINITY
                     step.value = (format.click_rates[slot] - format.click_rates[slot + 1]) * value
@@ -233,3 +244,50 @@ def solve(steps, double budget, auction):
         if search.points == 0:
             extend_frontier(&search)
     return best_multiplier(&search), frontier[:search.points].copy()
+
+
+cdef inline int64_t bin_of(double ratio) noexcept nogil:
+    cdef int64_t bits
+    memcpy(&bits, &ratio, 8)
+    return bits >> BIN_SHIFT
+
+
+def value_curve(steps, double budget, double multiplier, auction, scales):
+    """The value that each of these rising multiples of the budget could buy, where a tie can be bought in part."""
+    cdef Py_ssize_t count = len(steps), points = len(scales), index, point = 0
+    cdef const Step* step = <const Step*>cells_of(steps, STEP, (count,))
+    cdef const double* scale = <const double*>cells_of(scales, np.float64, (points,))
+    curve = np.zeros(points)
+    cdef double* values = <double*>writable_cells_of(curve, np.float64, (points,))
+    cdef bint pay_bid = auction.kind == "first-price"
+    cdef int64_t top = bin_of(1.0 + multiplier) + CURVE_BINS // 2
+    cdef Bin[CURVE_BINS] bins
+    cdef Bin* own
+    cdef Point reached = Point(0.0, 0.0), after
+    cdef Ledger ledger
+    checked_ledger(&ledger, budget)
+    if not ledger.budget_ticks:
+        return curve
+    with nogil:
+        memset(bins, 0, sizeof(bins))
+        for index in range(count):
+            own = &bins[min(max(top - bin_of(step[index].ratio), 0), CURVE_BINS - 1)]
+            own.value += step[index].value
+            own.least_ratio = min(own.least_ratio or INFINITY, step[index].ratio)
+            own.spend += (
+                from_ticks(&ledger, step[index].spend_ticks) if step[index].spend_ticks <= ledger.budget_ticks
+                else step[index].value / step[index].ratio
+            )
+        for index in range(CURVE_BINS):
+            if bins[index].least_ratio:
+                after.value = reached.value + bins[index].value
+                after.spend = after.value / bins[index].least_ratio if pay_bid else reached.spend + bins[index].spend
+                while point < points and scale[point] * budget < after.spend:
+                    values[point] = reached.value + bins[index].value * (
+                        (scale[point] * budget - reached.spend) / (after.spend - reached.spend)
+                    )
+                    point += 1
+                reached = after
+        for index in range(point, points):
+            values[index] = reached.value
+    return curve

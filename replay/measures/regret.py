@@ -12,7 +12,10 @@ from replay.auction import Auction
 from replay.logs._columns import Columns
 from replay.logs.model import Floats
 from replay.logs.storage.spill import Spilled, SpillFile
-from replay.measures._hindsight import STEP, solve, steps_by_campaign
+from replay.measures._hindsight import STEP, solve, steps_by_campaign, value_curve
+
+SCALES = (0.25, 0.5, 0.8, 1.0, 1.02, 1.2, 1.5, 2.0, 4.0)
+"""Of the budget. The step from 1 to the next gives the return at the margin."""
 
 _MEMORY_BYTES = 200_000_000
 
@@ -25,6 +28,14 @@ class Hindsight:
     """Rows of (spend, value), among which is the best for every mix of value and utility."""
     starts: NDArray[np.int64]
     """Where each campaign's rows begin."""
+    curves: Floats
+    """For each campaign, the most value at each of `SCALES`; empty if they were not asked for."""
+
+    @property
+    def spend(self) -> Floats:
+        """At the multiplier that is best for value."""
+        spend: Floats = self.frontier[np.append(self.starts[1:], len(self.frontier)) - 1, 0]
+        return spend
 
     def best(self, utility_weight: float) -> Floats:
         """The most of γ·utility + (1−γ)·value, which is value − γ·spend."""
@@ -52,14 +63,19 @@ class StepStore:
         spill = self._bytes > _MEMORY_BYTES and bool(self._batches)
         self._batches.append((self._spill_file.put(steps) if spill else steps, starts))
 
-    def solve(self) -> Hindsight:
+    def solve(self, with_curves: bool) -> Hindsight:
+        multipliers, frontiers, scales = np.empty(len(self._budgets)), [], np.array(SCALES)
+        curves = np.empty((len(self._budgets) * with_curves, len(SCALES)))
         with closing(self._spill_file):
-            solved = [
-                solve(steps, self._budgets[index], self._auction) for index, steps in self._by_campaign()
-            ]
-        multipliers, frontiers = zip(*solved, strict=True)
+            for index, steps in self._by_campaign():
+                multipliers[index], frontier = solve(steps, self._budgets[index], self._auction)
+                frontiers.append(frontier)
+                if with_curves:
+                    curves[index] = value_curve(
+                        steps, self._budgets[index], multipliers[index], self._auction, scales
+                    )
         sizes = np.array([len(frontier) for frontier in frontiers], np.int64)
-        return Hindsight(np.array(multipliers), np.concatenate(frontiers), np.cumsum(sizes) - sizes)
+        return Hindsight(multipliers, np.concatenate(frontiers), np.cumsum(sizes) - sizes, curves)
 
     def _by_campaign(self) -> Iterator[tuple[int, NDArray[np.void]]]:
         """Each campaign's steps in the log's order, fetched for as many campaigns at once as memory allows."""

@@ -1,5 +1,6 @@
 """The pieces that more than one kind of report shows."""
 
+import time
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
@@ -9,11 +10,10 @@ import polars as pl
 from replay.logs.model import Floats
 from replay.preparation import LOGGED
 from replay.report.page import GREY, INK, Bar, Bars, Note, Plot
-from replay.report.plots import Axis, Series, percent, plot
-from replay.report.terminal import amount
+from replay.report.plots import Axis, Series, clock_time, percent, plot
+from replay.report.wording import amount
 from replay.results import ReplayResult
 
-AUCTIONS = Axis("auctions run")
 LEAD = Axis("spend − plan, of budget", percent)
 PACED = pl.col("algorithm") != LOGGED
 HAS_MULTIPLIER = PACED & (pl.col("algorithm") != "custom")
@@ -47,20 +47,36 @@ def total(frame: pl.DataFrame, column: str) -> float:
 
 
 class Paths(NamedTuple):
-    """A replay's trace, with a row for each campaign and a column for each of `auctions`."""
+    """A replay's trace, with a row for each campaign and a column for each of `x`: auctions run, or the time."""
 
-    auctions: Floats
+    x: Floats
+    axis: Axis
     spend: Floats
     planned: Floats
     multiplier: Floats
 
     @classmethod
     def of(cls, result: ReplayResult) -> "Paths":
-        auctions, spend, planned, multiplier = (
-            result.trace[name].cast(pl.Float64).to_numpy().reshape(len(result.campaigns), -1)
-            for name in ("auction", "spend", "planned", "multiplier")
-        )
-        return cls(auctions[0], spend, planned, multiplier)
+        trace, count = result.trace, len(result.campaigns)
+        spend, planned, multiplier = (trace[name].to_numpy().reshape(count, -1) for name in cls._fields[2:])
+        if "time" not in trace.columns:
+            x, axis = trace["auction"][: spend.shape[1]].cast(pl.Float64).to_numpy(), Axis("auctions run")
+        else:
+            times = trace["time"][: spend.shape[1]]
+            x = times.dt.replace_time_zone(None).dt.epoch("us").to_numpy() / 1e6
+            axis = Axis(f"time, {times[0]:%Y}, {getattr(times.dtype, 'time_zone', '')}", clock_time, "time")
+        return cls(x, axis, spend, planned, multiplier)
+
+    def label(self, point: int) -> str:
+        if self.axis.scale != "time":
+            return f"auction {self.x[point]:,.0f}"
+        return f"{clock_time(self.x[point] // 86_400 * 86_400)} {time.strftime('%H:%M', time.gmtime(self.x[point]))}"
+
+    @property
+    def from_start(self) -> Floats:
+        """With one point more in front, before the first auctions."""
+        step = self.x[1] - self.x[0] if len(self.x) > 1 else 1.0
+        return np.insert(self.x, 0, self.x[0] - step if self.axis.scale == "time" else 0)
 
 
 def rows_where(campaigns: pl.DataFrame, condition: pl.Expr) -> list[int]:

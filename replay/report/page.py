@@ -1,10 +1,14 @@
 """What a report is made of, and its HTML. Every string but a plot's SVG is escaped on its way into the page."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import gzip
+import json
+from base64 import b64encode
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from hashlib import sha256
 from importlib.metadata import version
 from importlib.resources import files
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from jinja2 import Environment, StrictUndefined
 from markupsafe import Markup
@@ -98,6 +102,19 @@ class Table:
     """How many of the first columns are text."""
 
 
+@dataclass(frozen=True)
+class Explorer(Table):
+    """A table of which `rows` are only the first. `explorer.js` finds, sorts and opens all those in `content`."""
+
+    content: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def packed(self) -> Markup:
+        """Base64 has no sign that could end an element."""
+        text = json.dumps(self.content, separators=(",", ":"), allow_nan=False)
+        return Markup(b64encode(gzip.compress(text.encode(), 6, mtime=0)).decode())
+
+
 Card = Plot | Bars | Note | Table
 
 
@@ -117,12 +134,21 @@ def render(page: Page) -> str:
     environment = Environment(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True, finalize=_visible
     )
-    environment.filters["name"] = _shortened
+    environment.filters["name"] = shortened
     environment.tests["best"] = lambda cell: isinstance(cell, Best)
     folder = files("replay.report")
     template = environment.from_string((folder / "page.html.jinja").read_text(encoding="utf-8"))
     style = Markup((folder / "page.css").read_text(encoding="utf-8"))
-    return template.render(page=page, style=style, version=version("budget-pacer"))
+    script = (folder / "explorer.js").read_text(encoding="utf-8")
+    explores = any(isinstance(card, Explorer) for section in page.sections for card in section.cards)
+    digest = b64encode(sha256(script.encode()).digest()).decode()
+    return template.render(
+        page=page,
+        style=style,
+        script=Markup(script * explores),
+        digest=digest,
+        version=version("budget-pacer"),
+    )
 
 
 def _visible(cell: object) -> object:
@@ -130,5 +156,5 @@ def _visible(cell: object) -> object:
     return printable(cell) if isinstance(cell, str) and not isinstance(cell, Markup) else cell
 
 
-def _shortened(name: str) -> str:
+def shortened(name: str) -> str:
     return name if len(name) <= _LONGEST_NAME else f"{name[:_LONGEST_NAME]}…"

@@ -8,6 +8,7 @@ import io
 import math
 import re
 from collections.abc import Callable, Sequence
+from datetime import datetime, timedelta
 from threading import Lock
 from typing import Any, Literal, NamedTuple
 
@@ -23,6 +24,22 @@ from replay.logs.model import Floats
 from replay.report.page import GREY, PALE, Key, Plot
 
 _MOST_POINTS = 400  # along a line, which is about as many pixels wide
+_TIME_STEPS = (
+    1,
+    5,
+    15,
+    60,
+    300,
+    900,
+    1800,
+    3600,
+    3 * 3600,
+    6 * 3600,
+    12 * 3600,
+    86_400,
+    2 * 86_400,
+    7 * 86_400,
+)
 _DASHES: dict[str, Any] = {"line": "-", "dashed": (0, (4, 3)), "dotted": (0, (1, 2))}
 _STYLE = {
     "svg.fonttype": "none",
@@ -39,6 +56,7 @@ _STYLE = {
     "xtick.labelcolor": GREY,
     "ytick.labelcolor": GREY,
     "xtick.major.size": 0,
+    "xtick.major.pad": 7,
     "ytick.major.size": 0,
 }
 _STYLING = Lock()  # matplotlib's settings are global
@@ -64,11 +82,16 @@ def percent(share: float) -> str:
     return f"{compact(round(share * 100, 10) + 0.0)}%"
 
 
+def clock_time(seconds: float) -> str:
+    moment = datetime(1970, 1, 1) + timedelta(seconds=seconds)
+    return f"{moment:%b %d}" if seconds % 86_400 == 0 else f"{moment:%H:%M:%S}".removesuffix(":00")
+
+
 class Axis(NamedTuple):
     label: str
     show: Callable[[float], str] = compact
-    scale: Literal["linear", "log", "log1p"] = "linear"
-    """`log1p` is linear near 0 and logarithmic far from it, on either side."""
+    scale: Literal["linear", "log", "log1p", "time"] = "linear"
+    """`log1p` is linear near 0 and logarithmic far from it, on either side. `time` is in local epoch seconds."""
 
     def place(self, numbers: ArrayLike) -> Floats:
         """Positions, with NaN for a number that has none. Drawing these keeps any currency within range."""
@@ -85,6 +108,11 @@ class Axis(NamedTuple):
         ticks: ArrayLike
         if self.scale == "linear":
             ticks = even.tick_values(low, high)
+        elif self.scale == "time":
+            step = next(
+                (step for step in _TIME_STEPS if high - low < 4 * step), (high - low) // 345_600 * 86_400
+            )
+            ticks = np.arange(math.ceil(low / step), high / step) * step
         elif self.scale == "log1p":
             powers = np.arange(0, min(max(high, -low) / math.log(10), 307) + 1, math.ceil((high - low) / 14))
             sizes = np.outer(10.0**powers, [1, 3] if high - low < 8 else [1]).ravel()
@@ -101,9 +129,12 @@ class Axis(NamedTuple):
 
 def plot(title: str, caption: str, x: Axis, y: Axis, series: Sequence[Series]) -> Plot:
     with _STYLING, style.context(["default", _STYLE]):
-        figure = Figure(figsize=(6, 3.05))
+        figure = Figure(figsize=(6, 3.3))
         # Fixed margins line the charts up, and save the second drawing that a layout engine needs.
-        axes = figure.add_axes((0.125, 0.135, 0.85, 0.85), xlabel=x.label, ylabel=y.label)
+        axes = figure.add_axes((0.165, 0.16, 0.8, 0.82))
+        axes.set_xlabel(x.label, labelpad=9)
+        axes.set_ylabel(y.label)
+        axes.yaxis.set_label_coords(-0.16, 0.5)  # clear of the larger figures that a phone gets
         axes.margins(0.02, 0.05)
         for one in series:
             _draw(axes, one, x.place(one.x), y.place(one.y))

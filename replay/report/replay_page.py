@@ -1,19 +1,20 @@
 """The report of one replay. However many campaigns there are, a few are named and the rest are summarised."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 import polars as pl
 
 from replay.logs.model import Floats
+from replay.measures.diagnosis import REASONS, TROUBLES
+from replay.measures.regret import SCALES
 from replay.report import charts
 from replay.report.charts import Growth, Limits, Paths, counted, money, ratio, share, total
+from replay.report.explorer import ROWS, campaign_table
 from replay.report.page import GREY, INK, PALE, Bar, Bars, Card, Note, Page, Section, Stat, Table, color
 from replay.report.plots import Axis, Series, percent, plot
+from replay.report.wording import TIES, about_estimates, gain, gains_beside_value, more_budget, since
 from replay.results import ReplayResult
 
-_LINES, _BARS, _ROWS = 5, 11, 100
+_LINES, _BARS = 5, 11
 
 
 def replay_page(result: ReplayResult) -> Page:
@@ -28,11 +29,13 @@ def replay_page(result: ReplayResult) -> Page:
     if len(shares := charts.regret_shares(campaigns)) > _BARS:
         detail.append(charts.regret_spread([charts.ranked(shares, color(0))]))
     sections = [
+        Section("Badly paced", _troubles(result, paths)),
         Section("Pacing", [spend, _multipliers(campaigns, paths)]),
-        Section("Regret", _regret(campaigns)),
+        Section("Budgets", _budgets(result)),
+        Section("Regret", [*_regret(campaigns), *[Note("Ties", TIES)] * campaigns["tied"].any()]),
         Section("Welfare", [_welfare(result)]),
         *([Section("Return on spend", _returns(limits))] if len(limits.campaigns) else []),
-        Section("Campaigns", [*detail, _table(result, limits)]),
+        Section("Campaigns", [*detail, campaign_table(result, paths, bool(len(limits.campaigns)))]),
     ]
     return Page("Replay", summary, _stats(result, limits), sections)
 
@@ -41,17 +44,27 @@ def _stats(result: ReplayResult, limits: Limits) -> list[Stat]:
     market, campaigns = result.market, result.campaigns
     budgets, value, best = (total(campaigns, name) for name in ("budget", "value", "best_value"))
     regret, funded = total(campaigns, "value_regret"), campaigns.filter(pl.col("budget") > 0)
-    early = len(funded.filter(pl.col("ran_out_at") < 0.9 * market.auctions))
+    early = len(campaigns.filter(trouble="early"))
+    tied = "; ties distort this, as Regret explains" * campaigns["tied"].any()
     stats = [
+        Stat(
+            "Badly paced",
+            f"{len(result.troubled):,}",
+            f"of {counted(len(funded), 'budget')}; {early:,} ran out early",
+        ),
         Stat("Budget spent", share(market.revenue, budgets), f"{money(market.revenue)} of {money(budgets)}"),
-        Stat("Value won", share(value, best), f"of the best fixed μ's, a regret of {money(regret)}"),
+        Stat("Value won", share(value, best), f"of the best fixed μ's, a regret of {money(regret)}{tied}"),
         Stat(
             "Liquid welfare",
             share(market.liquid_welfare, market.optimal_welfare.upper),
             "of the optimum, at least",
         ),
-        Stat("Ran out early", f"{early:,}", f"of {counted(len(funded), 'budget')}, before 90% of the log"),
+        Stat("With 20% more budget", gain(more_budget(result)), "value, if rivals bid as they did"),
     ]
+    if (gains := result.against_logged) is not None:
+        stats.insert(1, Stat("Value against logged bids", gain(gains["value"]), gains_beside_value(gains)))
+    if estimates := about_estimates(result):
+        stats.append(Stat("Estimated", share(result.estimated_share), estimates.partition(" ")[2]))
     if count := len(limits.campaigns):
         detail = f"of {count:,}; {share(limits.over, limits.spend)} of their spend was over"
         stats.append(Stat("Return limits kept", f"{limits.kept:,}", detail))
@@ -85,9 +98,7 @@ def _named(rows: list[int]) -> str:
 
 def _spend(campaigns: pl.DataFrame, paths: Paths) -> list[Card]:
     rows = charts.rows_where(campaigns, pl.col("budget") > 0)
-    if not rows:
-        return [Note("Spend against plan", "Every budget is 0, so there is no plan.")]
-    x, budgets = np.insert(paths.auctions, 0, 0), campaigns["budget"].to_numpy()[rows, None]
+    x, budgets = paths.from_start, campaigns["budget"].to_numpy()[rows, None]
     spend, planned = (
         np.insert(cells[rows] / budgets, 0, 0, axis=1) for cells in (paths.spend, paths.planned)
     )
@@ -99,14 +110,14 @@ def _spend(campaigns: pl.DataFrame, paths: Paths) -> list[Card]:
         plot(
             "Spend against plan",
             f"The plan follows a campaign's auctions, or the clock.{_named(rows)}",
-            charts.AUCTIONS,
+            paths.axis,
             Axis("spend, of budget", percent),
             [*_fan(campaigns, rows, x, spend), *plans],
         ),
         plot(
             "Distance from plan",
             "Above 0 is ahead of plan. A budget too large to spend falls steadily behind.",
-            charts.AUCTIONS,
+            paths.axis,
             charts.LEAD,
             [Series(x[[0, -1]], [0, 0], GREY, style="dashed"), *_fan(campaigns, rows, x, spend - planned)],
         ),
@@ -118,17 +129,17 @@ def _multipliers(campaigns: pl.DataFrame, paths: Paths) -> Card:
     rows = charts.rows_where(campaigns, charts.HAS_MULTIPLIER & (pl.col("budget") > 0))
     if not rows:
         return Note(title, "No campaign with a budget ran a pacing rule.")
-    x, multipliers = paths.auctions, paths.multiplier[rows]
+    x, multipliers = paths.x, paths.multiplier[rows]
     caption = "A higher μ buys less. Dotted lines are the best fixed μ in hindsight."
     if len(rows) > 2:
         x, multipliers = charts.smoothed(x), charts.smoothed(multipliers)
         caption = f"Smoothed. {caption}"
     series = _fan(campaigns, rows, x, multipliers)
     series += [
-        Series(paths.auctions[[0, -1]], [campaigns["best_multiplier"][row]] * 2, hue, style="dotted")
+        Series(paths.x[[0, -1]], [campaigns["best_multiplier"][row]] * 2, hue, style="dotted")
         for row, hue in _hues(campaigns, rows)
     ]
-    return plot(title, caption, charts.AUCTIONS, charts.widening("multiplier μ", series), series)
+    return plot(title, caption, paths.axis, charts.widening("multiplier μ", series), series)
 
 
 def _welfare(result: ReplayResult) -> Card:
@@ -195,32 +206,80 @@ def _returns(limits: Limits) -> list[Card]:
     return cards
 
 
-def _table(result: ReplayResult, limits: Limits) -> Table:
-    campaigns, whole = result.campaigns, "{:,}".format
-    columns: dict[str, tuple[str, Callable[[Any], str]]] = {
-        "campaign": ("campaign", str),
-        "algorithm": ("rule", str),
-        "budget": ("budget", money),
-        "spend": ("spend", money),
-        "ran_out_at": ("ran out at", lambda auction: share(auction, result.market.auctions)),
-        "auctions": ("auctions", whole),
-        "wins": ("wins", whole),
-        **({"clicks": ("clicks", whole)} if campaigns["clicks"].sum() else {}),
-        "value": ("value", money),
-        "value_regret": ("value regret", money),
-        "utility_regret": ("utility regret", money),
-        "multiplier": ("last μ", ratio),
-        "steady_multiplier": ("steady μ", ratio),
-        "best_multiplier": ("best μ", ratio),
-    }
-    if len(limits.campaigns):
-        columns |= {
-            "return_on_spend": ("return", ratio),
-            "min_return_on_spend": ("limit", ratio),
-            "spend_over_limit": ("spend over", money),
-        }
-    shown = campaigns.sort("spend", descending=True, maintain_order=True).head(_ROWS)
-    rows = [[show(row[name]) for name, (_, show) in columns.items()] for row in shown.to_dicts()]
-    caption = f"The first {_ROWS} of {len(campaigns):,}. " * (len(campaigns) > _ROWS)
-    caption += "To get every campaign and column, pass --export."
-    return Table("By spend", caption, [label for label, _ in columns.values()], rows, labels=2)
+def _troubles(result: ReplayResult, paths: Paths) -> list[Card]:
+    troubled = result.troubled
+    if troubled.is_empty():
+        return [Note("All on plan", "No campaign strayed from its plan by a tenth of its budget.")]
+    rows = [
+        [
+            row["campaign"],
+            TROUBLES[row["trouble"]],
+            since(row, result.market.auctions),
+            REASONS[row["reason"]],
+            share(row["spend"], row["budget"]),
+            money(row["budget"]),
+        ]
+        for row in troubled.head(ROWS).to_dicts()
+    ]
+    caption = "The furthest from its plan first." + f" The first {ROWS} of {len(troubled):,}." * (
+        len(troubled) > ROWS
+    )
+    index = {name: row for row, name in enumerate(result.campaigns["campaign"])}
+    worst = [
+        Series(
+            paths.from_start,
+            np.insert(paths.spend[row] - paths.planned[row], 0, 0) / budget,
+            color(rank),
+            name,
+        )
+        for rank, (name, budget) in enumerate(
+            troubled.filter(pl.col("budget") > 0).head(_LINES)["campaign", "budget"].rows()
+        )
+        for row in [index[name]]
+    ]
+    plan = Series(paths.from_start[[0, -1]], [0, 0], GREY, "plan", "dashed")
+    return [
+        Table(
+            "Which, when and why", caption, ["campaign", "trouble", "from", "why", "spent", "budget"], rows, 4
+        ),
+        plot(
+            "The worst against their plans",
+            "Above 0 is ahead of plan.",
+            paths.axis,
+            charts.LEAD,
+            [*worst, plan],
+        ),
+    ]
+
+
+def _budgets(result: ReplayResult) -> list[Card]:
+    campaigns, scales = result.campaigns, np.array(SCALES)
+    values = result.curves["value"].to_numpy().reshape(len(campaigns), -1)
+    now = values[:, SCALES.index(1.0)]
+    if not (rows := charts.rows_where(campaigns, pl.lit(pl.Series(now > 0)))):
+        return [Note("Value against budget", "No budget can buy anything.")]
+    caption = f"The most that a fixed μ could win, if rivals bid as they did.{_named(rows)}"
+    curves = _fan(campaigns, rows, scales, values[rows] / now[rows, None])
+    best = campaigns.drop_nulls("marginal_return").sort(
+        "marginal_return", descending=True, maintain_order=True
+    )
+    bars = [
+        Bar(name, margin, f"{ratio(margin)} · {money(more)}", color(0))
+        for name, margin, more in best.head(_BARS)[
+            "campaign", "marginal_return", "value_of_20_percent_more"
+        ].rows()
+    ]
+    return [
+        plot(
+            "Value against budget",
+            caption,
+            Axis("budget, of today's", percent),
+            Axis("value, of today's", percent),
+            curves,
+        ),
+        Bars(
+            "Return at the margin",
+            "What one more unit of budget buys, and then 20% more. The highest first.",
+            bars,
+        ),
+    ]

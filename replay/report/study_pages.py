@@ -10,6 +10,7 @@ from replay.report import charts
 from replay.report.charts import Growth, Limits, Paths, counted, money, ratio, share, total
 from replay.report.page import GREY, Bar, Bars, Best, Card, Note, Page, Section, Stat, Table, color
 from replay.report.plots import Series, plot
+from replay.report.wording import gain
 from replay.results import ReplayResult
 from replay.studies.results import SIGNIFICANCE, CompareResult, Scope, StudyResult
 
@@ -29,6 +30,7 @@ def compare_page(result: CompareResult) -> Page:
         stats += _leaders(auction, summary)
         cards = [
             _summary_table(summary),
+            *_gains_table(result.against_logged, auction),
             _regret_bars(summary, colors),
             _welfare(_welfare_rows(summary, runs), colors, result.scope),
             *_first_subsample(examples, colors),
@@ -53,7 +55,11 @@ def study_page(result: StudyResult) -> Page:
         rates = fits.filter(objective="value").drop_nulls("slope")
         for best in rates.sort("slope", maintain_order=True).head(1).to_dicts():
             detail = f"slope {_plus_minus(best['slope'], best['standard_error'], ratio)}{_ties(rates, best)}"
-            stats.append(Stat(f"Flattest value regret, {auction}", best["algorithm"], detail))
+            tied = rates["top"].sum() > 1
+            name, detail = (
+                ("A tie", f"{best['algorithm']}, {detail}") if tied else (best["algorithm"], detail)
+            )
+            stats.append(Stat(f"Flattest value regret, {auction}", name, detail))
         sections.append(Section(_format_name(auction), cards))
     passes = ", ".join(map(str, result.points["passes"].unique().sort()))
     sections.insert(0, Section("Rules by format", [_study_table(result)]))
@@ -91,13 +97,22 @@ def _plus_minus(mean: float | None, error: float | None, show: Show) -> str:
 
 
 def _leaders(auction: str, summary: pl.DataFrame) -> Iterator[Stat]:
-    for measure, label, most in (
-        ("value_regret", "Least regret", False),
-        ("liquid_welfare", "Most welfare", True),
-    ):
-        rows = summary.filter(measure=measure).drop_nulls("mean")
-        for best in rows.sort("mean", descending=most, maintain_order=True).head(1).to_dicts():
-            yield Stat(f"{label}, {auction}", best["algorithm"], money(best["mean"]) + _ties(rows, best))
+    for measure, label in (("value", "Most value"), ("liquid_welfare", "Most welfare")):
+        rows = summary.filter(measure=measure, top=True).sort("mean", descending=True, maintain_order=True)
+        if len(rows) > 1:
+            yield Stat(
+                f"{label}, {auction}", "A tie", f"{', '.join(rows['algorithm'])}, at {money(rows['mean'][0])}"
+            )
+        elif len(rows):
+            yield Stat(f"{label}, {auction}", rows["algorithm"][0], money(rows["mean"][0]))
+
+
+def _gains_table(gains: pl.DataFrame | None, auction: str) -> list[Table]:
+    if gains is None:
+        return []
+    rows = [[rule, *map(gain, figures)] for _, rule, *figures in gains.filter(auction=auction).rows()]
+    header = ["rule", "value", "spend", "clicks", "cost per click"]
+    return [Table("Against the logged bids", "Under the same budgets, over all subsamples.", header, rows)]
 
 
 def _ties(rows: pl.DataFrame, best: dict[str, Any]) -> str:
@@ -166,10 +181,10 @@ def _first_subsample(examples: dict[str, ReplayResult], colors: Colors) -> list[
         own = pl.col("algorithm") == rule if rule in campaigns["algorithm"] else pl.lit(True)
         if rows := charts.rows_where(campaigns, own & chosen):
             lead = (paths.spend[rows] - paths.planned[rows]).sum(axis=0) / total(campaigns[rows], "budget")
-            leads.append(Series(np.insert(paths.auctions, 0, 0), np.insert(lead, 0, 0), hue, rule))
+            leads.append(Series(paths.from_start, np.insert(lead, 0, 0), hue, rule))
         if rows := charts.rows_where(campaigns, charts.HAS_MULTIPLIER & chosen):
             median = charts.quantiles(charts.smoothed(paths.multiplier[rows]), [0.5])[0]
-            multipliers.append(Series(charts.smoothed(paths.auctions), median, hue, rule))
+            multipliers.append(Series(charts.smoothed(paths.x), median, hue, rule))
         if len(shares := charts.regret_shares(campaigns.filter(own))) > 1:
             spreads.append(charts.ranked(shares, hue, rule))
         growths.append(Growth.across(campaigns.filter(own), rule, hue))
@@ -178,11 +193,11 @@ def _first_subsample(examples: dict[str, ReplayResult], colors: Colors) -> list[
     if leads:
         plan = Series(np.asarray(leads[0].x)[[0, -1]], [0, 0], GREY, "plan", "dashed")
         caption = f"Summed over {which}. Above 0 is ahead of plan."
-        cards.append(plot("Spend against plan", caption, charts.AUCTIONS, charts.LEAD, [*leads, plan]))
+        cards.append(plot("Spend against plan", caption, paths.axis, charts.LEAD, [*leads, plan]))
     if multipliers:
         axis = charts.widening("multiplier μ", multipliers)
         cards.append(
-            plot("Multiplier paths", f"The smoothed median of {which}.", charts.AUCTIONS, axis, multipliers)
+            plot("Multiplier paths", f"The smoothed median of {which}.", paths.axis, axis, multipliers)
         )
     if spreads:
         cards += [charts.regret_spread(spreads), charts.regret_by_size(growths)]

@@ -7,18 +7,21 @@ from rich.console import Console
 
 from pacer.rules import GRID
 from replay.errors import printable
-from replay.report.terminal import amount, plain_table
+from replay.report.terminal import fitted_table, plain_table
+from replay.report.wording import amount, gain, verdict
 from replay.studies.results import CompareResult, Scope, StudyResult, TuneResult
 
 Row = dict[str, Any]
 
 _COMPARED = {
     "spend": "spend",
+    "value": "value",
     "value_regret": "value regret",
     "utility_regret": "utility regret",
     "welfare_share": "welfare",
     "plan_distance": "off plan",
 }
+_RULE_WIDTH, _FIGURE_WIDTH = 10, 18  # as in "*100.00% (0.123)", with its padding
 _SHARES = ("welfare_share", "plan_distance")
 
 
@@ -55,19 +58,20 @@ def print_compare(result: CompareResult, console: Console) -> None:
     console.print(_origin(scope))
     for kind, rules in scope.settings.items():
         summary = result.summary.filter(auction=kind)
-        rows = [
-            [
-                rule,
-                *(
-                    _mean(summary.filter(algorithm=rule, measure=name).row(0, named=True))
-                    for name in _COMPARED
-                ),
-            ]
-            for rule in rules
-        ]
-        console.print("", plain_table([kind, *_COMPARED.values()], rows))
+        columns = {
+            label: [_mean(row) for row in summary.filter(measure=name).to_dicts()]
+            for name, label in _COMPARED.items()
+        }
+        spare = ["utility regret", "welfare", "spend", "off plan"]
+        console.print("", fitted_table({kind: list(rules), **columns}, spare, console.width))
         if len(rules) > 1:
+            console.print(f"Most value: {verdict(result, kind)}.")
             console.print(_ties(result.differences.filter(auction=kind, measure="value_regret")))
+        if (gains := result.against_logged) is not None:
+            changes = [[rule, *map(gain, figures)] for _, rule, *figures in gains.filter(auction=kind).rows()]
+            console.print(
+                "", plain_table(["against logged", "value", "spend", "clicks", "cost per click"], changes)
+            )
     console.print(
         "\nMeans, with standard errors in brackets. Welfare is a share of the optimum's upper bound.\n"
         '"off plan" is the furthest that spend strayed from its plan, as a share of the budget.\n'
@@ -96,11 +100,11 @@ def print_study(result: StudyResult, console: Console) -> None:
             for row in result.welfare.filter(auction=kind).to_dicts()
         ]
     for corner, columns in (("rule", slopes), ("left out", left_out)):
-        rows = [list(row) for row in zip(rules, *columns.values(), strict=True)]
-        table = plain_table([corner, *columns], rows)
-        for column, label in zip(table.columns[1:], columns, strict=True):
-            column.header = label.replace(" ", "\n", 1)
-        console.print("", table)
+        labelled = {label.replace(" ", "\n", 1): cells for label, cells in columns.items()}
+        side_by_side = max((console.width - _RULE_WIDTH) // _FIGURE_WIDTH, 1)
+        for first in range(0, len(labelled), side_by_side):
+            part = dict(list(labelled.items())[first : first + side_by_side])
+            console.print("", fitted_table({corner: rules, **part}, [], console.width))
     console.print(
         "\nα is the slope of log regret on log auctions. Regrets that are not positive are left out of the fit.\n"
         f"Welfare is a share of the optimum's upper bound, over {result.repeats:,} subsamples.\n"

@@ -1,6 +1,6 @@
 """A replay's results as text. Ids go in as `Text`, so that nothing in them is read as markup."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from rich import box
@@ -10,17 +10,15 @@ from rich.table import Table
 from rich.text import Text
 
 from replay.errors import printable
+from replay.measures.diagnosis import REASONS, TROUBLES
+from replay.report.wording import TIES, about_estimates, amount, gain, gains_beside_value, more_budget, since
 from replay.results import ReplayResult
 from replay.studies.exchange import ExchangeResult
 
 Row = dict[str, Any]
 
 _SIDE_BY_SIDE = 3  # up to this many campaigns get a column each
-
-
-def amount(number: float) -> str:
-    """Two decimals, unless they would hide a small amount."""
-    return f"{number:,.2f}" if number == 0 or 0.1 <= abs(number) < 1e15 else f"{number:.3g}"
+_LONGEST_NAME = 26  # a longer one folds
 
 
 def share(part: float, whole: float) -> str:
@@ -39,6 +37,11 @@ def _fields(result: ReplayResult) -> list[_Field]:
         return "-" if row["ran_out_at"] is None else f"at {share(row['ran_out_at'], result.market.auctions)}"
 
     clicks = _Field("clicks", lambda row: f"{row['clicks']:,}", 9)
+    logged = _Field(
+        "vs logged",
+        lambda row: gain(row["value"] / row["logged_value"] - 1 if row["logged_value"] else None),
+        1,
+    )
     return [
         _Field("rule", lambda row: row["algorithm"], 7),
         _Field("budget", lambda row: amount(row["budget"]), 0),
@@ -48,8 +51,14 @@ def _fields(result: ReplayResult) -> list[_Field]:
         *([clicks] if result.campaigns["clicks"].sum() else []),
         _Field("value", lambda row: amount(row["value"]), 0),
         _Field("best value", lambda row: amount(row["best_value"]), 3),
-        _Field("of best", lambda row: share(row["value"], row["best_value"]), 1),
-        _Field("value regret", lambda row: amount(row["value_regret"]), 0),
+        _Field("of best", lambda row: "†" * row["tied"] + share(row["value"], row["best_value"]), 1),
+        *([logged] if "logged_value" in result.campaigns.columns else []),
+        _Field(
+            "at margin",
+            lambda row: "-" if row["marginal_return"] is None else amount(row["marginal_return"]),
+            2,
+        ),
+        _Field("value regret", lambda row: amount(row["value_regret"]), 2),
         _Field("utility regret", lambda row: amount(row["utility_regret"]), 4),
         _Field("multiplier", lambda row: f"{row['multiplier']:.3f}", 8),
         _Field("best multiplier", lambda row: f"{row['best_multiplier']:.3f}", 10),
@@ -66,26 +75,71 @@ def plain_table(header: list[str], rows: list[list[str]]) -> Table:
     return table
 
 
+def fitted_table(columns: Mapping[str, list[str]], spare: Sequence[str], width: int) -> Table:
+    """Leaves out the `spare` columns, in that order, until the rest fit."""
+    widths = {label: max(map(cell_len, [*label.split("\n"), *cells])) + 2 for label, cells in columns.items()}
+    first = next(iter(columns))
+    widths[first] = min(widths[first], _LONGEST_NAME) - 2
+    for label in spare:
+        if sum(widths.values()) > width:
+            widths.pop(label, None)
+    table = plain_table(
+        list(widths), [list(row) for row in zip(*(columns[label] for label in widths), strict=True)]
+    )
+    for column, label in zip(table.columns, widths, strict=True):
+        column.header = Text(label)
+        column.no_wrap = label != first and sum(widths.values()) <= width
+    return table
+
+
 def _campaign_table(rows: list[Row], fields: list[_Field], width: int) -> Table:
     names = [row["campaign"] for row in rows]
-    cells = {field: [field.show(row) for row in rows] for field in fields}
+    cells = {field.label: [field.show(row) for row in rows] for field in fields}
     if len(rows) <= _SIDE_BY_SIDE:
-        return plain_table(["campaign", *names], [[field.label, *cells[field]] for field in fields])
+        return plain_table(["campaign", *names], [[label, *column] for label, column in cells.items()])
+    spare = [field.label for field in sorted(fields, key=lambda field: -field.rank) if field.rank]
+    return fitted_table({"campaign": names, **cells}, spare, width)
 
-    def needs(label: str, column: list[str]) -> int:
-        return max(map(cell_len, [label, *column])) + 2
 
-    room = width - min(needs("campaign", names), 26)
-    for field in sorted(fields, key=lambda field: field.rank):
-        room -= needs(field.label, cells[field])
-        if room < 0 and field.rank:
-            del cells[field]
-    body = [list(row) for row in zip(names, *cells.values(), strict=True)]
-    return plain_table(["campaign", *(field.label for field in cells)], body)
+def _print_troubles(result: ReplayResult, console: Console, top: int) -> None:
+    troubled = result.troubled
+    if troubled.is_empty():
+        return console.print("No campaign strayed from its plan by a tenth of its budget.\n")
+    rows = troubled.head(top or len(troubled)).to_dicts()
+    counts = troubled["trouble"].value_counts(sort=True).rows()
+    console.print(
+        f"Badly paced: {', '.join(f'{count:,} {TROUBLES[kind]}' for kind, count in counts)}", style="bold"
+    )
+    columns = {
+        "campaign": [row["campaign"] for row in rows],
+        "trouble": [TROUBLES[row["trouble"]] for row in rows],
+        "budget": [amount(row["budget"]) for row in rows],
+        "spent": [share(row["spend"], row["budget"]) for row in rows],
+        "from": [since(row, result.market.auctions) for row in rows],
+        "why": [row["reason"] for row in rows],
+    }
+    console.print(fitted_table(columns, ["budget"], console.width))
+    if len(rows) < len(troubled):
+        console.print(f"and {len(troubled) - len(rows):,} more; --top 0 lists all", style="dim")
+    return console.print(
+        "", *(f"{reason}: {REASONS[reason]}" for reason in dict.fromkeys(columns["why"])), "", sep="\n"
+    )
+
+
+def _print_answers(result: ReplayResult, console: Console) -> None:
+    if (gains := result.against_logged) is not None:
+        console.print(
+            f"Against the logged bids: value {gain(gains['value'])}, {gains_beside_value(gains)}".rstrip(", ")
+        )
+    if estimates := about_estimates(result):
+        console.print(estimates)
+    console.print(f"20% more budget could buy {gain(more_budget(result))} value, if rivals bid as they did.")
+    if result.campaigns["tied"].any():
+        console.print(f"† {TIES}")
 
 
 def print_replay(result: ReplayResult, console: Console, top: int) -> None:
-    """`top` campaigns with the most spend, or all of them for 0, and then the market."""
+    """The `top` worst paced campaigns and the `top` spenders, or all of them for 0, and then the market."""
     market, campaigns = result.market, result.campaigns
     count = len(campaigns)
     console.print(
@@ -93,6 +147,7 @@ def print_replay(result: ReplayResult, console: Console, top: int) -> None:
         f"{count:,} campaign{'s' * (count != 1)}\n",
         style="bold",
     )
+    _print_troubles(result, console, top)
     shown = campaigns.sort("spend", descending=True, maintain_order=True).head(top or count)
     console.print(_campaign_table(shown.to_dicts(), _fields(result), console.width))
     if len(shown) < count:
@@ -107,7 +162,7 @@ def print_replay(result: ReplayResult, console: Console, top: int) -> None:
     welfare = market.liquid_welfare
     summary = [
         ["revenue", amount(market.revenue), f"{share(market.revenue, budgets)} of all budgets"],
-        ["value regret", amount(regret), f"{share(regret, best)} of the best fixed multipliers' value"],
+        ["value regret", amount(regret), f"{share(regret, best)} of the best fixed multipliers'"],
         ["liquid welfare", amount(welfare), f"at least {share(welfare, optimum.upper)} of the optimum"],
         ["optimum, at least", amount(optimum.lower), ""],
         ["optimum, at most", amount(optimum.upper), ""],
@@ -115,6 +170,7 @@ def print_replay(result: ReplayResult, console: Console, top: int) -> None:
     table = plain_table(["market", "", ""], summary)
     table.columns[2].justify = "left"
     console.print("", table, "")
+    _print_answers(result, console)
     if logged := (campaigns["algorithm"] == "logged").sum():
         console.print(
             f"{logged:,} of the campaigns kept their logged bids; see --algorithm and --min-auctions."

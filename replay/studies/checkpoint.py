@@ -37,6 +37,8 @@ def fingerprint(testbed: Testbed, plan: object) -> str:
         for name in _COLUMNS:
             if (column := getattr(batch, name)) is not None:
                 digests[name].update(np.ascontiguousarray(column).data)
+        if batch.own_floor is not None:
+            digests["floor"].update(np.ascontiguousarray(batch.own_floor).data)
     parts = [
         [digest.hexdigest() for digest in digests.values()],
         [testbed.log.campaign_ids, testbed.paced.tolist(), [sorted(names) for names in testbed.fixed], plan],

@@ -10,11 +10,13 @@ import numpy as np
 import polars as pl
 
 from pacer._signatures import spelled_out
+from replay.engine.simulation import simulate
 from replay.errors import SettingsError
-from replay.keywords import StudyKeywords
+from replay.keywords import ClockStudyKeywords
 from replay.logs import LogSource
 from replay.logs.model import Log
 from replay.logs.sources import Source
+from replay.preparation import LOGGED
 from replay.results import ReplayResult
 from replay.runner import Progress
 from replay.studies.executors import Task, Workers, run_tasks
@@ -65,7 +67,7 @@ def compare(
     executor: Executor | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
-    **options: Unpack[StudyKeywords],
+    **options: Unpack[ClockStudyKeywords],
 ) -> CompareResult:
     """Run each rule on the same `repeats` 95% subsamples, and test each pair's differences.
 
@@ -77,7 +79,7 @@ def compare(
     check_count("trace_points", trace_points, 1)
     formats, rules = choose(auction, algorithm)
     settings = load_settings(config, formats, rules)
-    testbed = open_testbed(log, campaigns, formats, rules, **options)
+    testbed = open_testbed(log, campaigns, formats, rules, seed, **options)
     tasks = repeat_tasks(settings, repeats, seed, welfare_gap, trace_points, examples=True)
     with place.start(testbed) as submit:
         results = run_tasks(submit, tasks, "Comparing", progress).values()
@@ -102,7 +104,7 @@ def repeat_tasks(
     return {
         f"{kind} repeat {repeat}": Task(
             _repeat,
-            (kind, rules, int(seed), repeat, welfare_gap, trace_points, examples and not repeat),
+            (kind, rules, int(seed), repeat, welfare_gap, trace_points, examples and not repeat, examples),
             len(rules),
         )
         for kind, rules in settings.items()
@@ -119,19 +121,32 @@ def _repeat(
     welfare_gap: float,
     trace_points: int,
     keep_examples: bool,
+    with_logged: bool,
 ) -> dict[str, list[Any]]:
-    sample = Sample(testbed.log, (seed, _STREAM, repeat), (0.0, SHARE))
+    sample = testbed.sample(auction, (seed, _STREAM, repeat), (0.0, SHARE))
     rows, examples, optimum = [], [], None
+    logged = _logged_totals(testbed, auction, sample) if with_logged and sample.has_bids else {}
     for rule, settings in rules.items():
         setup = testbed.setup(auction, rule, settings, sample)
-        result = testbed.evaluate(setup, optimum=optimum, welfare_gap=welfare_gap, trace_points=trace_points)
+        result = testbed.evaluate(
+            setup, keep_examples, optimum=optimum, welfare_gap=welfare_gap, trace_points=trace_points
+        )
         optimum = result.market.optimal_welfare
         rows.append({"auction": auction, "algorithm": rule, "repeat": repeat, **_measure(testbed, result)})
+        if logged:
+            rows[-1] |= {"clicks": int(result.campaigns["clicks"].filter(testbed.paced).sum()), **logged}
         if keep_examples:
             examples.append(((auction, rule), result))
     # Any rule's allocation is feasible, so it too bounds the optimum from below.
     lower = max(max(row["optimum_lower"], row["liquid_welfare"]) for row in rows)
     return {"rows": [row | {"optimum_lower": lower} for row in rows], "examples": examples}
+
+
+def _logged_totals(testbed: Testbed, auction: str, sample: Sample) -> Row:
+    totals = simulate(testbed.setup(auction, LOGGED, {}, sample), trace_points=1).totals
+    return {
+        f"logged_{name}": totals[name][testbed.paced].sum().item() for name in ("value", "spend", "clicks")
+    }
 
 
 def _measure(testbed: Testbed, result: ReplayResult) -> Row:

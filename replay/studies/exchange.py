@@ -11,9 +11,11 @@ from numpy.typing import ArrayLike
 
 from pacer import Agent, Flight, Status
 from pacer._calendar import end_of
+from replay.auction import AuctionKind
 from replay.engine.timing import timetable, whole_budget
 from replay.errors import SettingsError
 from replay.logs.model import AuctionLog, Floats
+from replay.preparation import market_of
 from replay.runner import run
 
 
@@ -60,6 +62,12 @@ def simulate_exchange(
     if flight is None or flight.end is None:
         raise SettingsError(
             "The simulated exchange runs on clock time, so the agent needs a flight with an end."
+        )
+    if log.has_outcomes and seed >= 0:
+        log = next(
+            market_of(log, "first-price" if first_price else "second-price", None, "estimate", seed)[
+                0
+            ].batches()
         )
     if len(log.campaign_ids) != 1 or (log.market_price is None and log.floor is None):
         raise SettingsError(
@@ -110,6 +118,7 @@ def simulate_exchange(
     deliver(math.inf)
 
     budget = whole_budget(agent.config)
-    best = run(log, budget=budget, auction="first-price" if first_price else "second-price", min_auctions=0)
+    kind: AuctionKind = "first-price" if first_price else "second-price"
+    best = run(log, budget=budget, auction=kind, min_auctions=0).campaigns["best_value"][0] if budget else 0.0
     frame = pl.DataFrame(hours, ["hour", "auctions", "spend", "planned", "multiplier"], orient="row")
-    return ExchangeResult(agent.status(now), budget, won, best.campaigns["best_value"][0], distance, frame)
+    return ExchangeResult(agent.status(now), budget, won, best, distance, frame)

@@ -21,10 +21,10 @@ from replay.studies.checkpoint import Checkpoint, fingerprint
 from replay.studies.comparison import check_repeats, repeat_tasks, runs_frame, summarise
 from replay.studies.executors import Task, Workers, run_tasks
 from replay.studies.results import SIGNIFICANCE, Settings, StudyResult
-from replay.studies.samples import Sample
 from replay.studies.statistics import fit_line, holm, p_value
 from replay.studies.testbed import (
     AUCTION_KINDS,
+    NO_CLOCK,
     NO_OPTIMUM,
     RULES,
     File,
@@ -75,13 +75,15 @@ def study(
     `checkpoint` is a file to resume from, True for one in the user's cache folder, or False for none. `config` is
     a file from `tune`. With no log, the market is the synthetic one. Other keywords are `replay.run`'s.
     """
+    if options.keys() & {"clock", "bill_delay", "traffic"}:
+        raise SettingsError(NO_CLOCK)
     check_study_keywords(study, options)
     started, place = perf_counter(), Workers(workers, executor, scheduler)
     check_repeats(repeats, seed, welfare_gap)
     lengths = _lengths(passes)
     formats, rules = choose(auction, algorithm)
     settings = load_settings(config, formats, rules)
-    testbed = open_testbed(log, campaigns, formats, rules, **options)
+    testbed = open_testbed(log, campaigns, formats, rules, seed, allows_clock=False, **options)
     cases = {
         f"{kind} {rule} {length}": (kind, rule, length)
         for kind in formats
@@ -152,7 +154,7 @@ def _checkpoint(
 def _regrets(
     testbed: Testbed, auction: str, rule: str, settings: Mapping[str, Any], seed: int, passes: int
 ) -> dict[str, list[float]]:
-    sample = Sample(testbed.log, (seed, _STREAM, passes), (0.0, _KEEP), passes)
+    sample = testbed.sample(auction, (seed, _STREAM, passes), (0.0, _KEEP), passes)
     result = testbed.evaluate(
         testbed.setup(auction, rule, settings, sample), optimum=NO_OPTIMUM, trace_points=1
     )

@@ -12,7 +12,9 @@ from typing import Any
 import polars as pl
 
 from pacer.tuned import write_settings
-from replay.results import ReplayResult
+from replay.errors import SettingsError
+from replay.frames import Tables, write_deployment
+from replay.results import ReplayResult, gains
 
 SIGNIFICANCE = 0.05
 
@@ -44,16 +46,12 @@ class Scope:
     settings: Settings
     """What each rule ran with, beyond its defaults. Its keys list the formats and rules in order."""
     outside_prices: bool
-    """Testbed prices or floors apply. The optimum ignores them, so half of it is not promised."""
+    """Market prices or floors apply. The optimum ignores them, so half of it is not promised."""
     seconds: float
 
 
-class _Tables:
+class _Tables(Tables):
     scope: Scope
-
-    def tables(self) -> dict[str, pl.DataFrame]:
-        """Every frame by name, the main one first."""
-        raise NotImplementedError
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `--json` prints."""
@@ -74,6 +72,8 @@ class TuneResult(_Tables):
     """Its `settings` are the tuned ones."""
     held_out: float
     """The share of the auctions that was kept for scoring."""
+    deployments: dict[str, pl.DataFrame] = field(default_factory=dict, repr=False)
+    """By auction format: each paced campaign's settings under the chosen rule, with a warm start from the whole log."""
 
     def tables(self) -> dict[str, pl.DataFrame]:
         return {"best": self.best, "grid": self.grid}
@@ -85,6 +85,14 @@ class TuneResult(_Tables):
         """Write the config that `--config` and `AgentConfig.from_file` load."""
         chosen = dict(self.best.filter("chosen").select("auction", "algorithm").iter_rows())
         write_settings(Path(path), self.scope.settings, chosen)
+
+    def write_settings(self, path: str | os.PathLike[str], auction: str | None = None) -> None:
+        """Write one format's `deployments` as a CSV or Parquet table for `pacer apply`."""
+        if auction not in self.deployments and (auction is not None or len(self.deployments) != 1):
+            raise SettingsError(
+                f"Say which auction format the settings are for: {', '.join(self.deployments)}."
+            )
+        write_deployment(self.deployments[auction or next(iter(self.deployments))], path)
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,8 +117,28 @@ class CompareResult(_Tables):
     share: float
     """The chance that a subsample keeps an auction."""
 
+    @property
+    def against_logged(self) -> pl.DataFrame | None:
+        """A row for each `auction` and `algorithm`: its gain on the logged bids in `value`, `spend`, `clicks` and
+        `cost_per_click`, as shares. None where the log has no bids."""
+        if "logged_value" not in self.runs.columns:
+            return None
+        names = ("value", "spend", "clicks")
+        rows = [
+            {"auction": row["auction"], "algorithm": row["algorithm"]}
+            | gains(*({name: row[prefix + name] for name in names} for prefix in ("", "logged_")))
+            for row in self.runs.group_by("auction", "algorithm", maintain_order=True).sum().to_dicts()
+        ]
+        return pl.DataFrame(rows, schema_overrides=dict.fromkeys([*names, "cost_per_click"], pl.Float64))
+
+    def leaders(self, auction: str) -> list[str]:
+        """The rules that no other beats significantly in value, the most value first. More than one is a tie."""
+        rows = self.summary.filter(auction=auction, measure="value", top=True)
+        return rows.sort("mean", descending=True, maintain_order=True)["algorithm"].to_list()
+
     def tables(self) -> dict[str, pl.DataFrame]:
-        return {"summary": self.summary, "differences": self.differences, "runs": self.runs}
+        tables = {"summary": self.summary, "differences": self.differences, "runs": self.runs}
+        return tables if (gain := self.against_logged) is None else tables | {"against_logged": gain}
 
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | {"repeats": self.repeats, "share": self.share}

@@ -100,8 +100,8 @@ def _take(batch: AuctionLog, auctions: NDArray[np.intp], later_seconds: float) -
     def pick(index: NDArray[Any], *names: str) -> dict[str, Any]:
         return {name: column.take(index) for name in names if (column := getattr(batch, name)) is not None}
 
-    columns = pick(rows, "campaign", "value", "bid", "click") | pick(
-        auctions, "market_price", "floor", "time"
+    columns = pick(rows, "campaign", "value", "bid", "click", "own_floor") | pick(
+        auctions, "market_price", "floor", "time", "known_from"
     )
     if "time" in columns:
         columns["time"] += later_seconds

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from numbers import Integral
 from threading import Event
 from time import perf_counter
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,12 +20,13 @@ from replay.engine.simulation import Bidder, Setup
 from replay.errors import SettingsError, check_keywords, quote
 from replay.logs import LogSource, as_log
 from replay.logs.campaigns import read_campaigns
+from replay.logs.estimates import UnknownPrices
 from replay.logs.model import Log
 from replay.logs.options import ReadOptions
 from replay.logs.sources import Source
 from replay.logs.synthetic import synthetic_market
 from replay.measures.welfare import Bounds
-from replay.preparation import LOGGED, check_options, checked_config, needs_clock, prepare, with_bidders
+from replay.preparation import LOGGED, Funding, checked_config, market_of, prepare, timing_for, with_bidders
 from replay.results import ReplayResult
 from replay.runner import evaluate
 from replay.studies.results import Scope, Settings
@@ -38,7 +39,10 @@ RULES: tuple[str, ...] = tuple(known.RULES)
 AUCTION_KINDS = ("second-price", "first-price")
 NO_OPTIMUM = Bounds(0.0, 0.0)
 """Spares a run the search for optimal welfare."""
-_NO_TIME = "A study resamples the auctions, so it has no clock time, daily budgets or renewals."
+NO_CLOCK = (
+    "A study passes over the log many times, so it has no clock time or daily budgets. Try tune or compare."
+)
+_NO_RENEWALS = "Samples of a log have other lengths, so budgets cannot renew by count. Try --daily-budget."
 
 
 class StoppedError(Exception):
@@ -49,14 +53,22 @@ class StoppedError(Exception):
 class Testbed:
     """All that a worker needs. It is sent once, and each task adds only a few names and numbers."""
 
-    log: Log
     setups: dict[str, Setup]
-    """By auction format, since a budget fraction depends on it."""
+    """By auction format, since budget fractions and estimated prices depend on it."""
     paced: NDArray[np.bool_]
     """The campaigns that run the rule under test. The rest are their rivals, and stay as they are."""
     fixed: list[frozenset[str]]
     """For each campaign, the settings that a keyword or its row of the table gave. No rule overrides them."""
     stopped: Event | None = field(default=None, repr=False)
+
+    @property
+    def log(self) -> Log:
+        return next(iter(self.setups.values())).log
+
+    def sample(
+        self, auction: str, seed: tuple[int, ...], window: tuple[float, float], passes: int = 1
+    ) -> Sample:
+        return Sample(self.setups[auction].log, seed, window, passes)
 
     def setup(self, auction: str, algorithm: str, settings: Mapping[str, Any], sample: Sample) -> Setup:
         """Budgets and horizons follow the rows that `sample` kept, so each campaign's target spend is unchanged."""
@@ -67,10 +79,13 @@ class Testbed:
         for config, ratio, paced, fixed in zip(
             base.configs, ratios.tolist(), self.paced, self.fixed, strict=True
         ):
-            budget = (config.budget or 0.0) * ratio
             own: dict[str, Any] = {
-                "budget": budget and min(max(budget, 1e-100), 1e100),
-                "horizon": max(round((config.horizon or 1) * ratio), 1),
+                name: budget * ratio and min(max(budget * ratio, 1e-100), 1e100)
+                for name in ("budget", "daily_budget", "daily_cap")
+                if (budget := getattr(config, name))
+            }
+            own |= {
+                "horizon": config.horizon and max(round(config.horizon * ratio), 1),
                 "seed": config.seed ^ coin,
             }
             if paced and algorithm != LOGGED:
@@ -81,10 +96,10 @@ class Testbed:
                     own["initial_multiplier"] = min(own["initial_multiplier"], config.max_multiplier)
             configs.append(config.model_copy(update=own))
         keeps_bids = np.where(self.paced, algorithm == LOGGED, base.keeps_bids).tolist()
-        return Setup(sample, base.auction, configs, keeps_bids, deepcopy(base.bidders))
+        return Setup(sample, base.auction, configs, keeps_bids, deepcopy(base.bidders), base.timing)
 
-    def evaluate(self, setup: Setup, **options: Any) -> ReplayResult:
-        return evaluate(setup, progress=self._check, **options)
+    def evaluate(self, setup: Setup, with_answers: bool = False, **options: Any) -> ReplayResult:
+        return evaluate(setup, progress=self._check, with_answers=with_answers, **options)
 
     def _check(self, stage: str, done: float) -> None:
         if self.stopped is not None and self.stopped.is_set():
@@ -97,8 +112,8 @@ class Testbed:
 
 
 def check_study_keywords(function: Callable[..., object], keywords: Mapping[str, object]) -> None:
-    if keywords.keys() & {"clock", "bill_delay", "traffic", "renew_every"}:
-        raise SettingsError(_NO_TIME)
+    if "renew_every" in keywords:
+        raise SettingsError(_NO_RENEWALS)
     check_keywords(function, keywords)
 
 
@@ -107,18 +122,26 @@ def open_testbed(
     campaigns: Source | None,
     formats: Sequence[str],
     rules: Sequence[str],
+    seed: int,
     *,
     budget: float | None = None,
     budget_fraction: float | None = None,
     slots: Sequence[float] | None = None,
     bidders: Mapping[str, Bidder] | None = None,
     min_auctions: int = 1000,
+    budget_scale: float = 1.0,
+    paper_start: float | None = None,
+    unknown_prices: UnknownPrices = "estimate",
+    clock: bool = False,
+    bill_delay: float | None = None,
+    traffic: Sequence[float] | Literal["learn"] | None = None,
+    allows_clock: bool = True,
     **settings: Any,
 ) -> Testbed:
     """The keywords are those of `replay.run`. With no log, the market is the synthetic one."""
-    auctions = [
-        Auction.parse(kind, None if kind != "gsp" and "gsp" in formats else slots) for kind in formats
-    ]
+    own_slots = {kind: None if kind != "gsp" and "gsp" in formats else slots for kind in formats}
+    for kind in formats:
+        Auction.parse(kind, own_slots[kind])
     check_count("min_auctions", min_auctions, 0)
     if log is None:
         log, own_budgets = synthetic_market()
@@ -126,17 +149,22 @@ def open_testbed(
             campaigns = own_budgets
     reading = ReadOptions.take(settings)
     table = read_campaigns(campaigns, reading)
-    if needs_clock(table, settings):
-        raise SettingsError(_NO_TIME)
-    log = as_log(log, reading, table, check_options(table, budget, budget_fraction, settings))
+    timing = timing_for(table, settings, reading.timezone, clock, bill_delay, traffic)
+    if timing.clock and not allows_clock:
+        raise SettingsError(NO_CLOCK)
+    funding = Funding(budget, budget_fraction, budget_scale)
+    log = as_log(log, reading, table, funding.check(table, settings))
+    table = table.spelled_as(log.campaign_ids)
     if LOGGED in rules and not log.has_bids:
         raise SettingsError('The algorithm "logged" needs a log with a "bid" column.')
 
     setups = {}
-    for auction in auctions:
-        setup = prepare(log, auction, table, budget, budget_fraction, settings, min_auctions)
-        setups[auction.kind] = with_bidders(setup, bidders or {})
-    fixed = [frozenset([*settings, *table.settings.get(name, {})]) for name in log.campaign_ids]
+    for kind in formats:
+        market = market_of(log, kind, own_slots[kind], unknown_prices, int(seed))
+        setup = prepare(*market, table, funding, settings, min_auctions, timing, None, paper_start)
+        setups[kind] = with_bidders(setup, bidders or {})
+    given = [*settings, *["initial_multiplier"] * (paper_start is not None)]
+    fixed = [frozenset([*given, *table.settings.get(name, {})]) for name in log.campaign_ids]
     paced = ~np.array(setup.keeps_bids) & np.array(["algorithm" not in names for names in fixed])
     paced[list(setups[formats[0]].bidders)] = False
     if not paced.any():
@@ -144,7 +172,7 @@ def open_testbed(
             "No campaign is left to try the rules on: each has its own algorithm, or keeps its logged bids for "
             f"being in fewer than {min_auctions:,} auctions. Empty the algorithm column, or lower --min-auctions."
         )
-    return Testbed(log, setups, paced, fixed)
+    return Testbed(setups, paced, fixed)
 
 
 def choose(auction: Names, algorithm: Names) -> tuple[list[str], list[str]]:

@@ -13,8 +13,10 @@ from pacer import AgentConfig
 from pacer import rules as known
 from pacer._signatures import spelled_out
 from pacer.rules import GRID
+from replay.answers import deployment
+from replay.engine.simulation import simulate
 from replay.errors import SettingsError
-from replay.keywords import StudyKeywords
+from replay.keywords import ClockStudyKeywords
 from replay.logs import LogSource
 from replay.logs.model import Log
 from replay.logs.sources import Source
@@ -22,7 +24,6 @@ from replay.preparation import LOGGED
 from replay.runner import Progress
 from replay.studies.executors import Task, Workers, run_tasks
 from replay.studies.results import Settings, TuneResult
-from replay.studies.samples import Sample
 from replay.studies.testbed import (
     AUCTION_KINDS,
     NO_OPTIMUM,
@@ -57,7 +58,7 @@ def tune(
     executor: Executor | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
-    **options: Unpack[StudyKeywords],
+    **options: Unpack[ClockStudyKeywords],
 ) -> TuneResult:
     """Find each rule's best settings for each auction format. The result's `write` saves them as a config.
 
@@ -72,7 +73,9 @@ def tune(
         raise SettingsError(
             'tune searches the step, so it takes neither a step_size nor the algorithm "logged".'
         )
-    testbed = open_testbed(log, campaigns, formats, rules, **options)
+    if warm_start and options.get("paper_start") is not None:
+        raise SettingsError("--warm-start searches for a start, and --paper-start gives one. Choose either.")
+    testbed = open_testbed(log, campaigns, formats, rules, seed, **options)
     grids = {rule: _candidates(rule, warm_start, options) for rule in rules}
     cases = list(product(formats, rules))
 
@@ -92,8 +95,12 @@ def tune(
         picks = {case: max(scored[case], key=lambda pair: pair[1]) for case in cases}
         checks = {" ".join(case): task(*case, [picks[case][0], {}], _HELD_OUT) for case in cases}
         held_out = run_tasks(submit, checks, "Scoring", progress)
+        chosen = {kind: max(rules, key=lambda rule: picks[kind, rule][1]) for kind in formats}
+        finals = {
+            kind: Task(_deployment, (kind, rule, picks[kind, rule][0]), 1) for kind, rule in chosen.items()
+        }
+        deployments = run_tasks(submit, finals, "Finding warm starts", progress)
 
-    chosen = {kind: max(rules, key=lambda rule: picks[kind, rule][1]) for kind in formats}
     best, grid = [], []
     for (kind, rule), (own, score) in picks.items():
         names = {"auction": kind, "algorithm": rule}
@@ -113,7 +120,9 @@ def tune(
     settings: Settings = {kind: {rule: picks[kind, rule][0] for rule in rules} for kind in formats}
     scope = testbed.scope(seed, None, settings, started)
     share = _HELD_OUT[1] - _HELD_OUT[0]
-    return TuneResult(pl.DataFrame(best, schema | verdict), pl.DataFrame(grid, schema), scope, share)
+    return TuneResult(
+        pl.DataFrame(best, schema | verdict), pl.DataFrame(grid, schema), scope, share, deployments
+    )
 
 
 def _candidates(rule: str, warm_start: bool, given: Mapping[str, Any]) -> list[Candidate]:
@@ -154,7 +163,7 @@ def _scores(
     seed: int,
     half: tuple[float, float],
 ) -> list[float]:
-    sample, scores = Sample(testbed.log, (seed, _STREAM, 0), half), []
+    sample, scores = testbed.sample(auction, (seed, _STREAM, 0), half), []
     for candidate in candidates:
         result = testbed.evaluate(
             testbed.setup(auction, rule, candidate, sample), optimum=NO_OPTIMUM, trace_points=1
@@ -164,3 +173,8 @@ def _scores(
         )
         scores.append(value / best if best else 1.0)
     return scores
+
+
+def _deployment(testbed: Testbed, auction: str, rule: str, settings: Candidate) -> pl.DataFrame:
+    setup = testbed.setup(auction, rule, settings, testbed.sample(auction, (0, _STREAM, 0), (0.0, 1.0)))
+    return deployment(setup, simulate(setup, trace_points=1))

@@ -297,3 +297,12 @@ def test_a_service_through_changes_a_roll_and_a_kill(url, pacer_command):
         "retired",
         pytest.approx(0, abs=0.02),
     )
+
+
+def test_it_records_its_auctions(tmp_path):
+    with running_bidder(*AMPLE, "--record", tmp_path / "log") as server:
+        (bid,) = server.bids(auction())
+        assert server.notify(bid["burl"], 1.5) == 204
+        server.bids(auction())  # still open when the server stops
+    market = replay.run(tmp_path / "log", budget=1, algorithm="logged").market
+    assert (market.auctions, market.revenue) == (2, 0.0015)

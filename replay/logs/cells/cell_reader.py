@@ -15,7 +15,10 @@ _ROUNDED_ID = r"^\d(?:[.,]\d+)?[eE]\+(?:1[1-9]|[2-9]\d)$"
 _UNUSUAL_ID = r"[^ -~]|^ | $|^$|^null$|^NULL$|^\\N$|[eE]\+"
 # What another script's bytes look like when they are read as Western ones.
 _NOT_WESTERN = r"[^\x00-\x7f]{3}|[^\x00-\x7fÀ-ÖØ-öø-ÿŠšŽžŒœ€£¥–—‘’“”„«»®©™°ºª¡¿·•…\xa0]"
+_TOTAL = r"(?i:(?:grand |sub-? ?)?totals?(?: ?:.*)?)"
+_NO_CAMPAIGN = rf"^\s*(?:[-–—]*|(?i:all|n/a)|{_TOTAL})\s*$"
 _WORDS = {"true": 1.0, "yes": 1.0, "t": 1.0, "y": 1.0, "false": 0.0, "no": 0.0, "f": 0.0, "n": 0.0}
+_WORDS |= {"won": 1.0, "win": 1.0, "lost": 0.0, "loss": 0.0}
 
 
 class CellReader:
@@ -52,6 +55,24 @@ class CellReader:
         """Rows that are sound, but are no auctions."""
         self.count(what, rows)
         self._left_out = rows.fill_null(False)
+
+    def drop_totals(self) -> None:
+        """A spreadsheet's row of totals names no campaign, or only itself. Call this before any other check."""
+        position = self.column_map.positions.get("campaign")
+        if position is None:
+            return
+        few = self._chunk.dictionaries.get(position, self._chunk.frame[str(position)])
+        if not (
+            few.has_nulls() or (few.dtype == pl.String and few.unique().str.contains(_NO_CAMPAIGN).any())
+        ):
+            return
+        ids = [self.text(name).fill_null("") for name in ("campaign", "auction", "time") if name in self]
+        says_total = pl.any_horizontal(cells.str.contains(f"^{_TOTAL}$") for cells in ids)
+        totals = pl.select(
+            says_total & pl.all_horizontal(cells.str.contains(_NO_CAMPAIGN) for cells in ids[:2])
+        )
+        self.count("{} rows hold totals, and were left out.", totals.to_series())
+        self._chunk = self._chunk.filter(~totals.to_series())
 
     def good_rows(self, rows: pl.DataFrame) -> pl.DataFrame:
         if self._problems:
@@ -108,9 +129,11 @@ class CellReader:
                 return numbers
         return self._spelled_numbers(column, cells, percent, words)
 
-    def amounts(self, column: str, most: float = 1e100, required: bool = False) -> pl.Series:
+    def amounts(
+        self, column: str, most: float = 1e100, required: bool = False, percent: bool = False
+    ) -> pl.Series:
         """Numbers that are 0 or more, in the unit of the budgets."""
-        amounts = self.numbers(column, percent=most == 1)
+        amounts = self.numbers(column, percent=percent or most == 1)
         cells = amounts.drop_nulls().to_numpy()
         if len(cells) and not (cells.min() >= 0 and cells.max() <= most):
             self.reject(column, ~amounts.is_between(0, most), f"is not a number from 0 to {most:g}")
@@ -150,7 +173,7 @@ class CellReader:
     def _coded_ids(self, column: str, in_runs: bool) -> pl.Series | None:
         """The quick way, where the column has a dictionary and nothing in it needs cleaning."""
         position = self.column_map.positions.get(column, -1)
-        if (distinct := self._chunk.dictionaries.get(position)) is None:
+        if (distinct := self._chunk.dictionaries.get(position)) is None or column in self.column_map.further:
             return None
         codes = self._chunk.frame[str(position)]
         if in_runs:
@@ -247,6 +270,8 @@ class CellReader:
             raise LogError(
                 f'{self.name}, column "{self.column_map.label(column)}": cannot read cells of type {cells.dtype}.'
             )
+        if column in self.column_map.further:
+            return _joined([cells, *map(self._chunk.column, self.column_map.further[column])])
         if column in self._aside:
             cells = cells.clone().scatter(self._aside[column].arg_true(), None)
         if cells.dtype == pl.Binary:
@@ -271,6 +296,14 @@ class CellReader:
 
     def _place(self, line: int) -> str:
         return f"{self.name}, {self.column_map.raw.line_word} {line:,}"
+
+
+def _joined(parts: list[pl.Series]) -> pl.Series:
+    """A key of several columns, with slashes between. A slash within a part is escaped, so that keys stay apart."""
+    texts = [part.cast(pl.String).str.strip_chars(_BLANKS).replace(_NO_ID, None) for part in parts]
+    escaped = [pl.lit(text.str.replace_all(r"[\\/]", r"\$0")) for text in texts]
+    key = pl.concat_str([text.fill_null("") for text in escaped], separator="/")
+    return pl.select(pl.when(pl.coalesce(escaped).is_not_null()).then(key)).to_series()
 
 
 def _divided(amounts: pl.Series, divisor: float) -> pl.Series:

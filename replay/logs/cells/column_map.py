@@ -7,22 +7,20 @@ from itertools import islice
 
 import polars as pl
 
-from replay.errors import LogError, quote, some_of
+from replay.errors import LogError, quote
 from replay.logs.cells import numerals, times
+from replay.logs.cells.names import LOG_NAMES, guesses, likely_columns
 from replay.logs.files.raw_table import Chunk, RawTable, column_key
 from replay.logs.options import ReadOptions
 
 _NOT_PLAIN = r",|€|EUR|\.\d{3}\."
-_ALIASES = {
-    column_key(alias): name
-    for name, aliases in {
-        "time": ["timestamp", "datetime"],
-        "floor": ["reserve", "reserve_price", "bidfloor", "bid_floor", "floor_price"],
-        "market_price": ["clearing_price", "win_price", "payprice"],
-        "click": ["clicks"],
-    }.items()
-    for alias in aliases
-}
+
+
+def find_columns(header: Sequence[str], theirs: str) -> list[str]:
+    """The keys of the one column of this name, or of the several that it lists with commas; else none."""
+    keys = set(map(column_key, header))
+    choices = [column_key(theirs)], [column_key(part) for part in theirs.split(",")]
+    return next((parts for parts in choices if theirs and keys.issuperset(parts)), [])
 
 
 class ColumnMap:
@@ -38,15 +36,28 @@ class ColumnMap:
     ) -> None:
         self.raw, self.name, self.header, self.options = raw, raw.name, header, options
         self.positions: dict[str, int] = {}
+        self.further: dict[str, list[int]] = {}
+        """For a key of several columns, the positions after the first."""
+        self.assumed: list[str] = []
         keys = [column_key(name) for name in header]
         for ours, theirs in columns.items():
-            if theirs and (count := keys.count(column_key(theirs))):
-                if count > 1:
+            if parts := find_columns(header, theirs):
+                if any(keys.count(part) > 1 for part in parts):
                     raise LogError(
                         f"{self.name} has more than one column {quote(theirs)}. Rename or remove one."
                     )
-                self.positions[ours] = keys.index(column_key(theirs))
-        textual = {at for ours, at in self.positions.items() if ours not in numeric}
+                if parts[1:] and ours not in ("auction", "campaign"):
+                    raise LogError(
+                        f"Only auction and campaign can be several columns, and {ours} is {quote(theirs)}."
+                    )
+                self.positions[ours], *rest = map(keys.index, parts)
+                self.further |= {ours: rest} if rest else {}
+        self._wanted = sorted(
+            {*self.positions.values(), *(at for rest in self.further.values() for at in rest)}
+        )
+        textual = {at for ours, at in self.positions.items() if ours not in numeric}.union(
+            *self.further.values()
+        )
         self._numeric = sorted({at for ours, at in self.positions.items() if ours in numeric})
         self._floats = set(self._numeric) - textual
         self._surveyed = raw.doubts_points or options.decimal == ","
@@ -55,34 +66,33 @@ class ColumnMap:
 
     def label(self, column: str) -> str:
         """Our column as the file names it."""
-        return self.header[self.positions[column]].strip() if column in self.positions else column
+        if column not in self.positions:
+            return column
+        return ",".join(
+            self.header[at].strip() for at in (self.positions[column], *self.further.get(column, ()))
+        )
 
     def ignored(self) -> list[str]:
-        return [
-            name for at, name in enumerate(self.header) if name.strip() and at not in self.positions.values()
-        ]
+        return [name for at, name in enumerate(self.header) if name.strip() and at not in self._wanted]
 
     def near_misses(self, names: Collection[str]) -> list[tuple[str, str]]:
-        """Our absent names, each with an ignored column such as "Floor (CPM)" that may have been meant."""
-        absent = {column_key(name): name for name in names if name not in self.positions}
-        absent |= {alias: name for alias, name in _ALIASES.items() if name in absent}
-        stems = {
-            name: column_key(re.sub(r"(?i)[(\[].*|[ _](usd|eur|cpm|micros)$", "", name))
-            for name in self.ignored()
-        }
-        return [(absent[stem], name) for name, stem in stems.items() if stem in absent]
+        """Our absent names, each with an ignored column such as "Floor (net)" that may have been meant."""
+        bare = {re.sub(r"[(\[].*", "", name): name for name in self.ignored()}
+        absent = [name for name in names if name in LOG_NAMES and name not in self.positions]
+        found = {ours: guesses(list(bare), ours, LOG_NAMES, ()) for ours in absent}
+        return [(ours, bare[fitting[0].column]) for ours, fitting in found.items() if len(fitting) == 1]
 
     def require(self, *columns: str) -> None:
         for column in columns:
             if column not in self.positions:
                 raise LogError(
-                    f'{self.name} has no column "{column}". Its columns are {some_of(self.header, limit=12)}. '
+                    f'{self.name} has no column "{column}". {likely_columns(self.header, column)} '
                     f"To use one of them, pass --column {column}=NAME."
                 )
 
     def chunks(self) -> Iterator[Chunk]:
         """Until a number has a comma or the like, the decimal mark is a point and the file needs no survey."""
-        wanted, done = sorted(set(self.positions.values())), 0
+        wanted, done = self._wanted, 0
         if self.decimal_mark == ".":
             for chunk in self.raw.chunks(wanted, self._floats):
                 if not self._surveyed:

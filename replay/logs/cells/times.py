@@ -27,6 +27,8 @@ LAST_SECOND = 253_402_300_799
 
 def tidy(cells: pl.Series) -> pl.Series:
     text = cells.str.normalize("NFKC").str.to_lowercase().str.replace_all(r"[\s\x00]+", " ").str.strip_chars()
+    text = text.str.replace(r"^(\d{4}-\d\d-\d\d)[-_t ](\d\d)-(\d\d)-(\d\d)", "${1} ${2}:${3}:${4}")
+    text = text.str.replace(r"^(\d{4}-\d\d-\d\d)-(\d\d[:.])", "${1} ${2}")
     return text.str.replace(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ", "")
 
 

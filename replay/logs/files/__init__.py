@@ -9,26 +9,33 @@ from typing import Any
 from replay.errors import LogError
 from replay.logs.files import documents
 from replay.logs.files.delimited import Delimited
-from replay.logs.files.frames import Parquet, open_frame
+from replay.logs.files.frames import Arrow, Parquet, open_frame
 from replay.logs.files.json_lines import JsonLines
+from replay.logs.files.partitions import with_partitions
 from replay.logs.files.raw_table import RawTable
 from replay.logs.files.streams import File, Text
+from replay.logs.options import ReadOptions
 
 
-def open_table(source: Any, name: str, known: Collection[str], encoding: str | None) -> RawTable:
+def open_table(source: Any, name: str, known: Collection[str], options: ReadOptions) -> RawTable:
     """`name` stands for data that has no file name. The header is the row that has the most of `known`."""
     if not isinstance(source, str | os.PathLike):
         return open_frame(source, name)
-    file = File(source)
+    return with_partitions(_open_file(File(source), known, options), Path(source), known)
+
+
+def _open_file(file: File, known: Collection[str], options: ReadOptions) -> RawTable:
     if file.start.startswith(b"PAR1"):
         return Parquet(file)
+    if file.start.startswith(b"ARROW1\0\0"):
+        return Arrow(file)
     if file.start.startswith(b"PK\3\4"):
         return documents.open_workbook(file, known)
     if file.start.startswith(b"\xd0\xcf\x11\xe0"):
         raise LogError(
             f"{file.name} is an old or password-protected workbook. Save it as plain .xlsx or CSV."
         )
-    text = Text(file, encoding)
+    text = Text(file, options.encoding)
     if text.is_json_array():
         return documents.open_json(text, known)
     lines = [
@@ -41,7 +48,7 @@ def open_table(source: Any, name: str, known: Collection[str], encoding: str | N
         return documents.open_json(text, known)
     if documents.looks_like_toml(lines):
         return documents.open_toml(text, known)
-    return Delimited(text, known)
+    return Delimited(text, known, options.separator)
 
 
 def list_files(paths: Iterable[str | os.PathLike[str]]) -> Iterator[tuple[str | os.PathLike[str], bool]]:

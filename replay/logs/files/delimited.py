@@ -15,21 +15,22 @@ from replay.errors import LogError, quote
 from replay.logs import limits
 from replay.logs.files._split import split
 from replay.logs.files.layout import SEPARATORS, find_layout
-from replay.logs.files.raw_table import Chunk, RawTable
+from replay.logs.files.raw_table import RECORDING_COLUMN, Chunk, RawTable
 from replay.logs.files.read_ahead import read_ahead
 from replay.logs.files.streams import Block, Text
 
 
 class Delimited(RawTable):
-    def __init__(self, text: Text, known: Collection[str]) -> None:
+    def __init__(self, text: Text, known: Collection[str], separator: str | None) -> None:
         self.name, self._text = text.name, text
-        self._layout = layout = find_layout(text.head(), known)
+        self._layout = layout = find_layout(text.head(), known, separator)
         self._separator, self._width = layout.separator, len(layout.cells)
         if self._width > limits.COLUMNS:
             raise LogError(f"{self.name} has {self._width:,} columns, and the limit is {limits.COLUMNS:,}.")
         if not any(layout.cells):
             raise LogError(f"{self.name} has only empty rows.")
         self.header, self.first_row = (layout.cells, []) if layout.has_header else ([], layout.cells)
+        text.whole_lines_only = RECORDING_COLUMN in self.header
         self.doubts_points = layout.separator == ";"
         # A separator at the end of the first line promises no cell.
         self._least = self._width - (not layout.cells[-1])
@@ -38,7 +39,9 @@ class Delimited(RawTable):
     def kind(self) -> str:  # type: ignore[override]
         layout = self._layout
         header = f"header on line {layout.line:,}" if layout.has_header else "no header"
-        return self._text.describe(f"text split by {SEPARATORS[layout.separator]}, {header}")
+        return self._text.describe(
+            f"text split by {SEPARATORS.get(layout.separator, quote(layout.separator))}, {header}"
+        )
 
     @property
     def guessed_encoding(self) -> bool:
@@ -123,9 +126,7 @@ class Delimited(RawTable):
                 lines = lines.str.replace_all('"[^"]*"', "")
             if ((lines.str.count_matches(self._separator, literal=True) + 1 < self._least) & ~empty).any():
                 return None
-        if not empty.any():
-            return Chunk(frame, block.line)
-        return Chunk(frame.filter(~empty), (~empty).arg_true().cast(pl.Int64) + block.line)
+        return Chunk(frame, block.line).filter(~empty) if empty.any() else Chunk(frame, block.line)
 
     def _parse(self, block: Block, floats: Collection[int]) -> pl.DataFrame | None:
         schema = {str(index): pl.Float64 if index in floats else pl.String for index in range(self._width)}

@@ -7,7 +7,7 @@ import re
 import tomllib
 import warnings
 from collections.abc import Collection, Iterator, Sequence
-from datetime import date
+from datetime import datetime, time
 from typing import Any
 from zipfile import ZipFile
 
@@ -16,26 +16,15 @@ import polars as pl
 from pacer._extras import require
 from replay.errors import LogError, quote, some_of
 from replay.logs import limits
-from replay.logs.files.frames import Frame
 from replay.logs.files.layout import Layout, find_layout
+from replay.logs.files.nesting import Shape, cell_text, name_of, table_of
 from replay.logs.files.raw_table import Chunk, RawTable, column_key, first_line
 from replay.logs.files.streams import File, Text
 
 _TOML_LINE = re.compile(r"""\s*(\[\[?[^\[\]]+\]\]?\s*(#|$)|([\w.\-]|"[^"]*"|'[^']*')+\s*=)""")
 
 
-def cell_text(cell: Any) -> str | None:
-    if isinstance(cell, float):
-        if cell.is_integer() and abs(cell) < 1e15:
-            return str(int(cell))
-        # A number that has a type is never a thousand, so it is spelled so that it cannot be taken for one.
-        return re.sub(r"^(\d+\.\d{3})$", r"\g<1>0", repr(cell))
-    if isinstance(cell, date):
-        return cell.isoformat()
-    return None if cell is None else str(cell).encode(errors="replace").decode()
-
-
-class Document(Frame):
+class Document(RawTable):
     line_word = "entry"
 
     def __init__(self, text: Text, kind: str, content: Any, known: Collection[str]) -> None:
@@ -45,17 +34,15 @@ class Document(Frame):
             raise LogError(f"{text.name} is {kind}, but not a list of objects or a table of campaigns.")
         if not any(records):
             raise LogError(f"{text.name} has no rows.")
-        names: dict[str, str] = {}
-        rows = [
-            {names.setdefault(column_key(key), key): cell_text(cell) for key, cell in record.items()}
-            for record in records
-        ]
-        if len(names) > limits.COLUMNS:
-            raise LogError(f"{text.name} has more keys than the limit of {limits.COLUMNS:,}.")
-        columns = [
-            pl.Series(cell_text(name), [row.get(name) for row in rows], pl.String) for name in names.values()
-        ]
-        super().__init__(text.name, pl.DataFrame(columns), text.describe(kind))
+        self._rows, self._shape = dict(enumerate(records, 1)), Shape()
+        for record in records:
+            self._shape.add_object(record)
+        self._shape.check_size(text.name)
+        self.name, self.kind = text.name, text.describe(kind)
+        self.header = list(map(name_of, self._shape.columns()))
+
+    def chunks(self, wanted: Collection[int], floats: Collection[int]) -> Iterator[Chunk]:
+        yield Chunk(*table_of(self.name, self._rows, self._shape, wanted))
 
     @property
     def guessed_encoding(self) -> bool:
@@ -211,4 +198,14 @@ def _cells(sheet: Any) -> Iterator[list[Any]]:
     sheet.reset_dimensions()  # some programs write them wrong
     for row in sheet.iter_rows():
         # A formula whose result is empty text has no value either, but it has a type.
-        yield ["" if cell.value is None and cell.data_type == "str" else cell.value for cell in row]
+        yield ["" if cell.value is None and cell.data_type == "str" else _shown(cell) for cell in row]
+
+
+def _shown(cell: Any) -> Any:
+    """A workbook keeps a date as its midnight, and only the cell's format says that it has no time."""
+    is_date = (
+        isinstance(cell.value, datetime)
+        and cell.value.time() == time()
+        and "h" not in cell.number_format.lower()
+    )
+    return cell.value.date() if is_date else cell.value

@@ -1,7 +1,9 @@
-"""Input whose columns have types: data frames, arrays and Parquet."""
+"""Input whose columns have types: data frames, arrays, Parquet and Arrow."""
 
+from abc import abstractmethod
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,32 +17,46 @@ from replay.logs.files.read_ahead import read_ahead
 from replay.logs.files.streams import File
 
 
-class Frame(RawTable):
-    line_word = "row"
+def _leaves(schema: Mapping[str, Any], within: pl.Expr | None = None) -> Iterator[tuple[str, pl.Expr]]:
+    """Each column. A struct's fields are columns too, with a dot in their names."""
+    for index, (name, dtype) in enumerate(schema.items()):
+        cells = pl.nth(index) if within is None else within.struct[index]
+        if isinstance(dtype, pl.Struct):
+            yield from ((f"{name}.{inner}", leaf) for inner, leaf in _leaves(dtype.to_schema(), cells))
+        else:
+            yield name, cells
 
-    def __init__(self, name: str, frame: pl.DataFrame, kind: str = "a data frame") -> None:
-        self.name, self.kind, self.header, self._frame = name, kind, frame.columns, frame
+
+class Frame(RawTable):
+    line_word, kind = "row", "a data frame"
+
+    def __init__(self, name: str, frame: pl.DataFrame, header: list[str] | None = None) -> None:
+        self._frame, self._columns = frame, list(_leaves(frame.schema))
+        self.name, self.header = name, header or [name for name, _ in self._columns]
 
     def chunks(self, wanted: Collection[int], floats: Collection[int]) -> Iterator[Chunk]:
-        frame = self._frame.select(pl.nth(index).alias(str(index)) for index in wanted)
+        frame = self._frame.select(self._columns[index][1].alias(str(index)) for index in wanted)
         for first in range(0, len(frame), limits.BATCH_ROWS):
             yield Chunk(frame.slice(first, limits.BATCH_ROWS), first + 1)
 
 
-class Parquet(RawTable):
-    kind, line_word = "Parquet", "row"
+class _Columnar(RawTable):
+    line_word = "row"
 
     def __init__(self, file: File) -> None:
         self.name, self._file = file.name, file
-        with self._reading(), file.unpacked().open("rb") as stream:
-            self.metadata = pl.read_parquet_metadata(stream)
-            self._scan = pl.scan_parquet(file.unpacked(), glob=False, hive_partitioning=False)
+        with self._reading():
+            self._scan = self._open(file.unpacked())
             self.schema = self._scan.collect_schema()
-            self.header = self.schema.names()
+            self._columns = list(_leaves(self.schema))
+            self.header = [name for name, _ in self._columns]
             self.rows: int = self._scan.select(pl.len()).collect().item()
 
+    @abstractmethod
+    def _open(self, path: Path) -> pl.LazyFrame: ...
+
     def chunks(self, wanted: Collection[int], floats: Collection[int]) -> Iterator[Chunk]:
-        scan = self._scan.select(pl.nth(index).alias(str(index)) for index in wanted)
+        scan = self._scan.select(self._columns[index][1].alias(str(index)) for index in wanted)
 
         def read(first: int) -> Chunk:
             with self._reading():
@@ -56,6 +72,22 @@ class Parquet(RawTable):
             raise LogError(f"Cannot read {self.name}, which may be cut off: {first_line(error)}.") from error
 
 
+class Parquet(_Columnar):
+    kind = "Parquet"
+
+    def _open(self, path: Path) -> pl.LazyFrame:
+        with path.open("rb") as stream:
+            self.metadata = pl.read_parquet_metadata(stream)
+        return pl.scan_parquet(path, glob=False, hive_partitioning=False)
+
+
+class Arrow(_Columnar):
+    kind = "Arrow"
+
+    def _open(self, path: Path) -> pl.LazyFrame:
+        return pl.scan_ipc(path, glob=False, hive_partitioning=False)
+
+
 def open_frame(data: Any, name: str) -> Frame:
     if isinstance(data, np.ndarray):
         data = _columns_of(data)
@@ -66,10 +98,25 @@ def open_frame(data: Any, name: str) -> Frame:
             f"{name} must be a path, a data frame or a dict of arrays, not a {type(data).__name__}."
         )
     try:
-        names = data if isinstance(data, Mapping) else data.columns
-        return Frame(name, pl.DataFrame([_to_series(str(column), data[column]) for column in names]))
+        columns = _named_columns(data)
+        frame = pl.DataFrame([_to_series(str(at), cells) for at, (_, cells) in enumerate(columns)])
+        flat = not any(isinstance(dtype, pl.Struct) for dtype in frame.dtypes)
+        header = [str(column) for column, _ in columns]
+        return (
+            Frame(name, frame, header)
+            if flat
+            else Frame(name, frame.rename(dict(zip(frame.columns, header, strict=True))))
+        )
     except (pl.exceptions.PolarsError, TypeError, ValueError) as error:
         raise LogError(f"{name} is not a table of equal columns: {first_line(error)}.") from error
+
+
+def _named_columns(data: Any) -> list[tuple[Any, Any]]:
+    """A pandas frame may repeat a name, and the named levels of its index are columns too."""
+    if not hasattr(data, "iloc"):
+        return [(name, data[name]) for name in (data if isinstance(data, Mapping) else data.columns)]
+    levels = [name for name in data.index.names if name is not None and name not in list(data.columns)]
+    return [*((name, data.index.get_level_values(name).to_series()) for name in levels), *data.items()]
 
 
 def _columns_of(values: NDArray[Any]) -> dict[str, Any]:
@@ -86,5 +133,8 @@ def _to_series(name: str, cells: Any) -> pl.Series:
         return pl.Series(name, cells, strict=False)
     # A pandas column, converted without pyarrow. To pandas a NaN is an empty cell.
     if isinstance(cells.dtype, np.dtype) and cells.dtype.kind != "O":
-        return pl.Series(name, cells.to_numpy(), nan_to_null=True)
+        array = cells.to_numpy()
+        if array.dtype == "datetime64[s]":  # a unit that polars lacks
+            array = array.astype("datetime64[ms]")
+        return pl.Series(name, array, nan_to_null=True)
     return pl.Series(name, cells.astype(object).where(cells.notna(), None).tolist(), strict=False)

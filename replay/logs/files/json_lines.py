@@ -6,10 +6,10 @@ from typing import Any
 
 import polars as pl
 
-from replay.errors import LogError, quote
+from replay.errors import quote
 from replay.logs import limits
-from replay.logs.files.documents import cell_text
-from replay.logs.files.raw_table import Chunk, RawTable, column_key
+from replay.logs.files.nesting import Shape, name_of, table_of
+from replay.logs.files.raw_table import Chunk, RawTable
 from replay.logs.files.read_ahead import read_ahead
 from replay.logs.files.streams import Block, Text
 
@@ -17,17 +17,12 @@ from replay.logs.files.streams import Block, Text
 class JsonLines(RawTable):
     def __init__(self, text: Text) -> None:
         self.name, self._text = text.name, text
-        self._is_number: dict[str, bool] = {}
-        for keys in read_ahead(_keys, text.blocks(limits.BLOCK_BYTES), threads=2):
-            for key, is_number in keys.items():
-                self._is_number[key] = is_number and self._is_number.get(key, True)
-            if len(self._is_number) > limits.COLUMNS:
-                raise LogError(f"{self.name} has more keys than the limit of {limits.COLUMNS:,}.")
-        spellings: dict[str, list[str]] = {}
-        for key in self._is_number:
-            spellings.setdefault(column_key(key), []).append(key)
-        self._spellings = list(spellings.values())
-        self.header, self.kind = [keys[0] for keys in self._spellings], text.describe("JSON Lines")
+        self._shape = Shape()
+        for shape in read_ahead(_shape_of, text.blocks(limits.BLOCK_BYTES), threads=2):
+            self._shape.merge(shape)
+            self._shape.check_size(self.name)
+        self._spellings = self._shape.columns()
+        self.header, self.kind = list(map(name_of, self._spellings)), text.describe("JSON Lines")
 
     @property
     def guessed_encoding(self) -> bool:
@@ -37,35 +32,43 @@ class JsonLines(RawTable):
         return self._text.remarks()
 
     def chunks(self, wanted: Collection[int], floats: Collection[int]) -> Iterator[Chunk]:
-        schema = {
-            key: pl.Float64 if index in floats and self._is_number[key] else pl.String
-            for index in wanted
-            for key in self._spellings[index]
-        }
         for block in self._text.blocks(limits.BLOCK_BYTES):
-            try:
-                chunk = Chunk(pl.read_ndjson(block.data, schema=schema), block.line)
-            except pl.exceptions.PolarsError:
-                chunk = None
-            if chunk is None or len(chunk.frame) != block.lines:
+            if (frame := self._read_flat(block, wanted, floats)) is not None:
+                yield Chunk(frame, block.line)
+            else:
                 records, broken = _records(block)
-                cells = {key: [cell_text(record.get(key)) for record in records.values()] for key in schema}
-                frame = pl.DataFrame(cells, dict.fromkeys(schema, pl.String))
-                chunk = Chunk(frame, pl.Series(list(records), dtype=pl.Int64), broken)
-            columns = [
-                pl.coalesce(pl.lit(chunk.frame[key]) for key in self._spellings[index]).alias(str(index))
-                for index in wanted
-            ]
-            yield Chunk(pl.select(columns), chunk.lines, chunk.broken)
+                yield Chunk(*table_of(self.name, records, self._shape, wanted), broken)
+
+    def _read_flat(
+        self, block: Block, wanted: Collection[int], floats: Collection[int]
+    ) -> pl.DataFrame | None:
+        """The quick way, where no column is nested and every line is an object."""
+        if any(len(keys) > 1 for index in wanted for keys in self._spellings[index]):
+            return None
+        schema = {
+            keys[0]: pl.Float64 if index in floats and self._shape.is_number[keys] else pl.String
+            for index in wanted
+            for keys in self._spellings[index]
+        }
+        try:
+            frame = pl.read_ndjson(block.data, schema=schema)
+        except pl.exceptions.PolarsError:
+            return None
+        columns = [
+            pl.coalesce(pl.lit(frame[key]) for (key,) in self._spellings[index]).alias(str(index))
+            for index in wanted
+        ]
+        return pl.select(columns) if len(frame) == block.lines else None
 
 
-def _keys(block: Block) -> dict[str, bool]:
-    """Each key, and whether it has only numbers."""
+def _shape_of(block: Block) -> Shape:
+    shape = Shape()
     try:
-        schema = pl.scan_ndjson(block.data, infer_schema_length=None).collect_schema()
+        shape.add_schema(pl.scan_ndjson(block.data, infer_schema_length=None).collect_schema())
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
-        return {key: False for record in _records(block)[0].values() for key in record}
-    return {key: dtype.is_numeric() or dtype == pl.Null for key, dtype in schema.items()}
+        for record in _records(block)[0].values():
+            shape.add_object(record)
+    return shape
 
 
 def _records(block: Block) -> tuple[dict[int, dict[str, Any]], list[tuple[int, str]]]:

@@ -9,7 +9,15 @@ from dataclasses import dataclass
 
 from replay.logs.files.raw_table import column_key
 
-SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
+SEPARATORS = {
+    "\t": "tabs",
+    ";": "semicolons",
+    "|": "bars",
+    ",": "commas",
+    "^": "carets",
+    "\1": "Ctrl-A",
+    " ": "spaces",
+}
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
 
 
@@ -43,9 +51,11 @@ def split(line: str, separator: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def find_layout(lines: Sequence[str], known: Collection[str]) -> Layout:
+def find_layout(lines: Sequence[str], known: Collection[str], separator: str | None = None) -> Layout:
     declared = re.match(r'"?sep=(.)', lines[0], re.IGNORECASE)
     separators = [declared[1]] if declared and declared[1] in SEPARATORS else list(SEPARATORS)
+    head = "".join(lines)
+    separators = [separator] if separator else [each for each in separators if each in head] or [","]
     splits = {separator: [split(line, separator) for line in lines] for separator in separators}
     keys = {column_key(name) for name in known}
 
@@ -70,8 +80,13 @@ def find_layout(lines: Sequence[str], known: Collection[str]) -> Layout:
         return Layout(separator, header, True, index + 1, doubtful, best, taken)
 
     unquoted = [re.sub('"[^"]*"', "x", line) for line in lines]
-    widths = {each: _usual_width([split(line, each) for line in unquoted]) for each in separators}
-    separator = next((each for each in separators if widths[each] > 1), ",")
+    evenness = {each: _evenness([split(line, each) for line in unquoted]) for each in separators}
+    found = [each for each in separators if evenness[each][1] > 1]
+    # Bars and carets also join lists within a cell. Then commas split the lines more evenly, or into more cells.
+    found = [
+        each for each in found if each not in "|^" or "," not in found or evenness[each] >= evenness[","]
+    ]
+    separator = found[0] if found else separators[0] if len(separators) == 1 else ","
     rows = splits.get(separator) or [split(line, separator) for line in lines]
     width = _usual_width(rows)
     least = min(width, 2)
@@ -94,6 +109,12 @@ def _whole_header(lines: Sequence[str], separator: str) -> tuple[list[str], int]
 def _usual_width(rows: Sequence[list[str]]) -> int:
     widths = Counter(len(cells) for cells in rows if any(cells))
     return max(widths, key=lambda width: (widths[width], width), default=0)
+
+
+def _evenness(rows: Sequence[list[str]]) -> tuple[int, int]:
+    """How many rows have the usual width, and that width."""
+    width = _usual_width(rows)
+    return sum(len(cells) == width for cells in rows), width
 
 
 def _has_number(cells: list[str]) -> bool:

@@ -4,9 +4,12 @@ import re
 import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import polars as pl
+
+RECORDING_COLUMN = "recorder_version"
+"""A file with it is from `pacer.Recorder`, which may be writing it still, or may have crashed."""
 
 
 def column_key(name: str) -> str:
@@ -36,6 +39,14 @@ class Chunk:
             return cells
         return self.dictionaries[position].replace("", None).gather(cells)
 
+    def filter(self, kept: pl.Series) -> "Chunk":
+        lines = (
+            kept.arg_true().cast(pl.Int64) + self.lines
+            if isinstance(self.lines, int)
+            else self.lines.filter(kept)
+        )
+        return replace(self, frame=self.frame.filter(kept), lines=lines)
+
     def line(self, row: int) -> int:
         return self.lines + row if isinstance(self.lines, int) else int(self.lines[row])
 
@@ -52,6 +63,8 @@ class RawTable(ABC):
     doubts_points = False
     """It comes from where 1.234 may well be a thousand."""
     allows_short_rows = False
+    from_folders: Collection[int] = ()
+    """The positions of the columns that its folders' names give."""
 
     @property
     def guessed_encoding(self) -> bool:

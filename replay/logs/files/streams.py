@@ -3,17 +3,20 @@
 import codecs
 import gzip
 import io
+import math
 import os
 import re
 import shutil
 import sys
 import zlib
 from collections.abc import Generator, Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
+from importlib import import_module
 from pathlib import Path
 from tempfile import mkdtemp
 from typing import Any, NamedTuple
 from weakref import finalize
+from zipfile import BadZipFile, ZipFile, ZipInfo
 
 import numpy as np
 
@@ -22,13 +25,14 @@ from replay.errors import LogError
 from replay.logs import limits
 
 _HEAD_BYTES, _HEAD_LINES = 1 << 16, 200
-_COMPRESSIONS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd", b"\x50\x2a\x4d\x18": "zstd"}
-_UNSUPPORTED = {
+_COMPRESSIONS = {
+    rb"\x1f\x8b": "gzip",
+    rb"\x28\xb5\x2f\xfd|\x50\x2a\x4d\x18": "zstd",
     rb"BZh\d1AY": "bzip2",
     rb"\xfd7zXZ": "xz",
-    rb"7z\xbc\xaf": "7-Zip",
-    rb"(?s).{257}ustar[\0 ]": "tar",
 }
+_UNSUPPORTED = {rb"7z\xbc\xaf": "7-Zip", rb"(?s).{257}ustar[\0 ]": "tar"}
+_BLANK_BYTES = b' \t\n,;|"\0'
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -66,25 +70,65 @@ class File:
                 self._copy(stream)
         self.start = self.read(4096)
         self.compression = next(
-            (how for mark, how in _COMPRESSIONS.items() if self.start.startswith(mark)), ""
+            (how for mark, how in _COMPRESSIONS.items() if re.match(mark, self.start)), ""
         )
+        self._member = self._only_member() if self.start.startswith(b"PK\3\4") else None
+        if self._member is not None:
+            self.compression = "zip"
         if self.compression:
             self.start = self.read(4096)
-        for mark, how in _UNSUPPORTED.items():
+        packed_twice = _COMPRESSIONS if self.compression else {}
+        for mark, how in (_UNSUPPORTED | packed_twice).items():
             if re.match(mark, self.start):
-                raise LogError(f"{self.name} is packed with {how}. Unpack it, or use gzip or zstd.")
+                raise LogError(
+                    f"{self.name} is packed with {how}{' too' * bool(self.compression)}. Unpack it first."
+                )
+
+    def _only_member(self) -> ZipInfo | None:
+        """None for a workbook, or for what its reader can better explain."""
+        try:
+            with ZipFile(self.path) as archive:
+                members = archive.infolist()
+        except (BadZipFile, OSError, ValueError, NotImplementedError):
+            return None
+        names = [member.filename for member in members]
+        if "mimetype" in names or any(name.startswith(("xl/", "[Content_Types]")) for name in names):
+            return None
+        files = [
+            member
+            for member in members
+            if not member.is_dir() and not re.search(r"(^|/)[._]", member.filename)
+        ]
+        if len(files) != 1:
+            raise LogError(
+                f"{self.name} is a zip archive of {len(files):,} files. Unpack it, and give the folder."
+            )
+        if files[0].flag_bits & 1:
+            raise LogError(f"{self.name} has a password. Unpack it first.")
+        return files[0]
 
     @contextmanager
     def open(self) -> Iterator[Any]:
-        opener: Any = gzip.open if self.compression else open
-        damage: tuple[type[Exception], ...] = (EOFError, zlib.error, gzip.BadGzipFile)
-        if self.compression == "zstd":
-            zstd = _zstd()
-            opener, damage = zstd.open, (EOFError, zstd.ZstdError)
+        damage: list[type[Exception]] = [
+            EOFError,
+            zlib.error,
+            gzip.BadGzipFile,
+            BadZipFile,
+            NotImplementedError,
+        ]
         try:
-            with opener(self.path, "rb") as stream:
-                yield stream
-        except damage as error:
+            with ExitStack() as stack:
+                stream: Any = stack.enter_context(self.path.open("rb"))
+                if self.compression == "zip":
+                    stream = stack.enter_context(ZipFile(stream)).open(self._member or "")
+                elif self.compression:
+                    module = _module_for(self.compression)
+                    damage += [
+                        getattr(module, name) for name in ("ZstdError", "LZMAError") if hasattr(module, name)
+                    ]
+                    stream = module.open(stream, "rb")
+                yield stack.enter_context(stream)
+        except tuple(damage) as error:
             raise LogError(f"{self.name} is cut off or damaged: {error}.") from error
         except OSError as error:
             raise LogError(f"Cannot read {self.name}: {error.strerror or error}.") from error
@@ -96,31 +140,40 @@ class File:
     def unpacked(self) -> Path:
         """A path to the bytes themselves, for readers that seek."""
         if self.compression:
+            most = max(limits.UNPACKED_BYTES, limits.UNPACKED_TIMES * self.path.stat().st_size)
             with self.open() as stream:
-                self._copy(stream)
+                self._copy(stream, most)
             self.compression = ""
         return self.path.absolute()
 
-    def _copy(self, stream: Any) -> None:
+    def _copy(self, stream: Any, most: float = math.inf) -> None:
         try:
             folder = mkdtemp(prefix="pacer-")
             finalize(self, shutil.rmtree, folder, ignore_errors=True)
             self.path = Path(folder, "input")
             with self.path.open("wb") as copy:
-                shutil.copyfileobj(stream, copy, 1 << 20)
+                while piece := stream.read(1 << 20):
+                    if copy.write(piece) and copy.tell() > most:
+                        raise LogError(
+                            f"{self.name} unpacks to over {limits.UNPACKED_TIMES} times its size, which a real table "
+                            "of its kind does not. If it is one, unpack it first."
+                        )
         except OSError as error:
             raise LogError(
                 f"Cannot copy {self.name} to a temporary file: {error.strerror or error}."
             ) from error
 
 
-def _zstd() -> Any:
-    if sys.version_info >= (3, 14):
-        from compression import zstd
-    else:
+def _module_for(compression: str) -> Any:
+    if compression == "zstd" and sys.version_info < (3, 14):
         require("replay", "backports")
-        from backports import zstd
-    return zstd
+        return import_module("backports.zstd")
+    try:
+        return import_module(
+            {"zstd": "compression.zstd", "bzip2": "bz2", "xz": "lzma"}.get(compression, compression)
+        )
+    except ImportError:
+        raise LogError(f"This Python was built without {compression}. Unpack the file first.") from None
 
 
 class Block(NamedTuple):
@@ -136,9 +189,10 @@ class Text:
 
     def __init__(self, file: File, encoding: str | None) -> None:
         self.file, self.name, self.guessed_line = file, file.name, 0
+        self.whole_lines_only = self._cut_off = False
         self._wide, self._narrow = _wide_encoding(file.start, encoding), encoding
         self.encoding = self._wide or "utf-8"
-        controls = len(re.findall(rb"[\0-\x08\x0e-\x19\x1c-\x1f]", file.start))
+        controls = len(re.findall(rb"[\0\x02-\x08\x0e-\x19\x1c-\x1e]", file.start))
         if not self._wide and controls > max(2, len(file.start) // 16):
             raise LogError(f"{self.name} is binary data: neither text, Parquet nor a workbook.")
 
@@ -146,9 +200,12 @@ class Text:
         return ", ".join(filter(None, [layout, self.encoding, self.file.compression]))
 
     def remarks(self) -> list[str]:
-        if not self.guessed_line:
-            return []
-        return [f"line {self.guessed_line:,} is not UTF-8, and was read as cp1252. --encoding names another."]
+        guessed = (
+            f"line {self.guessed_line:,} is not UTF-8, and was read as cp1252. --encoding names another."
+        )
+        return [guessed] * bool(self.guessed_line) + [
+            "its last line is cut off, and was left out."
+        ] * self._cut_off
 
     def is_json_array(self) -> bool:
         """Programs write a JSON array with no line ends, so the limit on lines is not for it."""
@@ -183,7 +240,7 @@ class Text:
         return self._decoded(bytes(data), 1).decode()
 
     def blocks(self, size: int) -> Generator[Block]:
-        line, rest = 1, b""
+        line, rest, blank = 1, b"", 0
         for piece in self._pieces(size):
             end = piece.rfind(b"\n") + 1
             data, rest = (
@@ -192,10 +249,17 @@ class Text:
             if data:
                 self._check_lengths(data, line)
                 lines = int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))
+                if (blank := blank + _blank_lines(data, lines)) > limits.BLANK_LINES:
+                    raise LogError(
+                        f"{self.name} has millions of empty lines, from about line {line:,}. Remove them."
+                    )
                 yield Block(line, lines, self._decoded(data, line))
                 line += lines
             self._check_lengths(rest, line)
-        if rest := rest.rstrip(b"\x1a"):  # DOS ends a file so
+        rest = rest.rstrip(b"\x1a")  # DOS ends a file so
+        if rest and self.whole_lines_only:
+            self._cut_off = True
+        elif rest:
             yield Block(line, 1, self._decoded(rest + b"\n", line))
 
     def _pieces(self, size: int) -> Iterator[bytes]:
@@ -247,6 +311,14 @@ class Text:
             raise LogError(
                 f"{self.name}, line {line:,} is not {self._narrow}. Try another --encoding."
             ) from error
+
+
+def _blank_lines(data: bytes, lines: int) -> int:
+    """At least this many are blank, where a long one counts once for every 256 bytes. A sample clears most blocks."""
+    sample = data[::997]
+    if 2 * len(sample.translate(None, _BLANK_BYTES)) > len(sample):
+        return 0
+    return max(max(lines, len(data) // 256) - len(data.translate(None, _BLANK_BYTES)), 0)
 
 
 def _wide_encoding(start: bytes, named: str | None) -> str:

@@ -1,5 +1,6 @@
 """What a format declares, and the ways to a row's value that formats share."""
 
+import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -41,7 +42,7 @@ class LogFormat:
     """Of our names. A file that has all of these is in this format."""
     rows: Callable[[CellReader, ClickValues], dict[str, pl.Series]]
     """Gives `campaign` and `value`, and any of `auction` (else each row is one), `bid`, `click`, `market_price`,
-    `floor`, `time`, `step` (an order that is no time), `paid` and `budget`."""
+    `floor`, `won`, `time`, `step` (an order that is no time), `paid` and `budget`."""
     numeric: tuple[str, ...] = ()
     """Of our names, beyond `AMOUNTS`."""
     header_for: Callable[[Sequence[str]], Sequence[str] | None] = lambda first_row: None
@@ -98,7 +99,9 @@ def common_rows(
         reader.reject(
             "pctr" if next(iter(candidates)) == "pctr" else "value", value.is_null(), "is not a number"
         )
-    rows = {name: cells.fill_null(0) for name, cells in rows.items()} | {"campaign": campaign, "value": value}
+    # What an empty price or floor means depends on the auction's other rows.
+    rows = {name: cells.fill_null(0 if name == "bid" else math.nan) for name, cells in rows.items()}
+    rows |= {"campaign": campaign, "value": value}
     if "click" in reader:
         rows["click"] = reader.counts("click")
     return rows
@@ -106,5 +109,5 @@ def common_rows(
 
 def named_after_file(reader: CellReader) -> pl.Series:
     """One campaign, called by the file's name without its endings."""
-    name = re.sub(r"(?i)(\.\w+)?(\.gz|\.zstd?)?$", "", PurePath(reader.name).name, count=1)
+    name = re.sub(r"(?i)(\.\w+)?(\.gz|\.zstd?|\.bz2|\.xz|\.zip)?$", "", PurePath(reader.name).name, count=1)
     return pl.repeat(printable(name or reader.name), len(reader), dtype=pl.String, eager=True)

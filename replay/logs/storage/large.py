@@ -54,6 +54,8 @@ def join(parts: list[Arrays]) -> Arrays:
         return parts[0]
     offsets = np.cumsum([0, *(len(part["value"]) for part in parts)])
     starts = [part["starts"][:-1] + offset for part, offset in zip(parts, offsets, strict=False)]
+    if any("own_floor" in part for part in parts):  # only parts whose floors differ within an auction have it
+        parts = [{"own_floor": np.zeros(len(part["value"]))} | part for part in parts]
     joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0] if name != "starts"}
     return joined | {"starts": np.concatenate([*starts, offsets[-1:]])}
 
@@ -80,6 +82,10 @@ class LargeLog:
     @property
     def has_bids(self) -> bool:
         return "bid" in self._batches.columns
+
+    @property
+    def has_outcomes(self) -> bool:
+        return "won" in self._batches.columns
 
     def rows_by_campaign(self) -> NDArray[np.int64]:
         return self._rows.copy()

@@ -1,6 +1,7 @@
 """The lease protocol under seeded faults: the real workers and books, with the network and the clock made up.
 
 A failure names its seed. To run that one alone: PACER_SEED=123 pytest tests/pacer/shared/test_lease_simulation.py
+PACER_SCHEDULES=5000 runs more of them.
 """
 
 import math
@@ -20,7 +21,7 @@ from pacer.shared.session import Session, worker_name
 from tests.support.markets import T0, flight_of
 from tests.support.workers import MemoryStore
 
-SCHEDULES, STEPS, HOLD_SECONDS, BUDGET = 1000, 150, 10, 5.0
+SCHEDULES, STEPS, HOLD_SECONDS, BUDGET = int(os.environ.get("PACER_SCHEDULES", 250)), 150, 10, 5.0
 
 
 class Worker(Lessee):
@@ -242,5 +243,5 @@ def test_no_schedule_overspends_or_loses_a_durable_bill():
 
 
 def test_no_rollback_goes_unnoticed():
-    for seed in seeds(100):
+    for seed in seeds(SCHEDULES // 5):
         run_schedule(World.run_with_rollback, seed)

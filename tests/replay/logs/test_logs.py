@@ -77,7 +77,7 @@ def test_a_repeated_campaign_keeps_its_highest_row(write):
 
 def test_rows_that_disagree_on_a_floor_are_reported(write):
     with pytest.warns(ReplayWarning, match='disagree on "floor" in 1 auctions'):
-        assert rows(write("auction,campaign,value,floor\n1,a,1,2\n1,b,1,3\n"), "floor") == [(3,), (3,)]
+        assert rows(write("auction,campaign,value,floor\n1,a,1,2\n1,b,1,3\n"), "floor") == [(2,), (3,)]
 
 
 @pytest.mark.parametrize(

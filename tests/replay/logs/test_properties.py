@@ -40,10 +40,10 @@ def expected_rows(table, timed):
     ordered = sorted(auctions.values(), key=lambda own: timed and min(row[4] for row in own))
     found = []
     for number, own in enumerate(ordered):
-        shared = (max(row[3] for row in own), min(row[4] for row in own))[: 1 + timed]
+        shared = [min(row[4] for row in own)] * timed
         for row in own:
             if row is max((other for other in own if other[1] == row[1]), key=lambda other: other[2]):
-                found.append((number, row[1], row[2], *shared))
+                found.append((number, row[1], row[2], row[3], *shared))
     return found
 
 

@@ -13,7 +13,7 @@ import replay
 from replay import LogError, ReplayWarning, SettingsError
 from replay.logs import limits
 from replay.logs.campaigns import read_campaigns
-from replay.logs.files.streams import _zstd
+from replay.logs.files.streams import _module_for
 from replay.logs.options import ReadOptions
 from tests.support.files import any_size, rows, write  # noqa: F401
 
@@ -48,7 +48,7 @@ SAME = {
     "inches": CLEAN.replace("\n", ',5" screen\n'),
     "out of order": "floor,value,campaign,auction\n0.5,1234.5,café,1\n,3,007,2\n0.5,2.25,007,1\n",
     "gzip": gzip.compress(CLEAN.encode("utf-16"), mtime=0),
-    "zstd": _zstd().compress(CLEAN.encode()),
+    "zstd": _module_for("zstd").compress(CLEAN.encode()),
     "json lines": "\n\n".join(map(json.dumps, RECORDS)),
     "json": json.dumps(RECORDS, indent=1),
 }
@@ -188,7 +188,8 @@ def test_another_layout(write):
         ({"format": "csv"}, "native"),
         ({"encoding": "klingon"}, "No encoding"),
         ({"timezone": "Mars"}, "No time zone"),
-        ({"separator": ";"}, "no option"),
+        ({"delimiter": ";"}, "no option"),
+        ({"separator": "ab"}, "one ASCII sign"),
     ],
 )
 def test_bad_reading_options_are_explained(write, options, message):
@@ -197,8 +198,8 @@ def test_bad_reading_options_are_explained(write, options, message):
 
 
 def test_a_column_that_was_probably_meant_is_named(write):
-    with pytest.warns(ReplayWarning, match=r'--column "floor=Floor \(CPM\)"'):
-        rows(write(CLEAN.replace("floor", "Floor (CPM)")))
+    with pytest.warns(ReplayWarning, match=r'--column "floor=Floor \(net\)"'):
+        rows(write(CLEAN.replace("floor", "Floor (net)")))
     with pytest.warns(ReplayWarning, match='amounts are in "\\$", "€"'):
         rows(write(HEADER + "1,a,$1\n2,a,€2\n"))
 

@@ -37,14 +37,16 @@ def inputs(tmp_path, monkeypatch, pacer_command):
 
 def test_parquet_holds_the_results_exactly(result, tmp_path):
     paths = export_result(result, tmp_path / "out.parquet")
-    assert [path.name for path in paths] == ["out.parquet", "out.trace.parquet", "out.market.parquet"]
+    assert [path.name for path in paths] == [
+        f"out{table}.parquet" for table in ("", ".trace", ".market", ".curves")
+    ]
     assert_frame_equal(pl.read_parquet(paths[0]), result.campaigns, check_exact=True)
     assert_frame_equal(pl.read_parquet(paths[1]), result.trace, check_exact=True)
     assert pl.read_parquet(paths[2])["optimal_welfare_upper"].item() == result.market.optimal_welfare.upper
 
 
 def test_csv_keeps_every_digit(result, tmp_path):
-    main, _, market = export_result(result, str(tmp_path / "out.CSV"))
+    main, _, market, _ = export_result(result, str(tmp_path / "out.CSV"))
     assert [float(row["value_regret"]) for row in read_csv(main)] == result.campaigns[
         "value_regret"
     ].to_list()

@@ -1,6 +1,7 @@
 """Reports, opened from a file in a real browser."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -56,11 +57,13 @@ def show(browser, tmp_path):
         page.on("request", lambda request: requests.append(request.url))
         page.on("console", lambda message: complaints.append(message.text))
         page.goto(path.as_uri())
+        if page.locator("#explorer").count():
+            page.wait_for_selector("#explorer input")
         assert (requests, complaints) == ([path.as_uri()], [])
         assert page.evaluate("window.ran") is None
-        assert page.locator("script, img, iframe, a").count() == 0
+        assert page.locator("script, img, iframe, a").count() == page.locator("#explorer").count()
         assert not {"nan", "inf", "nan%", "inf%", "None"} & set(page.inner_text("body").split())
-        assert path.stat().st_size < 500_000
+        assert path.stat().st_size < 500_000 + 100 * len(getattr(result, "campaigns", ()))
         for width in (400, 1280):
             page.set_viewport_size({"width": width, "height": 900})
             assert page.evaluate("document.documentElement.scrollWidth") <= width
@@ -126,8 +129,45 @@ def test_ten_thousand_campaigns_are_summarised(show):
     market = replay.synthetic_market(60_000, 10_000)
     page = show(replay.run(*market, welfare_gap=0.5, trace_points=40))
     assert drawn(page) >= CHARTS | {"Regret by campaign", "Regret across campaigns"}
-    assert page.locator("*").count() < 5000
+    assert page.locator("*").count() < 6000
     assert card(page, "Spend against plan").locator("li").count() < 10
+    last = market.log.campaign_ids[-1]
+    page.fill("#explorer input", last)
+    assert card(page, "By spend").locator("td bdi").first.inner_text() == last
+
+
+def test_any_campaign_can_be_sorted_and_opened_under_the_pages_own_policy(browser, market, tmp_path):
+    frame = market.log.to_frame().with_columns(time=1767571200 + 60.0 * pl.col("auction"))
+    result = replay.run(frame, market.campaigns, clock=True, timezone="Asia/Tokyo")
+    result.write_report(tmp_path / "report.html")
+    page = browser.new_page(offline=True, viewport={"width": 375, "height": 700})
+    page.goto((tmp_path / "report.html").as_uri())
+    assert page.locator("h2").first.inner_text() == "Badly paced"
+    assert (
+        card(page, "Which, when and why").locator("td bdi").first.inner_text()
+        == result.troubled["campaign"][0]
+    )
+    assert {"Jan 06", "time, 2026, Asia/Tokyo"} <= set(
+        card(page, "Spend against plan").locator("text").all_text_contents()
+    )
+    assert (
+        min(text.bounding_box()["height"] for text in card(page, "Spend against plan").locator("text").all())
+        >= 9
+    )
+    table = card(page, "By spend")
+    for descending in (True, False):
+        table.get_by_role("button", name=re.compile("^value regret")).click()
+        expected = result.campaigns.sort(pl.col("value_regret").round(2), descending=descending)[
+            "value_regret"
+        ][0]
+        first = table.locator("td button").first
+        assert result.campaigns.filter(campaign=first.inner_text())["value_regret"][0] == pytest.approx(
+            expected, abs=0.01
+        )
+    first.click()
+    assert page.locator("dialog h3").inner_text() == first.inner_text()
+    assert page.locator("dialog polyline").count() == 4
+    page.close()
 
 
 def test_one_campaign_against_outside_prices(show):
@@ -157,7 +197,7 @@ def test_any_currency(show, market, scale):
     assert card(page, "Regret against auctions").locator("text").count() >= 6
 
 
-@pytest.mark.parametrize("budget", [0.0, 1e9])
+@pytest.mark.parametrize("budget", [1e-9, 1e9])
 def test_nothing_to_pace(show, budget):
     page = show(duel(["a", "b"], budget=budget, min_return_on_spend=1.0))
     assert "Regret by campaign" in drawn(page)

@@ -227,7 +227,7 @@ def test_tuned_settings_reach_compare_and_study(pacer_command, files, tmp_path):
     assert printed["fits"][0]["slope"] == by_hand.fits["slope"][0]
 
 
-@pytest.mark.parametrize("budget", [0, 1e9])
+@pytest.mark.parametrize("budget", [1e-9, 1e9])
 @pytest.mark.parametrize(
     "command", [["tune"], ["compare", "--repeats", 2], ["study", "--repeats", 2, "--passes", "1,2"]]
 )

@@ -1,0 +1,56 @@
+"""The figures and sentences that the terminal and the report share."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from replay.results import ReplayResult
+from replay.studies.results import CompareResult
+
+TIES = (
+    "Many auctions tie in value ÷ price, and a fixed multiplier must win or lose all of a tie. So it can afford "
+    'little, and "of best" says little. The budget curve lets a tie be bought in part.'
+)
+
+
+def amount(number: float) -> str:
+    """Two decimals, unless they would hide a small amount."""
+    return f"{number:,.2f}" if number == 0 or 0.1 <= abs(number) < 1e15 else f"{number:.3g}"
+
+
+def gain(change: float | None) -> str:
+    return "-" if change is None else f"{round(change, 3) + 0.0:+,.1%}"
+
+
+def since(row: Mapping[str, Any], auctions: int) -> str:
+    """When a campaign's trouble began."""
+    moment = row.get("trouble_time")
+    return f"{moment:%b %d %H:%M}" if moment else f"{row['trouble_from'] / auctions:.0%} of log"
+
+
+def gains_beside_value(gains: Mapping[str, float | None]) -> str:
+    names = [name for name in ("spend", "clicks", "cost_per_click") if gains[name] is not None]
+    return ", ".join(f"{name.replace('_', ' ')} {gain(gains[name])}" for name in names)
+
+
+def about_estimates(result: ReplayResult) -> str | None:
+    if not result.estimated_share:
+        return None
+    clicks = " A lost auction has no logged click, so clicks favour the logged bids." * bool(
+        result.campaigns["clicks"].sum()
+    )
+    return (
+        f"{result.estimated_share:.1%} of the spend rests on estimated prices. "
+        f"For the cautious case, pass --unknown-prices lose.{clicks}"
+    )
+
+
+def more_budget(result: ReplayResult) -> float | None:
+    """What 20% more budget for every campaign could add, as a share of the value that the budgets can buy now."""
+    now = float(result.curves.filter(scale=1.0)["value"].sum())
+    return float(result.campaigns["value_of_20_percent_more"].sum()) / now if now else None
+
+
+def verdict(result: CompareResult, auction: str) -> str:
+    """Rules are judged by value. Regret can tie where values do not, since each rule meets other rivals' bids."""
+    first, *level = result.leaders(auction)
+    return f"a tie: {', '.join([first, *level])}" if level else first
