@@ -103,3 +103,42 @@ def test_recording(ratio, note, auctions, tmp_path):
 
         ratio(reserve_each, lambda: reserve_each(plain, auctions), target=1.5, prepare=prepare, per=CALLS)
     note(f"the writer takes {np.median(writing) / CALLS * 1e9:,.0f} ns a row, and dropped {recorder.dropped}")
+
+
+def bid_at_first_price(agent, auctions):
+    for value, price in auctions:
+        bid = agent.bid(value)
+        agent.observe(bid if bid >= price else 0.0)
+
+
+def bid_and_be_told(agent, auctions):
+    for value, price in auctions:
+        bid = agent.bid(value)
+        agent.observe(bid if bid >= price else 0.0, min_to_win=price)
+
+
+@pytest.mark.parametrize("loop", [bid_at_first_price, bid_and_be_told], ids=["untold", "told"])
+def test_shading(ratio, loop):
+    auctions = np.random.default_rng(0).lognormal([0, -0.5], 0.5, (CALLS, 2)).tolist()
+    ratio(
+        loop,
+        lambda: bid_at_first_price(Agent(0.05 * CALLS, CALLS), auctions),
+        target=2,
+        prepare=lambda: (Agent(0.05 * CALLS, CALLS, bid_shading="value"), auctions),
+        per=CALLS,
+    )
+
+
+@pytest.mark.parametrize("count", [10_000, 1_000_000])
+def test_bid_many(ratio, count):
+    values, agent = np.random.default_rng(0).random(count), Agent(1e9, 10**9)
+    agent.bid_many(values)
+    losses = np.zeros(count)
+    ratio(
+        lambda: agent.bid_many(values),
+        lambda: values / 1.5,
+        target=3,
+        rounds=101,
+        prepare=lambda: agent.observe_many(losses) or (),
+        per=count,
+    )

@@ -2,19 +2,25 @@
 
 import os
 import subprocess
+import timeit
+from dataclasses import replace
 from pathlib import Path
 from time import perf_counter
 
 import numpy as np
 import pytest
 
+import replay
 from replay import synthetic_market
 from replay.auction import Auction
 from replay.engine._horizon import Engine
 from replay.engine._lanes import vector_paths
 from replay.engine.simulation import simulate
+from replay.engine.timing import Timing
 from replay.logs.campaigns import read_campaigns
 from replay.preparation import Funding, prepare
+from replay.studies.testbed import open_testbed
+from tests.support.markets import T0
 
 
 def setup_of(market, kind="second-price", **settings):
@@ -110,3 +116,35 @@ def test_growth(note, auctions, campaigns, bidders):
     note(
         f"{loop / sums:6.2f}x  ({loop / market.log.rows * 1e9:.1f} ns a bid; {prepared:.2f} s to set the agents up)"
     )
+
+
+def test_8_of_1000_with_adaptive(ratio, sparse):
+    plain, adaptive = setup_of(sparse), setup_of(sparse, algorithm="adaptive")
+    ratio(lambda: simulate(adaptive, 200), lambda: simulate(plain, 200), target=1.5, rounds=7)
+
+
+def test_8_of_1000_on_clock_time(ratio, sparse):
+    """The auctions fill a day, and each bill comes 30 s late."""
+    log = replace(sparse.log, time=T0 + np.linspace(0, 86_399, sparse.log.auctions))
+    plain, table = setup_of(sparse), read_campaigns(sparse.campaigns)
+    timed = prepare(log, plain.auction, table, Funding(), {}, 0, Timing(clock=True, bill_delay=30))
+    ratio(lambda: simulate(timed, 200), lambda: simulate(plain, 200), target=4, rounds=5)
+
+
+def test_8_of_1000_one_candidate_in_tune(note, sparse):
+    """All of `tune` on one core, shared among its runs of half the log, against a plain loop over such a half."""
+    testbed = open_testbed(*sparse, ["second-price"], ["ogd"], 0)
+    half = testbed.sample("second-price", (0,), (0.0, 0.5))
+    plain = replace(testbed.setup("second-price", "sgd", {}, half), log=HeldLog(half))
+    loop = min(timeit.repeat(lambda: simulate(plain, 1), number=1, repeat=7))
+    result = replay.tune(*sparse, algorithm="sgd", auction="second-price", warm_start=True, workers=1)
+    each = result.scope.seconds / (len(result.grid) + 4)  # two held-out runs, and one of the whole log
+    note(f"{each / loop:6.2f}x  ({each * 1e3:.0f} against {loop * 1e3:.0f} ms)  target 2")
+
+
+class HeldLog:
+    """A sample that is drawn once, so that the yardstick is the loop alone."""
+
+    def __init__(self, sample):
+        self.auctions, held = sample.auctions, list(sample.batches())
+        self.batches = lambda: iter(held)

@@ -49,7 +49,7 @@ def create_app() -> Starlette:
     recorder = None if settings.record is None else Recorder(fleet, settings.record)
     # Without a store, hold ids start again at each run, so an earlier run's notices must not verify.
     scope = "" if settings.store else secrets.token_hex()
-    signer = openrtb.NoticeSigner(settings.secret.get_secret_value(), scope=scope)
+    signer = openrtb.NoticeSigner(settings.secret.get_secret_value(), scope=scope, ask_min_to_win=True)
 
     def offers(request: openrtb.BidRequest, impression: openrtb.Impression) -> list[Offer]:
         """Your targeting and your model go here."""

@@ -1,6 +1,8 @@
+from libc.float cimport DBL_MAX
 from libc.math cimport INFINITY
 from libc.stdint cimport int64_t, uint32_t
 
+from pacer._batches cimport Batches
 from pacer._kernel.account cimport REPEATED, Settled, count_auctions, release, settle
 from pacer._kernel.campaign cimport Account
 from pacer._kernel.tape cimport LOST, Track, note_outcome
@@ -30,6 +32,8 @@ cdef class Agent:
     cdef Track* track  # while it is recorded
     cdef Account account
     cdef object following  # which owns the track
+    cdef dict segments     # the number of each that has a curve of its own; None until there is one
+    cdef Batches batches   # None until the first
     cdef object schedule
     cdef dict common  # the settings other than the next three; agents that agree on them share it
     cdef object campaign
@@ -41,15 +45,30 @@ cdef class Agent:
     cdef int give_back(self, double amount, object day, object now) except -1
     cdef int warn(self, int64_t alerts) except -1
     cdef int offered(self, double value, bint told_time) except -1
-    cdef Hold hold_at(self, double price, double value, double now)
+    cdef Hold hold_at(self, double price, double value, double now, double floor, int segment)
 
+
+# Declared here so that they are not inlined, which would slow the usual bid and the usual loss.
+cdef double place(Agent agent, str name, double value, object now, double floor, object segment) except -1.0
+cdef int finish_bid(Agent agent, double spend, object prediction, object value, object min_to_win) except -1
 
 cdef double read_clock(object now) except? -1.0
-cdef object bad_amount(str name, double amount)
 cdef object closed_error()
 cdef object amended(object config, dict changes)
-cdef double checked_value(double value) except -1.0
+cdef int segment_of(Agent agent, object segment) except -1
 cdef int64_t read_id(object hold_id) except -1
+
+
+cdef inline double optional_amount(str name, object amount) except? -2.0:
+    """−1 for None."""
+    if amount is None:
+        return -1.0
+    cdef double number = amount
+    if not 0.0 <= number <= DBL_MAX:
+        from pacer.errors import bad_amount
+
+        raise bad_amount(name, number)
+    return number
 
 
 cdef inline void catch_up(Agent agent) noexcept:
@@ -62,14 +81,16 @@ cdef inline void catch_up(Agent agent) noexcept:
         quote.auctions, quote.good_until = 0, -INFINITY
 
 
-cdef inline Settled settle_hold(Agent agent, int64_t id, double spend, double value, double now) noexcept:
-    cdef Settled settled = settle(&agent.account, id, spend, value, now)
+cdef inline Settled settle_hold(
+    Agent agent, int64_t id, double spend, double value, double min_to_win, double now
+) noexcept:
+    cdef Settled settled = settle(&agent.account, id, spend, value, min_to_win, now)
     if agent.track != NULL and settled != REPEATED:
         note_outcome(agent.track, id, spend if spend > 0.0 or value > 0.0 else <double>LOST)
     return settled
 
 
-cdef inline bint release_hold(Agent agent, int64_t id) noexcept:
+cdef inline bint release_hold(Agent agent, int64_t id, double min_to_win) noexcept:
     if agent.track != NULL:
         note_outcome(agent.track, id, LOST)
-    return release(&agent.account, id)
+    return release(&agent.account, id, min_to_win)

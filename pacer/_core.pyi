@@ -2,6 +2,9 @@ import os
 from datetime import date, datetime
 from typing import Self, Unpack, final
 
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
 from pacer.config import AgentConfig
 from pacer.keywords import AgentSettings, CampaignSettings
 from pacer.status import Settlement, Status
@@ -21,14 +24,43 @@ class Agent:
     ) -> None: ...
     @classmethod
     def from_config(cls, config: AgentConfig) -> Self: ...
-    def bid(self, value: float, now: float | None = None) -> float: ...
+    def bid(
+        self,
+        value: float,
+        now: float | None = None,
+        *,
+        floor: float = 0.0,
+        segment: str | int | None = None,
+    ) -> float: ...
+    def bid_many(self, values: ArrayLike, now: float | None = None) -> NDArray[np.float64]: ...
+    def observe_many(
+        self, spends: ArrayLike, *, values: ArrayLike | None = None, min_to_win: ArrayLike | None = None
+    ) -> None: ...
+    def record_value(self, amount: float, now: float | None = None) -> None: ...
     def bid_per_click(self, value_per_click: float, now: float | None = None) -> float: ...
-    def observe(self, spend: float, prediction: float | None = None, value: float | None = None) -> None: ...
-    def reserve(self, value: float, now: float | None = None, *, floor: float = 0.0) -> Hold | None: ...
+    def observe(
+        self,
+        spend: float,
+        prediction: float | None = None,
+        value: float | None = None,
+        *,
+        min_to_win: float | None = None,
+    ) -> None: ...
+    def reserve(
+        self, value: float, now: float | None = None, *, floor: float = 0.0, segment: str | int | None = None
+    ) -> Hold | None: ...
     def settle(
-        self, hold_id: int | str, spend: float, now: float | None = None, *, value: float | None = None
+        self,
+        hold_id: int | str,
+        spend: float,
+        now: float | None = None,
+        *,
+        value: float | None = None,
+        min_to_win: float | None = None,
     ) -> Settlement: ...
-    def release(self, hold_id: int | str, now: float | None = None) -> bool: ...
+    def release(
+        self, hold_id: int | str, now: float | None = None, *, min_to_win: float | None = None
+    ) -> bool: ...
     def set_budget(
         self,
         budget: float | None = None,
@@ -54,6 +86,8 @@ class Agent:
     def config(self) -> AgentConfig: ...
     @property
     def multiplier(self) -> float: ...
+    @property
+    def divisor(self) -> float: ...
     @property
     def steady_multiplier(self) -> float: ...
     @property

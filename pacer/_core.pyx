@@ -4,18 +4,22 @@ cimport cython
 from libc.float cimport DBL_MAX
 from libc.math cimport INFINITY, NAN, isfinite, isnan
 
-from pacer._kernel.account cimport auction_time, bill, clear_unbilled, offer, open_hold, pass_time
+from pacer._kernel.account cimport (
+    auction_time, bill, clear_unbilled, note_late_value, note_win, offer, open_hold, pass_time, plain_offer,
+)
 from pacer._kernel.campaign cimport (
     CHOKED, UNBILLED, close_account, counted_steady, held_money, spendable, timed_steady,
 )
 from pacer._kernel.holds cimport make_room
 from pacer._kernel.ledger cimport can_book, from_ticks, to_ticks
-from pacer._kernel.rules cimport OFTRL, OMD, Learner, learn, note_win, step
+from pacer._kernel.limit cimport divisor_at
+from pacer._kernel.rules cimport OFTRL, OMD, Learner, learn, step
+from pacer._kernel.shading cimport MOST_SEGMENTS, learn_result, set_result, tag_for
 from pacer._kernel.tape cimport LOST, OPEN, Row, add_row, begin_auction, note_bid, row_at, waiting_row
 from pacer._kernel.terms cimport catch_up_days, refund, refundable
 from pacer._setup cimport amend, open_account
 from pacer._state cimport export_state, import_state
-from pacer._status cimport next_multiplier, spend_by_day, status_of
+from pacer._status cimport next_learner, spend_by_day, status_of
 
 import os
 from functools import lru_cache
@@ -27,7 +31,7 @@ from pacer import snapshot as snapshots
 from pacer._events import emit, emit_soon
 from pacer._signatures import AgentSignature
 from pacer.config import AgentConfig
-from pacer.errors import AmountError, UnknownHoldError, UsageError
+from pacer.errors import AUTO_NEEDS_FLIGHT, AmountError, UnknownHoldError, UsageError, bad_amount
 from pacer.flight import Flight
 from pacer.rules import RULES
 from pacer.status import Settlement
@@ -58,12 +62,6 @@ def _after_fork():
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_fork)
-
-
-cdef object bad_amount(str name, double amount):
-    if 0.0 <= amount <= DBL_MAX:
-        return AmountError(f"{name}={amount!r} is too far beyond the budget to be booked. Check its unit.")
-    return AmountError(f"{name} must be a finite number, 0 or more, but is {amount!r}.")
 
 
 cdef object closed_error():
@@ -112,28 +110,81 @@ cdef inline int64_t issued(Agent agent, object hold_id) except -1:
 
 
 cdef object unobserved(Agent agent):
+    if not agent.awaiting:
+        return UsageError("The last batch has no outcome yet. Call observe_many(spends) before the next bid.")
     return UsageError(
         f"The last bid, {agent.open_bid!r}, has no outcome yet. Call observe(spend) before the next bid; "
         "observe(0.0) is a loss. For many bids at once, use reserve and settle."
     )
 
 
-cdef inline double start_bid(Agent agent, double value, double asked, double now) noexcept:
-    agent.awaiting, agent.open_value = True, value
-    agent.open_bid = offer(&agent.account, value, asked, now)
-    agent.account.counts.bids += agent.open_bid > 0.0
-    return agent.open_bid
+cdef int segment_of(Agent agent, object segment) except -1:
+    """Its number. Those beyond the limit share the curve of the bids that name none."""
+    if agent.account.pacer.shader == NULL:
+        raise UsageError("A segment has a curve of learned bids, so it needs bid_shading.")
+    name = segment if type(segment) is str else str(segment if isinstance(segment, str) else index(segment))
+    if agent.segments is None:
+        agent.segments = {}
+    if len(agent.segments) < MOST_SEGMENTS:
+        return agent.segments.setdefault(name, len(agent.segments) + 1)
+    return agent.segments.get(name, 0)
 
 
-cdef inline void finish_bid(Agent agent, double spend, double won, const double* prediction) noexcept:
-    """`won` is the value won, or -1 for that which was bid on."""
+cdef inline bint is_plain(Agent agent) noexcept:
+    """Whether the next bid needs no clock, recording or learning first, as on a horizon with nothing added."""
+    cdef Account* account = &agent.account
+    return not (
+        account.timed | account.leased | account.run.round_open or agent.open_bid > 0.0
+        or <size_t>account.pacer.limit | <size_t>account.pacer.shader | <size_t>agent.track
+        or account.holds.oldest != account.holds.next_id
+    )
+
+
+cdef inline double await_outcome(Agent agent, double value, double price) noexcept:
+    agent.awaiting, agent.open_value, agent.open_bid = True, value, price
+    agent.account.counts.bids += price > 0.0
+    return price
+
+
+cdef double place(Agent agent, str name, double value, object now, double floor, object segment) except -1.0:
+    cdef Account* account = &agent.account
+    cdef double asked = 0.0, time = 0.0
+    cdef int number = 0 if segment is None else segment_of(agent, segment)
+    cdef Track* track
+    cdef Row* row
+    # Reading the clock costs more than a bid, so an agent on a horizon does it only while it has holds to expire.
+    cdef bint clocked = (
+        now is not None or account.timed or account.leased or account.holds.oldest != account.holds.next_id
+        or agent.track != NULL
+    )
+    if clocked:
+        asked = read_clock(now)
+    if not 0.0 <= value <= DBL_MAX:
+        raise bad_amount(name, value)
+    if not 0.0 <= floor <= DBL_MAX:
+        raise bad_amount("floor", floor)
+    if agent.open_bid > 0.0:
+        raise unobserved(agent)
+    if clocked:
+        catch_up(agent)
+        time = auction_time(account, asked)
+    cdef double price = offer(account, value, asked, time, floor, number)
+    price = await_outcome(agent, value, price if floor == 0.0 or price >= floor else 0.0)
+    if account.pacer.shader != NULL and price > 0.0:
+        account.pacer.shader.open = tag_for(account.pacer.shader, value, price, floor, number)
+    if (track := agent.track) != NULL:
+        track.open_row = add_row(track, value) if begin_auction(track.tape, 1, asked, now is not None) else -1
+        if track.open_row >= 0:
+            row = row_at(track.tape, track.open_row)
+            row.bid, row.floor, row.price = price, floor, OPEN if price > 0.0 else LOST
+    if account.leased:
+        agent.offered(value, now is not None)
+    return price
+
+
+cdef inline void close_round(Agent agent, const double* prediction) noexcept:
     cdef Account* account = &agent.account
     cdef Learner* learner = &account.pacer.learner
-    if spend > 0.0 or won >= 0.0:
-        account.counts.over_bid_bills += spend > agent.open_bid
-        catch_up(agent)
-        bill(account, account.holds.next_id, spend, account.run.clock + account.run.setback, 0.0)
-        note_win(&account.pacer.limit, account.pacer.rule, learner, agent.open_value if won < 0.0 else won, spend)
     agent.awaiting, agent.open_bid = False, 0.0
     if account.run.round_open:
         if prediction == NULL:
@@ -143,33 +194,29 @@ cdef inline void finish_bid(Agent agent, double spend, double won, const double*
         account.run.round_open, account.run.unlearned = False, 0.0
 
 
-cdef inline double place(Agent agent, str name, double value, object now) except -1.0:
+cdef int finish_bid(Agent agent, double spend, object prediction, object value, object min_to_win) except -1:
     cdef Account* account = &agent.account
-    if not 0.0 <= value <= DBL_MAX:
-        raise bad_amount(name, value)
-    if agent.open_bid > 0.0:
-        raise unobserved(agent)
-    # Reading the clock costs more than a bid, so an agent on a horizon does it only while it has holds to expire.
-    if (
-        now is not None or account.timed or account.leased or account.holds.oldest != account.holds.next_id
-        or agent.track != NULL
-    ):
-        return place_at(agent, value, now)
-    return start_bid(agent, value, 0.0, 0.0)
-
-
-cdef double place_at(Agent agent, double value, object now) except -1.0:
-    cdef double asked = read_clock(now)
-    catch_up(agent)
-    cdef double price = start_bid(agent, value, asked, auction_time(&agent.account, asked))
-    cdef Track* track = agent.track
-    if track != NULL:
-        track.open_row = add_row(track, value) if begin_auction(track.tape, 1, asked, now is not None) else -1
-        if track.open_row >= 0 and price > 0.0:
-            row_at(track.tape, track.open_row).bid, row_at(track.tape, track.open_row).price = price, OPEN
-    if agent.account.leased:
-        agent.offered(value, now is not None)
-    return price
+    cdef double predicted = 0.0 if prediction is None else checked_prediction(agent, prediction)
+    cdef double won = optional_amount("value", value), least = optional_amount("min_to_win", min_to_win)
+    if not can_book(&account.pacer.ledger, spend):
+        raise bad_amount("spend", spend)
+    if not agent.awaiting:
+        raise UsageError("observe() has no bid to go with. Call bid() first, then observe() once.")
+    if spend > 0.0 and agent.closed:
+        raise closed_error()
+    cdef Row* row = NULL if agent.track == NULL else waiting_row(agent.track, agent.track.open_row)
+    if row != NULL:
+        row.price = spend if spend > 0.0 or won > 0.0 else <double>LOST
+    if spend > 0.0 or won > 0.0:
+        account.counts.over_bid_bills += spend > agent.open_bid
+        catch_up(agent)
+        bill(account, account.holds.next_id, spend, account.run.clock + account.run.setback, 0.0)
+        note_win(account, agent.open_value, won, spend)
+    if account.pacer.shader != NULL and agent.open_bid > 0.0:
+        set_result(&account.pacer.shader.open, spend > 0.0, least)
+        learn_result(account.pacer.shader, account.pacer.shader.open)
+    close_round(agent, NULL if prediction is None else &predicted)
+    return 0
 
 
 cdef double checked_prediction(Agent agent, double prediction) except? -1.0:
@@ -180,10 +227,11 @@ cdef double checked_prediction(Agent agent, double prediction) except? -1.0:
     return prediction
 
 
-cdef double checked_value(double value) except -1.0:
-    if not 0.0 <= value <= DBL_MAX:
-        raise bad_amount("value", value)
-    return value
+cdef Batches batches_of(Agent agent):
+    cdef Batches batches = Batches() if agent.batches is None else None  # which may let another thread make one
+    if agent.batches is None:
+        agent.batches = batches
+    return agent.batches
 
 
 cdef object amended(object config, dict changes):
@@ -206,6 +254,10 @@ def restore_agent(snapshot, cls=Agent):
         agent.awaiting, agent.open_bid, agent.open_value = open_bid["awaiting"], open_bid["price"], open_bid["value"]
         if not (0.0 <= agent.open_bid <= DBL_MAX and 0.0 <= agent.open_value <= DBL_MAX):
             raise ValueError("its open bid cannot be right")
+        names = header["segments"][:MOST_SEGMENTS]
+        agent.segments = {str(name): number + 1 for number, name in enumerate(names)} or None
+        if header["batches"] is not None:
+            batches_of(agent).restore(header["batches"])
     return agent
 
 
@@ -248,38 +300,70 @@ cdef class Agent:
             raise TypeError(f"config must be an AgentConfig, but is a {type(config).__name__}.")
         return cls(**dict(config))
 
-    def bid(self, double value, now=None):
-        """The bid for an auction worth `value`: value/(1+μ), cut to what remains. 0.0 means no bid."""
-        return place(self, "value", value, now)
+    def bid(self, double value, now=None, *, double floor=0.0, segment=None):
+        """The bid for an auction worth `value`: value/(1+μ), cut to what remains. 0.0 means no bid, as under `floor`.
+
+        With `bid_shading`, each `segment`, such as an exchange's name, learns its own chances.
+        """
+        if now is None and floor == 0.0 and segment is None and is_plain(self) and 0.0 <= value <= DBL_MAX:
+            return await_outcome(self, value, plain_offer(&self.account, value))
+        return place(self, "value", value, now, floor, segment)
 
     def bid_per_click(self, double value_per_click, now=None):
         """The most to pay for a click, where the exchange applies a click rate that you cannot see.
 
         Follow it with `observe`: the price of the click, or 0.0 if there was none.
         """
-        return place(self, "value_per_click", value_per_click, now)
+        if self.account.pacer.shader != NULL:
+            raise UsageError("bid_shading learns from wins, and a bid per click shows only clicks.")
+        return place(self, "value_per_click", value_per_click, now, 0.0, None)
 
-    def observe(self, double spend, prediction=None, value=None):
+    def bid_many(self, values, now=None):
+        """An array of bids, one for each of `values`. Follow it with `observe_many`.
+
+        The bids' holds fit what remains, so the last may be cut or 0.0.
+        """
+        if self.account.leased:
+            raise UsageError("A batch would hold more than a lease. On a shared budget, use reserve and settle.")
+        cdef double asked = read_clock(now)
+        cdef tuple arrays = batches_of(self).arrays_to_bid(&self.account, values)
+        if self.open_bid > 0.0:
+            raise unobserved(self)
+        catch_up(self)
+        self.open_bid = self.batches.bid(&self.account, self.track, arrays, asked, now is not None)
+        self.awaiting = False
+        return arrays[0]
+
+    def observe_many(self, spends, *, values=None, min_to_win=None):
+        """Book what each of the last batch's bids cost, 0.0 for a loss, and learn from them.
+
+        `values` and `min_to_win` are arrays of what `observe` takes, with NaN where one is not known.
+        """
+        cdef tuple arrays = batches_of(self).arrays_to_observe(spends, values, min_to_win)
+        if self.batches.bids is None or self.awaiting:
+            raise UsageError("observe_many() has no batch to go with. Call bid_many() first, then observe_many() once.")
+        catch_up(self)
+        self.batches.observe(&self.account, self.track, arrays, self.common["horizon"] or 0)
+        self.open_bid = 0.0
+
+    def observe(self, double spend, prediction=None, value=None, *, min_to_win=None):
         """Book what the last bid cost, 0.0 for a loss, and learn from it.
 
         For `omd` and `oftrl`, `prediction` is your guess at the next round's target_spend − spend.
         Under a limit on return, `value` is what was won, if that is not the value that was bid on.
+        For `bid_shading`, `min_to_win` is the least bid that would have won.
         """
-        cdef double predicted = 0.0 if prediction is None else checked_prediction(self, prediction)
-        cdef double won = -1.0 if value is None else checked_value(value)
-        if not can_book(&self.account.pacer.ledger, spend):
-            raise bad_amount("spend", spend)
-        if not self.awaiting:
-            raise UsageError("observe() has no bid to go with. Call bid() first, then observe() once.")
-        if spend > 0.0 and self.closed:
-            raise closed_error()
-        cdef Row* row = NULL if self.track == NULL else waiting_row(self.track, self.track.open_row)
-        if row != NULL:
-            row.price = spend if spend > 0.0 or won > 0.0 else <double>LOST
-        finish_bid(self, spend, won, NULL if prediction is None else &predicted)
+        if (
+            spend == 0.0 and self.awaiting and prediction is None and value is None and min_to_win is None
+            and self.track == NULL and self.account.pacer.shader == NULL
+        ):
+            close_round(self, NULL)
+        else:
+            finish_bid(self, spend, prediction, value, min_to_win)
 
-    def reserve(self, double value, now=None, *, double floor=0.0):
+    def reserve(self, double value, now=None, *, double floor=0.0, segment=None):
         """Price an auction and hold the money for it. None means no bid, as for a price under `floor`."""
+        cdef int number = 0 if segment is None else segment_of(self, segment)
         cdef double asked = read_clock(now)
         if not 0.0 <= value <= DBL_MAX:
             raise bad_amount("value", value)
@@ -287,11 +371,13 @@ cdef class Agent:
             raise bad_amount("floor", floor)
         if self.open_bid > 0.0:
             raise unobserved(self)
+        if self.account.automatic_holds and not self.account.timed:
+            raise UsageError(AUTO_NEEDS_FLIGHT)
         self.awaiting = False
         catch_up(self)
         cdef double time = auction_time(&self.account, asked)
-        cdef double price = offer(&self.account, value, asked, time)
-        cdef Hold hold = self.hold_at(price, value, time) if price > 0.0 and price >= floor else None
+        cdef double price = offer(&self.account, value, asked, time, floor, number)
+        cdef Hold hold = self.hold_at(price, value, time, floor, number) if price > 0.0 and price >= floor else None
         if self.track != NULL and begin_auction(self.track.tape, 1, asked, now is not None):
             note_bid(self.track, add_row(self.track, value), price, floor, 0 if hold is None else hold.id)
         if self.account.leased:
@@ -302,11 +388,11 @@ cdef class Agent:
         """A leased account's agent hears of each auction here, once its state is whole, since it may run Python."""
         return 0
 
-    cdef Hold hold_at(self, double price, double value, double now):
+    cdef Hold hold_at(self, double price, double value, double now, double floor, int segment):
         cdef Hold hold = Hold.__new__(Hold)
         if not make_room(&self.account.holds):
             raise MemoryError()
-        hold.id, hold.price = open_hold(&self.account, price, value, now), price
+        hold.id, hold.price = open_hold(&self.account, price, value, now, floor, segment), price
         if self.account.run.alerts != self.alerted:
             self.warn(self.account.run.alerts)
         return hold
@@ -321,26 +407,43 @@ cdef class Agent:
             emit_soon("no_bills", campaign=self.campaign, fix="Check the billing URL.")
         return 0
 
-    def settle(self, hold_id, double spend, now=None, *, value=None):
+    def settle(self, hold_id, double spend, now=None, *, value=None, min_to_win=None):
         """Book a hold's bill, once however often it is sent. Returns which `Settlement` it was.
 
-        Under a limit on return, `value` is what was won, if that is not the value that was bid on.
+        `value` and `min_to_win` are as for `observe`.
         """
-        cdef double won = -1.0 if value is None else checked_value(value)
+        cdef double won = optional_amount("value", value), least = optional_amount("min_to_win", min_to_win)
         cdef double asked = read_clock(now)
         cdef int64_t id = issued(self, hold_id)
         if not can_book(&self.account.pacer.ledger, spend):
             raise bad_amount("spend", spend)
         catch_up(self)
-        return SETTLEMENTS[<int>settle_hold(self, id, spend, won, pass_time(&self.account, asked))]
+        return SETTLEMENTS[<int>settle_hold(self, id, spend, won, least, pass_time(&self.account, asked))]
 
-    def release(self, hold_id, now=None):
+    def release(self, hold_id, now=None, *, min_to_win=None):
         """Free the money of a bid that is known to have lost. False if the hold was no longer open."""
-        cdef double asked = read_clock(now)
+        cdef double asked = read_clock(now), least = optional_amount("min_to_win", min_to_win)
         cdef int64_t id = issued(self, hold_id)
         catch_up(self)
         pass_time(&self.account, asked)
-        return release_hold(self, id)
+        return release_hold(self, id, least)
+
+    def record_value(self, double amount, now=None):
+        """Under a limit on return: value that has come after its bill, such as a conversion.
+
+        From the first on, the values that were bid on count only as predictions, to be checked against these.
+        """
+        cdef double asked = read_clock(now)
+        if not 0.0 <= amount <= 1e100:
+            raise bad_amount("amount", amount)
+        if self.account.pacer.limit == NULL:
+            raise UsageError("Only a limit on return uses values. Set min_return_on_spend or max_cost_per_action.")
+        if self.closed:
+            raise closed_error()
+        catch_up(self)
+        if self.account.timed:
+            pass_time(&self.account, asked)
+        note_late_value(&self.account, amount)
 
     def set_budget(self, budget=None, *, daily_budget=None, daily_cap=None, now=None):
         """Change any of the budgets. What is left is spread over the rest, and the same terms again change nothing.
@@ -451,8 +554,9 @@ cdef class Agent:
             catch_up(self)
             open_bid = self.awaiting, self.open_bid, self.open_value
             state, arrays = export_state(&self.account, memory)
+            extras = {"segments": list(self.segments or ()), "batches": self.batches and self.batches.stored()}
         open_bid = dict(zip(("awaiting", "price", "value"), open_bid))
-        header = {"settings": config.model_dump(mode="json"), "state": state, "open_bid": open_bid}
+        header = {"settings": config.model_dump(mode="json"), "state": state, "open_bid": open_bid, **extras}
         return snapshots.pack("agent", header, arrays)
 
     @classmethod
@@ -487,7 +591,13 @@ cdef class Agent:
     @property
     def multiplier(self):
         """μ. The agent bids value/(1+μ)."""
-        return next_multiplier(&self.account)
+        return next_learner(&self.account).multiplier
+
+    @property
+    def divisor(self):
+        """All that a value is divided by: 1+μ, or more if the limit on return asks for it."""
+        cdef Learner learner = next_learner(&self.account)
+        return divisor_at(self.account.pacer.rule, &learner, learner.multiplier)
 
     @property
     def steady_multiplier(self):

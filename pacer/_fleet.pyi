@@ -8,7 +8,13 @@ from pacer._core import Agent, Hold
 class Roster:
     _reel: Any
     def reserve(
-        self, handle: int, value: float, now: float | None = None, *, floor: float = 0.0
+        self,
+        handle: int,
+        value: float,
+        now: float | None = None,
+        *,
+        floor: float = 0.0,
+        segment: str | int | None = None,
     ) -> Hold | None: ...
     def _seat(self, agent: Agent) -> int: ...
     def _vacate(self, handle: int) -> Agent: ...

@@ -10,16 +10,17 @@ from libc.math cimport INFINITY
 from libc.stdint cimport int64_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 
-from pacer._core cimport Agent, Hold, Quote, bad_amount, catch_up, read_clock
+from pacer._arrays cimport flat_array
+from pacer._core cimport Agent, Hold, Quote, catch_up, read_clock, segment_of
 from pacer._kernel.account cimport JITTER_SECONDS, auction_time, in_flight, next_expiry, offer
-from pacer._kernel.campaign cimport Account, biddable, flight_end
+from pacer._kernel.campaign cimport Account, biddable, flight_end, price_for
 from pacer._kernel.hints cimport prefetch
 from pacer._kernel.rules cimport THROTTLE, lesser, paced_bid
 from pacer._kernel.tape cimport add_row, begin_auction, candidate_row, note_bid
 
 import numpy as np
 
-from pacer.errors import UsageError
+from pacer.errors import AUTO_NEEDS_FLIGHT, UsageError, bad_amount
 
 cdef enum:
     BLOCK = 1024
@@ -27,18 +28,6 @@ cdef enum:
     AGENTS_AHEAD = 4
 
 cdef object INT64 = np.dtype(np.int64), FLOAT64 = np.dtype(np.float64), ARRAY = np.ndarray, EMPTY = np.empty
-
-
-cdef object flat_array(object cells, object dtype, str name):
-    if type(cells) is not ARRAY or cells.dtype is not dtype:
-        cells = np.asarray(cells)
-        if cells.size and cells.dtype.kind not in ("iu" if dtype is INT64 else "iuf"):
-            raise UsageError(f"{name} must be {'integers' if dtype is INT64 else 'numbers'}, not {cells.dtype}.")
-        cells = cells.astype(dtype)
-    if cells.ndim != 1:
-        raise UsageError(f"{name} must be a flat array, but its shape is {cells.shape}.")
-    flags = cells.flags
-    return cells if flags.c_contiguous and flags.aligned else cells.copy()
 
 
 cdef void publish(Agent agent, double asked, double now) noexcept:
@@ -139,7 +128,7 @@ cdef class Roster:
         """Each candidate's bid, with 0.0 for no bid. It counts an auction for each, and holds no money."""
         cdef Py_buffer[3] views
         cdef int viewed = 0
-        handles, values = flat_array(handles, INT64, "handles"), flat_array(values, FLOAT64, "values")
+        handles, values = flat_array(handles, ARRAY, INT64, "handles"), flat_array(values, ARRAY, FLOAT64, "values")
         prices = EMPTY(len(handles))
         cdef double asked = read_clock(now)
         try:
@@ -241,7 +230,7 @@ cdef class Roster:
                     agent.offered(values[index], now is not None)
         return 0
 
-    def reserve(self, int64_t handle, double value, now=None, *, double floor=0.0):
+    def reserve(self, int64_t handle, double value, now=None, *, double floor=0.0, segment=None):
         """Hold the money for a candidate that `prices` has priced. Its auction is not counted a second time.
 
         None means no bid. Settle or release the hold with the campaign's own agent.
@@ -254,12 +243,15 @@ cdef class Roster:
             raise bad_amount("floor", floor)
         if agent is None or agent.open_bid > 0.0 or agent.account.run.paused or agent.account.run.stopped:
             return None
+        if agent.account.automatic_holds and not agent.account.timed:
+            raise UsageError(AUTO_NEEDS_FLIGHT)
+        cdef int number = 0 if segment is None else segment_of(agent, segment)
         catch_up(agent)
         cdef double time = auction_time(&agent.account, asked)
         if agent.account.timed and not in_flight(&agent.account, asked, time):
             return None
-        cdef double price = paced_bid(&agent.account.pacer.learner, value, biddable(&agent.account))
-        cdef Hold hold = agent.hold_at(price, value, time) if price > 0.0 and price >= floor else None
+        cdef double price = price_for(&agent.account.pacer, value, biddable(&agent.account), floor, number)
+        cdef Hold hold = agent.hold_at(price, value, time, floor, number) if price > 0.0 and price >= floor else None
         cdef int64_t row = -1 if agent.track == NULL else candidate_row(agent.track, value, asked, now is not None)
         if row >= 0:
             note_bid(agent.track, row, price, floor, 0 if hold is None else hold.id)
@@ -274,7 +266,8 @@ cdef double ask(PyObject* seated, double value, double asked) noexcept:
     cdef Account* account = &(<Agent>seated).account
     catch_up(<Agent>seated)
     cdef double now = auction_time(account, asked)
-    cdef double price = offer(account, value, asked, now)
-    if account.timed and account.pacer.rule != THROTTLE:  # which tosses its coin for every auction
+    cdef double price = offer(account, value, asked, now, 0.0, 0)
+    # A quote is one divisor for all auctions, which neither a coin nor a learned bid is.
+    if account.timed and account.pacer.rule != THROTTLE and account.pacer.shader == NULL:
         publish(<Agent>seated, asked, now)
     return price

@@ -2,14 +2,18 @@
 
 cimport cython
 from libc.math cimport INFINITY
-from libc.stdlib cimport calloc
+from libc.stdlib cimport calloc, free
 from libc.string cimport memset
 
+from pacer._kernel.account cimport limit_time
 from pacer._kernel.calendar cimport Timetable
 from pacer._kernel.campaign cimport unspent_ticks
 from pacer._kernel.forecast cimport ROUNDS, Forecast
+from pacer._kernel.holds cimport Holds
 from pacer._kernel.ledger cimport from_ticks, open_ledger
-from pacer._kernel.rules cimport ADAPTIVE, MOST_SETTINGS, RULE_COUNT, Learner, Rule, greater, start
+from pacer._kernel.limit cimport ReturnLimit, change_ratio
+from pacer._kernel.rules cimport ADAPTIVE, MOST_SETTINGS, RULE_COUNT, Learner, Rule, reshade, start
+from pacer._kernel.shading cimport Shader, Tag, free_shader
 from pacer._kernel.terms cimport Terms, catch_up_days, number_days_from, replan, set_budgets, set_steps, take_rule
 
 from weakref import WeakValueDictionary
@@ -65,14 +69,73 @@ cdef Schedule schedule_of(object config):
 
 
 cdef int configure(Pacer* pacer, object config) except -1:
+    """The caller frees it with `close_pacer`, even if this fails."""
+    configure_rule(pacer, config)
+    return equip(pacer, NULL, extras_of(config), 0.0)
+
+
+cdef struct Extras:
+    double ratio  # 0 for no limit on return
+    double budget
+    double length
+    bint timed
+    bint shades
+    bint for_surplus
+
+
+cdef Extras extras_of(object config) except *:
+    flight, ratio = config.flight, config.effective_return_on_spend
+    length = config.horizon or INFINITY
+    if ratio and flight is not None and flight.end is not None:
+        length = flight.end.timestamp() - flight.start.timestamp()
+    return Extras(
+        ratio or 0.0, config.daily_budget or config.budget or 0.0, length, flight is not None,
+        config.bid_shading is not None, config.bid_shading == "surplus",
+    )
+
+
+cdef int equip(Pacer* pacer, Holds* holds, Extras extras, double time) except -1:
+    """Give it the limit and the learned bids that it is to have, keeping those that it has."""
+    if pacer.limit != NULL and (not extras.ratio or extras.timed != pacer.limit.timed):
+        free(pacer.limit)
+        pacer.limit, pacer.learner.least_shading = NULL, 1.0
+    if extras.ratio:
+        if pacer.limit == NULL:
+            pacer.limit = <ReturnLimit*>allocated(sizeof(ReturnLimit))
+            pacer.limit.began = pacer.limit.time = time
+            pacer.limit.next_look = 1 << 62
+        pacer.limit.budget, pacer.limit.length, pacer.limit.timed = extras.budget, extras.length, extras.timed
+        if pacer.limit.ratio != extras.ratio:
+            change_ratio(pacer.limit, extras.ratio, &pacer.learner)
+    reshade(pacer.rule, &pacer.learner)
+    if extras.shades:
+        if pacer.shader == NULL:
+            pacer.shader = <Shader*>allocated(sizeof(Shader))
+        pacer.shader.for_surplus = extras.for_surplus
+        if holds != NULL and holds.tags == NULL:
+            holds.tags = <Tag*>allocated((holds.capacity + 1) * sizeof(Tag))
+    elif pacer.shader != NULL:
+        free_shader(pacer.shader)
+        free(holds.tags)
+        pacer.shader, holds.tags = NULL, NULL
+    return 0
+
+
+cdef void* allocated(size_t size) except NULL:
+    cdef void* memory = calloc(1, size)
+    if memory == NULL:
+        raise MemoryError()
+    return memory
+
+
+cdef int configure_rule(Pacer* pacer, object config) except -1:
     cdef Terms terms = terms_of(config)
     cdef Learner* learner = &pacer.learner
     cdef double[MOST_SETTINGS] own
     memset(pacer, 0, sizeof(Pacer))
     pacer.rule = <Rule><int>RULE_NUMBERS[config.algorithm]
     open_ledger(&pacer.ledger, config.daily_budget or config.budget or 0.0)
-    pacer.limit.ratio = config.effective_return_on_spend or 0.0
-    learner.least_shading = greater(pacer.limit.ratio, 1.0)
+    learner.least_shading = 1.0
     learner.multiplier = config.initial_multiplier
     learner.max_value = INFINITY if config.max_value is None else config.max_value
     for index, name in enumerate(RULES[config.algorithm].settings[:MOST_SETTINGS]):
@@ -86,7 +149,8 @@ cdef object open_account(Account* account, object config):
     """Set up a zeroed account. The caller keeps the result alive for as long as the account."""
     cdef Schedule schedule = schedule_of(config)
     cdef Terms terms = terms_of(config)
-    configure(&account.pacer, config)
+    configure_rule(&account.pacer, config)
+    equip(&account.pacer, &account.holds, extras_of(config), 0.0)
     account.holds.next_id = account.holds.oldest = account.run.unbilled_id = 1
     account.run.clock = account.holds.marked_time = account.round.end = -INFINITY
     account.round.most_holds = 1 << 62
@@ -105,9 +169,7 @@ cdef int take_settings(Account* account, object config, Schedule schedule) excep
     cdef double hold_seconds = config.hold_seconds, memory_seconds = config.memory_seconds
     cdef double hold_fraction = 0.0 if automatic else config.hold_fraction
     if schedule is not None and account.forecast == NULL:
-        account.forecast = <Forecast*>calloc(1, sizeof(Forecast))
-        if account.forecast == NULL:
-            raise MemoryError()
+        account.forecast = <Forecast*>allocated(sizeof(Forecast))
     account.step_scale, account.automatic_holds, account.stops_unbilled = step_scale, automatic, stops
     account.hold_seconds, account.memory_seconds, account.hold_fraction = hold_seconds, memory_seconds, hold_fraction
     account.run.stopped &= stops
@@ -130,7 +192,8 @@ cdef object amend(Account* account, object before, object config, double now):
     cdef Schedule schedule = schedule_of(config)
     cdef Terms terms = terms_of(config)
     cdef Pacer fresh
-    configure(&fresh, config)
+    cdef Extras extras = extras_of(config)
+    configure_rule(&fresh, config)
     cdef bint new_rule = any([getattr(before, name) != getattr(config, name) for name in rule_settings(config)])
     cdef bint new_start = before.initial_multiplier != config.initial_multiplier
     cdef bint was_timed = account.timed
@@ -139,6 +202,7 @@ cdef object amend(Account* account, object before, object config, double now):
     if account.daily and not account.leased:
         catch_up_days(account, now)
     take_rule(account, &fresh, new_rule or was_timed != account.timed, new_start)
+    equip(&account.pacer, &account.holds, extras, limit_time(account))
     set_budgets(account, &terms)
     set_steps(&account.pacer, &terms)
     catch_up_days(account, now)

@@ -14,16 +14,20 @@ from libc.string cimport memcpy, memset
 from pacer._kernel.calendar cimport WEEK_HOURS
 from pacer._kernel.campaign cimport Day, Round, recount_held
 from pacer._kernel.forecast cimport COHORTS, DELAY_BINS, Cohort, Forecast, Traffic, room_for_cohorts
-from pacer._kernel.holds cimport Holds, Slot, billed_bytes_needed, resize_billed, resize_ring, slot_of
+from pacer._kernel.holds cimport Holds, Slot, billed_bytes_needed, resize_billed, resize_ring, slot_of, tag_of
 from pacer._kernel.ledger cimport Ledger
-from pacer._kernel.terms cimport number_days_from
+from pacer._kernel.limit cimport LAGS, Outcomes, ReturnLimit
 from pacer._kernel.rules cimport THROTTLE, Learner, Memory, reshade
+from pacer._kernel.shading cimport CLASSES, STEPS, Curve, Segment, Shader, Tag, room_for_segments
+from pacer._kernel.terms cimport number_days_from
 
 cdef enum:
     SLOT_BYTES = 24
     DAY_BYTES = 32
     COHORT_BYTES = 48
     BIN_BYTES = 12
+    TAG_BYTES = 8
+    CURVE_BYTES = 2712
 
 
 @cython.final
@@ -72,8 +76,6 @@ cdef int each_field(Fields fields, Account* account, Holds* holds, tuple memory)
     fields.real("max_multiplier", &learner.max_multiplier)
     for index in range(min(<size_t>len(memory), sizeof(Memory) // sizeof(double))):
         fields.real("rule." + memory[index], <double*>&learner.memory + index)
-    fields.real("limit.slack", &account.pacer.limit.slack)
-    fields.real("limit.square_sum", &account.pacer.limit.square_sum)
 
     fields.real("ticks_per_unit", &account.pacer.ledger.ticks_per_unit)
     fields.flag("tick_pinned", &account.run.tick_pinned)
@@ -117,6 +119,39 @@ cdef int each_field(Fields fields, Account* account, Holds* holds, tuple memory)
     fields.whole("holds.remembered", &holds.remembered)
     fields.whole("holds.marked_id", &holds.marked_id)
     return fields.real("holds.marked_time", &holds.marked_time)
+
+
+cdef int each_limit_field(dict stored, bint loading, ReturnLimit* limit) except -1:
+    cdef Fields fields = Fields()
+    cdef Outcomes* sums = &limit.totals
+    cdef int lag
+    fields.stored, fields.loading = stored, loading
+    fields.real("wins", &sums.wins)
+    fields.real("predicted", &sums.predicted)
+    fields.real("predicted_squares", &sums.predicted_squares)
+    fields.real("spend", &sums.spend)
+    fields.real("spend_squares", &sums.spend_squares)
+    fields.real("divided_spend", &sums.divided_spend)
+    fields.real("reported", &sums.reported)
+    fields.real("reported_squares", &sums.reported_squares)
+    fields.real("reported_products", &sums.reported_products)
+    fields.real("surprises", &sums.surprises)
+    fields.real("assumed", &sums.assumed)
+    fields.real("assumed_squares", &sums.assumed_squares)
+    fields.real("late", &sums.late)
+    fields.real("late_squares", &sums.late_squares)
+    fields.real("began", &limit.began)
+    fields.real("time", &limit.time)
+    fields.real("forgiven", &limit.forgiven)
+    fields.real("recent_predicted", &limit.recent_predicted)
+    fields.real("recent_reported", &limit.recent_reported)
+    fields.real("recent_assumed", &limit.recent_assumed)
+    for lag in range(LAGS):
+        fields.real(f"matured.{lag}", &limit.matured[lag])
+        fields.real(f"recent_matured.{lag}", &limit.recent_matured[lag])
+        fields.real(f"likelihood.{lag}", &limit.likelihood[lag])
+    fields.whole("next_look", &limit.next_look)
+    return require(sums.wins >= 0.0, "limit")
 
 
 cdef int each_forecast_field(Fields fields, Round* round, Forecast* forecast) except -1:
@@ -233,6 +268,59 @@ cdef char* each_forecast_row(char* cursor, Forecast* forecast, bint loading) noe
     return cursor
 
 
+cdef char* run_of(char* cursor, void* field, size_t size, bint loading) noexcept nogil:
+    memcpy(field if loading else <void*>cursor, <void*>cursor if loading else field, size)
+    return cursor + size
+
+
+cdef char* each_tag_field(char* cursor, Tag* tag, bint loading) noexcept nogil:
+    cursor = run_of(run_of(cursor, &tag.step, 2, loading), &tag.floor_step, 2, loading)
+    cursor = run_of(run_of(cursor, &tag.told_step, 2, loading), &tag.segment, 1, loading)
+    return run_of(cursor, &tag.flags, 1, loading)
+
+
+cdef char* each_curve_field(char* cursor, Curve* curve, bint loading) noexcept nogil:
+    cursor = run_of(run_of(cursor, curve.bids, 4 * STEPS, loading), curve.wins, 4 * STEPS, loading)
+    cursor = run_of(run_of(cursor, curve.told_wins, 4 * STEPS, loading), curve.told_losses, 4 * STEPS, loading)
+    cursor = run_of(run_of(cursor, curve.chance, 4 * STEPS, loading), curve.best, STEPS, loading)
+    cursor = half_word(half_word(cursor, &curve.won_told, loading), &curve.lost_told, loading)
+    cursor = half_word(half_word(cursor, &curve.fresh, loading), &curve.fit_at, loading)
+    return half_word(half_word(cursor, &curve.shortfall, loading), &curve.wander, loading)
+
+
+cdef char* each_shader_row(char* cursor, const char* end, Shader* shader, const Holds* holds, bint loading) except NULL:
+    """Its turns and open tag, each hold's tag, and the segments: each with a flag for every curve that follows."""
+    cdef int64_t id, number, count = shader.segment_count, present, index
+    cdef Segment* segment
+    require(end - cursor >= 24 + TAG_BYTES * (holds.next_id - holds.oldest), "learned bids")
+    cursor = each_tag_field(word(word(cursor, &count, loading), &shader.turns, loading), &shader.open, loading)
+    for id in range(holds.oldest, holds.next_id):
+        cursor = each_tag_field(cursor, tag_of(holds, id), loading)
+    require(0 <= count <= 256 and 0 <= shader.turns < 1 << 62 and room_for_segments(shader, count), "segments")
+    for number in range(count):
+        segment, present = &shader.segments[number], 0
+        for index in range(CLASSES + 1):
+            present |= <int64_t>(segment.curves[index] != NULL) << index
+        require(end - cursor >= 24, "segments")
+        cursor = word(word(word(cursor, &segment.first_step, loading), &segment.centre, loading), &present, loading)
+        require(not present or 16 <= segment.first_step <= 16000, "curves")
+        for index in range(CLASSES + 1):
+            if present >> index & 1:
+                if loading:
+                    segment.curves[index] = <Curve*>malloc(sizeof(Curve))
+                require(end - cursor >= CURVE_BYTES and segment.curves[index] != NULL, "curves")
+                cursor = each_curve_field(cursor, segment.curves[index], loading)
+    return cursor
+
+
+cdef int64_t shader_bytes(const Shader* shader, const Holds* holds) noexcept nogil:
+    cdef int64_t size = 24 + TAG_BYTES * (holds.next_id - holds.oldest) + 24 * shader.segment_count, number, index
+    for number in range(shader.segment_count):
+        for index in range(CLASSES + 1):
+            size += CURVE_BYTES * (shader.segments[number].curves[index] != NULL)
+    return size
+
+
 cdef int64_t forecast_bytes(const Forecast* forecast) noexcept nogil:
     cdef int64_t profile = 0 if forecast.traffic.rates == NULL else 4 * WEEK_HOURS
     return forecast.cohort_count * COHORT_BYTES + DELAY_BINS * BIN_BYTES + profile
@@ -243,7 +331,7 @@ cdef int64_t array_bytes(const Holds* holds, int64_t past_days) noexcept nogil:
 
 
 cdef tuple export_state(const Account* live, tuple memory):
-    """The numbers by key, and the arrays end to end: slots, past days, the forecast's rows, billed bits.
+    """The numbers by key, and the arrays end to end: slots, past days, the forecast's rows, billed bits, learned bids.
 
     Making other Python objects can let another thread run, so the arrays are copied first.
     """
@@ -255,6 +343,11 @@ cdef tuple export_state(const Account* live, tuple memory):
     if forecasting:
         forecast = account.forecast[0]
         size += forecast_bytes(&forecast)
+    cdef ReturnLimit limit
+    if account.pacer.limit != NULL:
+        limit = account.pacer.limit[0]
+    if account.pacer.shader != NULL:
+        size += shader_bytes(account.pacer.shader, holds)
     cdef bytes arrays = PyBytes_FromStringAndSize(NULL, size)
     cdef char* cursor = PyBytes_AS_STRING(arrays)
     memset(cursor, 0, len(arrays))
@@ -263,8 +356,13 @@ cdef tuple export_state(const Account* live, tuple memory):
         cursor = each_forecast_row(cursor, &forecast, False)
     if holds.billed_bytes:
         memcpy(cursor, holds.billed, min(billed_bytes_needed(holds), holds.billed_bytes))
+    if account.pacer.shader != NULL:
+        cursor += billed_bytes_needed(holds)
+        each_shader_row(cursor, PyBytes_AS_STRING(arrays) + size, account.pacer.shader, holds, False)
     cdef Fields fields = Fields()
-    fields.stored = {"forecasting": forecasting}
+    fields.stored = {"forecasting": forecasting, "limit": {}}
+    if account.pacer.limit != NULL:
+        each_limit_field(fields.stored["limit"], False, &limit)
     each_field(fields, &account, holds, memory)
     if forecasting:
         fields.stored["profile"] = forecast.traffic.rates != NULL
@@ -317,7 +415,9 @@ cdef int import_state(Account* account, tuple memory, dict state, bytes arrays) 
     require(ids.remembered <= ids.marked_id <= ids.oldest <= ids.next_id < 1 << 56, "hold ids")
     cdef bint forecasting = bool(state["forecasting"])
     cdef int64_t size = import_forecast(fields, account) if forecasting else 0
-    require(ids.remembered % 8 == 0 and days <= len(arrays) == size + array_bytes(&ids, days), "length")
+    require(ids.remembered % 8 == 0 and days <= len(arrays) >= size + array_bytes(&ids, days), "length")
+    if account.pacer.limit != NULL:
+        each_limit_field(state["limit"], True, account.pacer.limit)
 
     cdef Holds* holds = &account.holds
     cdef double held = 0.0, spent = account.today.spent_ticks
@@ -331,7 +431,11 @@ cdef int import_state(Account* account, tuple memory, dict state, bytes arrays) 
     cdef char* cursor = each_day(each_slot(PyBytes_AS_STRING(arrays), holds, True), account.past_days, days, True)
     if forecasting:
         cursor = each_forecast_row(cursor, account.forecast, True)
-    memcpy(holds.billed, cursor, holds.billed_bytes)
+    cursor = run_of(cursor, holds.billed, holds.billed_bytes, True)
+    cdef const char* end = PyBytes_AS_STRING(arrays) + len(arrays)
+    if account.pacer.shader != NULL:
+        cursor = each_shader_row(cursor, end, account.pacer.shader, holds, True)
+    require(cursor == end, "length")
     cdef Slot* slot
     for id in range(ids.oldest, ids.next_id):
         slot = slot_of(holds, id)

@@ -37,12 +37,12 @@ cdef object date_of(double day):
     return date(1970, 1, 1) + timedelta(lesser(greater(day, -7e5), 2.9e6))
 
 
-cdef double next_multiplier(const Account* account) noexcept nogil:
-    """The μ of the next bid, which on a horizon first learns from the bills since the last."""
+cdef Learner next_learner(const Account* account) noexcept nogil:
+    """That of the next bid, which on a horizon first learns from the bills since the last."""
     cdef Learner learner = account.pacer.learner
     if account.run.round_open:
         learn(account.pacer.rule, &learner, account.run.unlearned)
-    return learner.multiplier
+    return learner
 
 
 cdef Outlook counted_outlook(const Account* account, Outlook outlook, double horizon) noexcept nogil:
@@ -175,7 +175,7 @@ cdef object status_of(const Account* live, double horizon, double now):
         0.0,
         spendable(&account),
         from_ticks(ledger, max(ledger.spent_ticks - ledger.budget_ticks, days_over)),
-        next_multiplier(&account),
+        next_learner(&account).multiplier,
         account.counts.auctions,
         account.counts.bids,
         account.counts.wins,

@@ -61,6 +61,8 @@ class AgentConfig(BaseModel):
     """The same limit, as a cost. It needs `value_per_action`."""
     value_per_action: _Positive | None = None
     """The value that you pass for an auction that is sure to bring one action."""
+    bid_shading: Literal["value", "surplus"] | None = None
+    """For first-price auctions: learn the chance that a bid wins, and bid where that gains the most of this."""
     hold_seconds: _Positive = 60.0
     """How long a bid holds its money while it waits for a notice."""
     hold_fraction: Annotated[float, Field(gt=0, le=1)] | Literal["auto"] = 1.0
@@ -97,8 +99,8 @@ class AgentConfig(BaseModel):
                     "A flight with no end needs a daily_budget, since a total cannot be spread over it."
                 )
             check_flight(self.flight, daily=self.daily_budget is not None or self.daily_cap is not None)
-        elif self.hold_fraction == "auto":
-            raise ValueError('hold_fraction="auto" needs a flight, since it forecasts by the clock.')
+        if self.bid_shading is not None and self.algorithm == "throttle":
+            raise ValueError("throttle bids the whole value or nothing, so it cannot have bid_shading.")
         for budget in (self.budget, self.daily_budget, self.daily_cap):
             if budget and budget < 1e-100:
                 raise ValueError(

@@ -27,3 +27,14 @@ class SnapshotError(PacerError, ValueError):
 
 class StoreError(PacerError, OSError):
     """A shared budget's store cannot be reached or read. Bills already settled are kept, and sent later."""
+
+
+AUTO_NEEDS_FLIGHT = (
+    'hold_fraction="auto" needs a flight, since it forecasts by the clock. On a horizon it serves bid_many.'
+)
+
+
+def bad_amount(name: str, amount: float) -> AmountError:
+    if 0.0 <= amount < float("inf"):
+        return AmountError(f"{name}={amount!r} is too far beyond the budget to be booked. Check its unit.")
+    return AmountError(f"{name} must be a finite number, 0 or more, but is {amount!r}.")

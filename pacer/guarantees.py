@@ -18,6 +18,8 @@ class Judged(Protocol):
     @property
     def flight(self) -> object: ...
     @property
+    def bid_shading(self) -> str | None: ...
+    @property
     def hold_fraction(self) -> float | str: ...
     @property
     def stop_without_bills(self) -> bool: ...
@@ -78,8 +80,10 @@ def check_guarantees(config: Judged) -> Guarantees:
         return none(f"the paper proves nothing for {config.algorithm}")
     if config.flight is not None:
         return none("the paper counts auctions, and a flight paces by the clock")
-    if (config.effective_return_on_spend or 0) > 1:
+    if config.effective_return_on_spend:
         return none("the paper has no limit on return")
+    if config.bid_shading:
+        return none("the paper's agents bid value/(1+μ), and bid_shading bids otherwise")
     if config.hold_fraction != 1 or config.stop_without_bills:
         return none("these settings are for late bills, and the paper needs each spend before the next bid")
     if config.max_value is None:

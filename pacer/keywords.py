@@ -24,6 +24,7 @@ class CommonSettings(TypedDict, total=False):
     min_return_on_spend: float | None
     max_cost_per_action: float | None
     value_per_action: float | None
+    bid_shading: Literal["value", "surplus"] | None
     hold_seconds: float
     hold_fraction: float | Literal["auto"]
     stop_without_bills: bool

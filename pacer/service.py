@@ -50,6 +50,8 @@ class Offer:
     duration: float | None = None
     fields: Mapping[str, object] = field(default_factory=dict)
     """The bid's other attributes, such as `adm` and `crid`. `${PACER_TRACKER}` in `adm` becomes the tracker's URL."""
+    segment: str | None = None
+    """Such as the placement, for a campaign that has `bid_shading`."""
 
 
 Offers = Callable[[BidRequest, Impression], Iterable[Offer]]
@@ -141,7 +143,10 @@ class _Bidder:
         )
         for index in (-prices).argsort(kind="stable").tolist():
             handle, offer, floor = candidates[index]
-            if prices[index] >= floor and (hold := self.fleet.reserve(handle, offer.value, floor=floor)):
+            # A learned bid may rise to meet a floor, so only `reserve` can tell whether it does.
+            if prices[index] and (
+                hold := self.fleet.reserve(handle, offer.value, floor=floor, segment=self.segment_of(offer))
+            ):
                 price = floor if offer.deal and offer.deal.at == _FIXED_PRICE else hold.price
                 signed = base_url, offer.campaign, hold.id, price
                 fields = {"cid": offer.campaign, **offer.fields, **self.signer.urls(*signed)}
@@ -151,6 +156,11 @@ class _Bidder:
                     fields["dealid"] = offer.deal.id
                 return openrtb.make_bid(impression, hold.id, price, **fields)
         return None
+
+    def segment_of(self, offer: Offer) -> str | None:
+        """A campaign's shading can be switched off from the store at any time."""
+        agent = self.fleet.get(offer.campaign) if offer.segment is not None else None
+        return offer.segment if agent is not None and agent.config.bid_shading else None
 
     def holds_long_enough(self, campaign: str, impression: Impression) -> bool:
         """A bill that comes after its hold has expired could overspend."""
@@ -176,9 +186,9 @@ class _Bidder:
         finally:
             self.unreadable.inc(self.signer.unreadable_bills - unreadable)
         if kind == "lurl" and (agent := self.fleet.get(notice.campaign)):
-            agent.release(notice.hold_id)
+            agent.release(notice.hold_id, min_to_win=notice.min_to_win)
         elif notice.spend is not None:
-            settlement = await self.settle(notice.campaign, notice.hold_id, notice.spend)
+            settlement = await self.settle(notice.campaign, notice.hold_id, notice.spend, notice.min_to_win)
             if notice.capped and settlement not in (Settlement.REPEATED, Settlement.FORGOTTEN):
                 emit(
                     "warning",
@@ -189,13 +199,15 @@ class _Bidder:
                 )
         return Response(status_code=204)
 
-    async def settle(self, campaign: str, hold_id: int, spend: float) -> Settlement:
+    async def settle(self, campaign: str, hold_id: int, spend: float, min_to_win: float | None) -> Settlement:
         if isinstance(self.fleet, SharedFleet):
             # The exchange hears 204 only once the bill is safe, and sends it again after a 503.
-            return await asyncio.to_thread(self.fleet.settle, campaign, hold_id, spend, durable=True)
+            return await asyncio.to_thread(
+                self.fleet.settle, campaign, hold_id, spend, min_to_win=min_to_win, durable=True
+            )
         if campaign not in self.fleet:
             raise UnknownHoldError(f"The fleet has no campaign {campaign!r}.")
-        return self.fleet[campaign].settle(hold_id, spend)
+        return self.fleet[campaign].settle(hold_id, spend, min_to_win=min_to_win)
 
     async def metrics(self, request: Request) -> Response:
         # In multiprocess mode this reads files, which must not hold up the bids.

@@ -8,6 +8,7 @@ from typing import Literal, Self, get_args
 from replay.errors import SettingsError, quote
 
 AuctionKind = Literal["second-price", "first-price", "gsp"]
+Feedback = Literal["all", "wins", "losses", "none"]
 
 MAX_SLOTS = 16
 DEFAULT_SLOTS = (1.0, 0.6, 0.3)
@@ -22,6 +23,8 @@ class Auction:
     """Click rates, best first. A slot's rate scales both the value won and the price paid."""
     one_bidder: bool = False
     """The campaigns are all one bidder's. Only its best bid goes out, so they do not set each other's prices."""
+    feedback: Feedback = "all"
+    """Which bids are told the least bid that would have won."""
 
     @classmethod
     def parse(cls, kind: str, slots: Sequence[float] | None = None) -> Self:

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Literal
 
 from pacer.keywords import Algorithm, CommonSettings
+from replay.auction import Feedback
 from replay.engine.simulation import Bidder
 from replay.logs.estimates import UnknownPrices
 from replay.logs.keywords import ReadKeywords
@@ -34,6 +35,7 @@ class StudyKeywords(_ReplayKeywords, total=False):
     budget_scale: float
     paper_start: float | None
     unknown_prices: UnknownPrices
+    feedback: Feedback | None
 
 
 class ClockStudyKeywords(StudyKeywords, total=False):

@@ -13,7 +13,7 @@ from pydantic import ValidationError
 from pacer import AgentConfig
 from pacer.rules import RULES
 from pacer.tuned import read_settings
-from replay.auction import AUCTIONNET_SLOTS, Auction
+from replay.auction import AUCTIONNET_SLOTS, Auction, Feedback
 from replay.engine.simulation import Bidder, Setup, simulate
 from replay.engine.timing import Timing, whole_budget
 from replay.errors import BudgetsError, SettingsError, quote, some_of, warn
@@ -25,6 +25,7 @@ from replay.logs.options import check_choice
 
 LOGGED = "logged"
 ALGORITHMS = (*RULES, LOGGED)
+FEEDBACK_UNUSED = "Only campaigns with bid_shading use --feedback."
 
 
 @dataclass(frozen=True)
@@ -80,17 +81,24 @@ def timing_for(
 
 
 def market_of(
-    log: Log, kind: str | None, slots: Sequence[float] | None, unknown_prices: UnknownPrices, seed: int
+    log: Log,
+    kind: str | None,
+    slots: Sequence[float] | None,
+    unknown_prices: UnknownPrices,
+    seed: int,
+    feedback: Feedback | None = None,
 ) -> tuple[Log, Auction]:
     """The rules of the auction, by default the log's own, and the log with a price for each auction."""
     check_choice("way to treat unknown prices", unknown_prices, get_args(UnknownPrices))
+    check_choice("feedback", feedback, get_args(Feedback))
+    told = feedback or "all"
     logged = getattr(log, "logged_auction", None)
     if logged == "gsp" and kind in (None, "gsp") and slots is None:  # no other format has slots
         slots = AUCTIONNET_SLOTS
     if not getattr(log, "has_outcomes", False):
         if unknown_prices != "estimate":
             raise SettingsError('--unknown-prices needs a log with the columns "bid" and "won".')
-        return log, Auction.parse(kind or logged or "second-price", slots)
+        return log, replace(Auction.parse(kind or logged or "second-price", slots), feedback=told)
     paid_bids = looks_first_price(log)
     if paid_bids and kind is None:
         warn(
@@ -104,7 +112,9 @@ def market_of(
                 "Unknown prices can be estimated for one slot only. To do without, pass --column won=."
             )
         return log, auction
-    return priced, replace(auction, one_bidder=any_unknown and next(log.batches()).market_price is not None)
+    return priced, replace(
+        auction, feedback=told, one_bidder=any_unknown and next(log.batches()).market_price is not None
+    )
 
 
 def _budgets(

@@ -14,7 +14,7 @@ import polars as pl
 from pacer._signatures import spelled_out
 from pacer.tuned import is_config, read_settings
 from replay.answers import answer_columns, curves_of, deployment, moments
-from replay.auction import Auction, AuctionKind
+from replay.auction import Auction, AuctionKind, Feedback
 from replay.engine.simulation import Bidder, Outcome, Setup, simulate
 from replay.errors import SettingsError, check_keywords
 from replay.keywords import RunKeywords
@@ -26,7 +26,7 @@ from replay.logs.options import ReadOptions
 from replay.logs.sources import Source
 from replay.measures.regret import Hindsight, StepStore
 from replay.measures.welfare import Bounds, liquid_welfare, optimal_welfare
-from replay.preparation import LOGGED, Funding, market_of, prepare, timing_for, with_bidders
+from replay.preparation import FEEDBACK_UNUSED, LOGGED, Funding, market_of, prepare, timing_for, with_bidders
 from replay.results import MarketResult, ReplayResult, Seconds
 
 Progress = Callable[[str, float], None]
@@ -47,6 +47,7 @@ def run(
     min_auctions: int = 1000,
     paper_start: float | None = None,
     unknown_prices: UnknownPrices = "estimate",
+    feedback: Feedback | None = None,
     clock: bool = False,
     bill_delay: float | None = None,
     traffic: Sequence[float] | Literal["learn"] | None = None,
@@ -63,6 +64,7 @@ def run(
     In a log with `won`, `unknown_prices` are estimated from `seed`, or with "lose" those auctions are lost.
     The auction is second price, unless the log's format implies another. Other keywords are `read_log`'s
     options, and `AgentConfig` settings for every campaign, such as `algorithm`, which a cell of the table overrides.
+    With `bid_shading`, `feedback` says which bids are told the least that would have won; by default all.
     `config` is a file from `pacer tune`, whose settings apply where no keyword does.
     `bidders` puts objects of your own, with `bid(value)` and `observe(spend)`, in place of some agents.
     With `clock`, or any of `daily_budget`, `daily_cap`, `bill_delay` and `traffic`, agents pace by the log's times.
@@ -87,9 +89,11 @@ def run(
     timing = timing_for(table, settings, reading.timezone, clock, bill_delay, traffic, renew_every)
     report("Reading", 0.0)
     log = as_log(log, reading, table, needs_budgets)
-    log, rules = market_of(log, auction, slots, unknown_prices, settings.get("seed", 0))
+    log, rules = market_of(log, auction, slots, unknown_prices, settings.get("seed", 0), feedback)
     read = perf_counter() - started
     setup = prepare(log, rules, table, funding, settings, min_auctions, timing, config, paper_start)
+    if feedback is not None and not any(config.bid_shading for config in setup.configs):
+        raise SettingsError(FEEDBACK_UNUSED)
     if bidders:
         setup = with_bidders(setup, bidders)
     result = evaluate(setup, welfare_gap=welfare_gap, trace_points=trace_points, progress=report)
@@ -108,7 +112,7 @@ def evaluate(
     """Replay and measure. Runs on the same auctions and budgets can share one `optimum`, which is slow to find.
     A study's many runs need only their totals, and do without the answers."""
     started, budgets = perf_counter(), setup.budgets
-    steps = StepStore(setup.auction, budgets)
+    steps = StepStore(setup.auction, budgets, setup.limits)
     outcome = simulate(setup, trace_points, partial(progress, "Replaying"), steps.add)
     progress("Measuring regret", 0.0)
     best, value = steps.solve(with_answers), outcome.totals["value"]
@@ -143,7 +147,7 @@ def _frames(setup: Setup, outcome: Outcome, best: Hindsight) -> tuple[pl.DataFra
     ]
     for index in setup.bidders:
         rules[index] = "custom"
-    limits = pl.Series([config.effective_return_on_spend for config in setup.configs], dtype=pl.Float64)
+    limits = pl.Series(setup.limits).replace(0, None)
     campaigns = pl.DataFrame(
         {
             "campaign": ids,

@@ -1,6 +1,7 @@
 from pathlib import Path
 
 import pytest
+import structlog
 from hypothesis import settings
 
 from replay.cli import main
@@ -8,6 +9,13 @@ from tests.support.redis_server import RedisServer
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _structlog_unconfigured():
+    """`capture_logs` leaves it configured, which would take the next test's events from the standard logger."""
+    yield
+    structlog.reset_defaults()
 
 
 @pytest.fixture(scope="session")

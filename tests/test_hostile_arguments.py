@@ -113,7 +113,7 @@ def test_ranges_and_rankings_that_do_not_fit_are_refused():
         ),
         lambda: steps_by_campaign(log, Auction.parse("gsp"), bids, rows, np.ones(2)),
         lambda: steps_by_campaign(log, auction, bids, rows, np.ones(1)),
-        lambda: solve(np.zeros(3, STEP), np.nan, auction),
+        lambda: solve(np.zeros(3, STEP), np.nan, 0.0, auction),
         lambda: allocate(log, auction, np.ones(2), np.ones(1)),
         lambda: allocate(log, Auction("gsp", (1.0,) * 17), np.ones(2), np.ones(2)),
     ):

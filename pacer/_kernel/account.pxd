@@ -3,15 +3,18 @@
 
 from libc.math cimport INFINITY, fabs
 from libc.stdint cimport int64_t
+from libc.string cimport memset
 
 from pacer._kernel.campaign cimport (
-    UNBILLED, Account, Day, Round, RunState, add_held, biddable, flight_end, held_for, refresh_account,
-    withhold_more,
+    UNBILLED, Account, Day, Round, RunState, add_held, biddable, flight_end, held_for, price_for,
+    refresh_account, withhold_more,
 )
-from pacer._kernel.holds cimport Holds, Slot, forget, is_open, mark_billed, skip_closed, slot_of, was_billed
+from pacer._kernel.holds cimport Holds, Slot, forget, is_open, mark_billed, skip_closed, slot_of, tag_of, was_billed
 from pacer._kernel.ledger cimport to_ticks
+from pacer._kernel.limit cimport Outcomes, ReturnLimit, add_outcomes, add_win, divisor_at, keep_limit
 from pacer._kernel.planner cimport end_round, note_bill, time_of_bid
-from pacer._kernel.rules cimport THROTTLE, greater, learn, lesser, note_win, paced_bid, reshade, toss
+from pacer._kernel.rules cimport THROTTLE, Learner, greater, learn, lesser, paced_bid, reshade, toss
+from pacer._kernel.shading cimport learn_result, set_result, tag_for
 from pacer._kernel.steady cimport note_counted_spend, raised
 
 
@@ -34,7 +37,42 @@ cdef inline void close_hold(Account* account, int64_t id) noexcept nogil:
     add_held(account, id, -held_for(account, slot))
     slot.price = 0.0
     if id == account.holds.oldest:
+        # Results are learned in the order of their bids, or wins would count long before the silent losses.
+        while account.holds.tags != NULL and id < account.holds.next_id and slot_of(&account.holds, id).price == 0.0:
+            learn_result(account.pacer.shader, tag_of(&account.holds, id)[0])
+            id += 1
         skip_closed(&account.holds)
+
+
+cdef inline double limit_time(const Account* account) noexcept nogil:
+    return greater(account.run.clock - account.table.start, 0.0) if account.timed else account.counts.auctions
+
+
+cdef inline void note_outcomes(Account* account, const Outcomes* news) noexcept nogil:
+    """There must be a limit. A worker only adds them up, and its books keep the limit."""
+    if account.leased:
+        add_outcomes(&account.pacer.limit.totals, news)
+    else:
+        keep_limit(
+            account.pacer.limit, news, limit_time(account), account.counts.auctions, account.pacer.rule,
+            &account.pacer.learner,
+        )
+
+
+cdef inline void note_win(Account* account, double predicted, double reported, double spend) noexcept nogil:
+    cdef Outcomes news
+    cdef Learner* learner = &account.pacer.learner
+    if account.pacer.limit != NULL:
+        memset(&news, 0, sizeof(Outcomes))
+        add_win(&news, predicted, reported, spend, divisor_at(account.pacer.rule, learner, learner.multiplier))
+        note_outcomes(account, &news)
+
+
+cdef inline void note_late_value(Account* account, double amount) noexcept nogil:
+    cdef Outcomes news
+    memset(&news, 0, sizeof(Outcomes))
+    news.late, news.late_squares = amount, amount * amount
+    note_outcomes(account, &news)
 
 
 cdef inline double next_expiry(const Account* account) noexcept nogil:
@@ -100,16 +138,18 @@ cdef inline void count_auctions(Account* account, int64_t auctions, bint funded)
         account.round.unfunded += auctions
 
 
-cdef inline double offer(Account* account, double value, double asked, double now) noexcept nogil:
-    """Count an auction and price it."""
+cdef inline double open_auctions(Account* account, int64_t count, double asked, double now) noexcept nogil:
+    """Count them, and return the most that may be bid in one."""
     cdef RunState* run = &account.run
     cdef double remaining
-    account.counts.auctions += 1
+    account.counts.auctions += count
+    if account.pacer.limit != NULL and account.counts.auctions >= account.pacer.limit.next_look:
+        note_late_value(account, 0.0)
     if account.timed:
         if not in_flight(account, asked, now):
             return 0.0
         remaining = biddable(account)
-        count_auctions(account, 1, remaining > 0.0)
+        count_auctions(account, count, remaining > 0.0)
     else:
         # Losses are silent, so each round ends at the next auction, with whatever was billed in between.
         if run.round_open:
@@ -119,10 +159,26 @@ cdef inline double offer(Account* account, double value, double asked, double no
         run.round_open = remaining > 0.0 and not account.leased
         if account.leased:
             remaining = lesser(remaining, biddable(account))
-            count_auctions(account, 1, remaining > 0.0)
+            count_auctions(account, count, remaining > 0.0)
+    return remaining
+
+
+cdef inline double offer(
+    Account* account, double value, double asked, double now, double floor, int segment
+) noexcept nogil:
+    """Count an auction and price it."""
+    cdef double remaining = open_auctions(account, 1, asked, now)
     if account.pacer.rule == THROTTLE and (account.timed or account.leased):  # where a round is not an auction
         toss(&account.pacer.learner)
         reshade(THROTTLE, &account.pacer.learner)
+    return price_for(&account.pacer, value, remaining, floor, segment)
+
+
+cdef inline double plain_offer(Account* account, double value) noexcept nogil:
+    """What `offer` comes to on a horizon, with no lease, limit, learned bids or open round."""
+    cdef double remaining = 0.0 if account.run.paused or account.run.stopped else account.pacer.ledger.remaining
+    account.counts.auctions += 1
+    account.run.round_open = remaining > 0.0
     return paced_bid(&account.pacer.learner, value, remaining)
 
 
@@ -151,11 +207,15 @@ cdef inline void note_billed(Account* account, double bills) noexcept nogil:
         clear_unbilled(account)
 
 
-cdef inline int64_t open_hold(Account* account, double price, double value, double now) noexcept nogil:
+cdef inline int64_t open_hold(
+    Account* account, double price, double value, double now, double floor, int segment
+) noexcept nogil:
     """The price must be above 0 and spendable, and `make_room` must have succeeded."""
     cdef int64_t id = account.holds.next_id
     cdef Slot* slot = slot_of(&account.holds, id)
     slot[0] = Slot(price, fabs(value), now + account.run.setback)
+    if account.holds.tags != NULL:
+        tag_of(&account.holds, id)[0] = tag_for(account.pacer.shader, value, price, floor, segment)
     cdef Round* round = &account.round
     round.largest_hold = greater(price, round.largest_hold)
     round.holds += 1
@@ -209,11 +269,19 @@ cdef inline void bill(Account* account, int64_t id, double spend, double bid_tim
     refresh_account(account)
 
 
-cdef inline Settled settle(Account* account, int64_t id, double spend, double value, double now) noexcept nogil:
-    """The id must be one that was given out, and `now` must come from `pass_time`. A value of -1 is the bid's."""
+cdef inline double likely_value(const Account* account, double spend) noexcept nogil:
+    """What was predicted for a late bill, whose hold is gone: as much for its money as the other wins."""
+    cdef const ReturnLimit* limit = account.pacer.limit
+    return spend * (limit.totals.predicted / limit.totals.spend if limit.totals.spend > 0.0 else limit.ratio)
+
+
+cdef inline Settled settle(
+    Account* account, int64_t id, double spend, double value, double min_to_win, double now
+) noexcept nogil:
+    """The id must be one that was given out, and `now` must come from `pass_time`. −1 is a value that was not told."""
     cdef Holds* holds = &account.holds
     cdef Settled settled = LATE
-    cdef double time = now + account.run.setback, bid_time = time, price
+    cdef double time = now + account.run.setback, bid_time = time, price, predicted = -1.0
     if id < holds.remembered:
         settled = FORGOTTEN
     elif was_billed(holds, id):
@@ -223,8 +291,9 @@ cdef inline Settled settle(Account* account, int64_t id, double spend, double va
         mark_billed(holds, id)
     if is_open(holds, id):
         price, bid_time = slot_of(holds, id).price, slot_of(holds, id).time
-        if value < 0.0 and spend > 0.0:
-            value = fabs(slot_of(holds, id).value)
+        predicted = fabs(slot_of(holds, id).value)
+        if holds.tags != NULL:
+            set_result(tag_of(holds, id), spend > 0.0, min_to_win)
         if account.automatic_holds and spend > 0.0:
             account.round.paid_in_full += greater(1.0 / (account.counts.wins + 1), 0.1) * (
                 (spend > 0.99 * price) - account.round.paid_in_full
@@ -241,14 +310,16 @@ cdef inline Settled settle(Account* account, int64_t id, double spend, double va
         if account.timed:
             bid_time = slot_of(holds, id).time if id >= holds.oldest else time_of_bid(account, id, time)
     bill(account, id, spend, bid_time, time - bid_time)
-    if value >= 0.0:  # a late bill whose value is no longer known leaves the limit as it is
-        note_win(&account.pacer.limit, account.pacer.rule, &account.pacer.learner, value, spend)
+    if account.pacer.limit != NULL and (spend > 0.0 or value > 0.0):
+        note_win(account, predicted if predicted >= 0.0 else likely_value(account, spend), value, spend)
     return settled
 
 
-cdef inline bint release(Account* account, int64_t id) noexcept nogil:
+cdef inline bint release(Account* account, int64_t id, double min_to_win) noexcept nogil:
     if not is_open(&account.holds, id):
         return False
+    if account.holds.tags != NULL:
+        set_result(tag_of(&account.holds, id), False, min_to_win)
     if id >= account.run.unbilled_id:
         account.run.unbilled -= slot_of(&account.holds, id).price
         account.run.stopped &= account.leased or account.run.unbilled >= account.paced_budget

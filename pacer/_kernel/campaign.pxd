@@ -10,7 +10,9 @@ from pacer._kernel.calendar cimport Timetable
 from pacer._kernel.forecast cimport DelayTotals, Forecast
 from pacer._kernel.holds cimport Holds, Slot, slot_of
 from pacer._kernel.ledger cimport Ledger, from_ticks, refresh, to_ticks
-from pacer._kernel.rules cimport Learner, ReturnLimit, Rule, greater, lesser, project
+from pacer._kernel.limit cimport ReturnLimit
+from pacer._kernel.rules cimport Learner, Rule, greater, lesser, paced_bid, project
+from pacer._kernel.shading cimport Shader, free_shader, shaded_bid
 from pacer._kernel.steady cimport Steady, nearly_spent, steady_from
 
 
@@ -23,7 +25,8 @@ cdef struct Pacer:
     Learner learner  # with the ledger's first field, all that a losing bid needs
     Ledger ledger
     Rule rule
-    ReturnLimit limit
+    ReturnLimit* limit  # NULL for none, like the next
+    Shader* shader
     Steady steady
 
 
@@ -114,7 +117,23 @@ cdef struct Account:
     int64_t past_day_count
 
 
+cdef inline double price_for(
+    const Pacer* pacer, double value, double remaining, double floor, int segment
+) noexcept nogil:
+    """Only a learned bid heeds the floor here."""
+    if pacer.shader == NULL:
+        return paced_bid(&pacer.learner, value, remaining)
+    return shaded_bid(pacer.shader, &pacer.learner, value, remaining, floor, segment)
+
+
+cdef inline void close_pacer(Pacer* pacer) noexcept nogil:
+    free(pacer.limit)
+    free_shader(pacer.shader)
+
+
 cdef inline void close_account(Account* account) noexcept nogil:
+    close_pacer(&account.pacer)
+    free(account.holds.tags)
     free(account.holds.slots)
     free(account.holds.billed)
     free(account.past_days)

@@ -9,6 +9,7 @@ from libc.stdlib cimport free, malloc, realloc
 from libc.string cimport memmove, memset
 
 from pacer._kernel.hints cimport prefer_huge_pages
+from pacer._kernel.shading cimport Tag
 
 
 cdef struct Slot:
@@ -24,6 +25,7 @@ cdef struct Holds:
     int64_t marked_id   # every id below it was closed by marked_time
     double marked_time
     Slot* slots
+    Tag* tags           # beside the slots, for an agent that learns its bids; else NULL
     int64_t capacity    # 0 or a power of two
     uint8_t* billed
     int64_t billed_bytes
@@ -31,6 +33,10 @@ cdef struct Holds:
 
 cdef inline Slot* slot_of(const Holds* holds, int64_t id) noexcept nogil:
     return &holds.slots[id & (holds.capacity - 1)]
+
+
+cdef inline Tag* tag_of(const Holds* holds, int64_t id) noexcept nogil:
+    return &holds.tags[id & (holds.capacity - 1)]
 
 
 cdef inline bint is_open(const Holds* holds, int64_t id) noexcept nogil:
@@ -51,14 +57,20 @@ cdef inline int64_t billed_bytes_needed(const Holds* holds) noexcept nogil:
 
 cdef inline bint resize_ring(Holds* holds, int64_t capacity) noexcept nogil:
     cdef Slot* slots = <Slot*>malloc(capacity * sizeof(Slot))
+    cdef Tag* tags = NULL if holds.tags == NULL else <Tag*>malloc(capacity * sizeof(Tag))
     cdef int64_t id
-    if slots == NULL:
+    if slots == NULL or (tags == NULL) != (holds.tags == NULL):
+        free(slots)
+        free(tags)
         return False
     prefer_huge_pages(slots, capacity * sizeof(Slot))
     for id in range(holds.oldest, holds.next_id):
         slots[id & (capacity - 1)] = slot_of(holds, id)[0]
+        if tags != NULL:
+            tags[id & (capacity - 1)] = tag_of(holds, id)[0]
     free(holds.slots)
-    holds.slots, holds.capacity = slots, capacity
+    free(holds.tags)
+    holds.slots, holds.tags, holds.capacity = slots, tags, capacity
     return True
 
 

@@ -80,12 +80,6 @@ cdef struct Learner "pacer_learner":
     Tuning tuning
 
 
-cdef struct ReturnLimit:
-    double ratio       # γ; 0 for no limit
-    double slack       # Σ(v − γz) over wins
-    double square_sum  # Σv² over wins
-
-
 cdef inline double lesser(double a, double b) noexcept nogil:
     """One machine instruction, unlike fmin. A NaN in `a` gives `b`."""
     return a if a < b else b
@@ -281,16 +275,3 @@ cdef inline void approach(Rule rule, Learner* learner, double shading) noexcept 
     learner.step_size = 0.5 * size if rule == ADAM else 0.5 * size / now if rule == MU else 0.5
     gap = gap if rule == OGD or rule == OMD or rule == OFTRL else gap / now
     step(rule, learner, gap, 0.5 * gap)
-
-
-cdef inline void note_win(ReturnLimit* limit, Rule rule, Learner* learner, double value, double spend) noexcept nogil:
-    """The second multiplier of Lucier, Pattathil, Slivkins and Zhang: 1+μ_R = γ − η·Σ(v − γz).
-
-    With no slack it bids v/γ, which cannot break the limit. Their η is 1/v̄; 1/√Σv² needs no v̄.
-    """
-    if limit.ratio > 1.0:  # a lower limit is kept by never bidding above the value
-        limit.slack += value - limit.ratio * spend
-        limit.square_sum += value * value
-        learner.least_shading = greater(limit.ratio - limit.slack / sqrt(limit.square_sum + 1e-300), 1.0)
-        learner.least_shading = lesser(learner.least_shading, 1e6 * limit.ratio)
-        reshade(rule, learner)

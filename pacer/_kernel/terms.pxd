@@ -89,8 +89,6 @@ cdef inline void take_rule(Account* account, const Pacer* fresh, bint new_rule, 
         learner.memory, account.run.round_open, account.run.unlearned = fresh.learner.memory, False, 0.0
         if fresh.rule == ADAPTIVE:
             learner.memory.adaptive.rounds = account.counts.auctions
-    if pacer.limit.ratio != fresh.limit.ratio:
-        pacer.limit, learner.least_shading = fresh.limit, fresh.learner.least_shading
     pacer.rule, learner.tuning, learner.max_value = fresh.rule, fresh.learner.tuning, fresh.learner.max_value
     if new_rule or multiplier != learner.multiplier:
         learner.max_multiplier = fresh.learner.max_multiplier

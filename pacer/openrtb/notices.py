@@ -7,6 +7,7 @@ import re
 import reprlib
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Literal
 from urllib.parse import parse_qsl, quote, urlencode
@@ -23,7 +24,7 @@ from pacer.openrtb.prices import (
 
 NoticeKind = Literal["nurl", "burl", "lurl", "tracker"]
 
-_PRICE_MACRO = "${AUCTION_PRICE}"
+_PRICE_MACRO, _MIN_TO_WIN_MACRO = "${AUCTION_PRICE}", "${AUCTION_MIN_TO_WIN}"
 # Narrower than `float`, which also takes "nan", "1_0", signs and other scripts' digits.
 _PRICE = re.compile(r"([0-9]{1,40}(\.[0-9]{0,40})?|\.[0-9]{1,40})([eE][+-]?[0-9]{1,3})?")
 _MIN_SECRET_BYTES = 16
@@ -53,6 +54,8 @@ class Notice:
     """What to book. None for a win, a loss, or a bill with no price."""
     capped: bool = False
     """The price was above `max_bill_ratio` times the bid, and `spend` is that limit."""
+    min_to_win: float | None = None
+    """For a bill or a loss: the least bid that would have won, if it was asked for and the exchange told it."""
 
 
 class NoticeSigner:
@@ -65,7 +68,8 @@ class NoticeSigner:
     billing URL can book with it, as a multiple of the bid.
 
     `billed_on` is the one notice that carries the price. `decode_price` turns what the exchange puts for
-    `price_macro` into a CPM, where that is encrypted.
+    `price_macro` into a CPM, where that is encrypted. With `ask_min_to_win`, bills and losses also carry the least bid
+    that would have won.
     """
 
     def __init__(
@@ -77,6 +81,7 @@ class NoticeSigner:
         billed_on: Literal["burl", "nurl", "tracker"] = "burl",
         price_macro: str = _PRICE_MACRO,
         decode_price: Callable[[str], float] | None = None,
+        ask_min_to_win: bool = False,
     ) -> None:
         if billed_on not in ("burl", "nurl", "tracker"):
             raise ValueError(f'billed_on is "burl", "nurl" or "tracker", not {billed_on!r}.')
@@ -90,6 +95,7 @@ class NoticeSigner:
         self._key = hmac.digest(secret, scope.encode(), "sha256")
         self._max_bill_ratio, self._billed_on = max_bill_ratio, billed_on
         self._price_macro, self._decode_price = price_macro, decode_price
+        self._asked_on = ("lurl", billed_on) if ask_min_to_win else ()
         self.unreadable_bills = 0
         """Bills with a good signature whose price could not be read. Each is spend that was not booked."""
         self._warn_after = -math.inf
@@ -111,6 +117,7 @@ class NoticeSigner:
         # Quoting also keeps the exchange from finding a macro in a campaign's name.
         query = urlencode(list(zip(_SIGNED_FIELDS, values, strict=True)), quote_via=quote)
         url = f"{base_url.rstrip('/')}/{kind}?{query}&sig={self._sign(kind, values)}"
+        url += f"&min={_MIN_TO_WIN_MACRO}" * (kind in self._asked_on)
         return f"{url}&price={self._price_macro}" if kind == self._billed_on else url
 
     def verify(self, kind: NoticeKind, query: str) -> Notice:
@@ -135,11 +142,14 @@ class NoticeSigner:
             if kind == self._billed_on
             else None
         )
+        least = None
+        with suppress(OpenRtbError):  # it only teaches, so one that cannot be read must not cost a bill
+            least = parse_price(fields.get("min", "").replace(" ", "+")) if kind in self._asked_on else None
         limit = from_cpm(float(bid_cpm)) * self._max_bill_ratio
         # Capped and not refused: if real bills were dropped, the agent would go on bidding with spent money.
         if spend is not None and spend > limit:
-            return Notice(campaign, int(hold_id), limit, capped=True)
-        return Notice(campaign, int(hold_id), spend)
+            return Notice(campaign, int(hold_id), limit, capped=True, min_to_win=least)
+        return Notice(campaign, int(hold_id), spend, min_to_win=least)
 
     def _spend(self, campaign: str, text: str) -> float | None:
         spend = None

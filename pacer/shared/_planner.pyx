@@ -4,10 +4,11 @@ cimport cython
 from libc.math cimport INFINITY
 
 from pacer._core cimport amended, catch_up
-from pacer._kernel.account cimport follow_clock_back, in_flight, note_billed, note_unbilled, pass_time
+from pacer._kernel.account cimport follow_clock_back, in_flight, note_billed, note_outcomes, note_unbilled, pass_time
 from pacer._kernel.calendar cimport HOUR, period_at
 from pacer._kernel.campaign cimport Round, flight_end, refresh_account, withhold_more
 from pacer._kernel.ledger cimport from_ticks, scale_to_fit, to_ticks
+from pacer._kernel.limit cimport OUTCOME_FIELDS
 from pacer._kernel.planner cimport note_bill
 from pacer._kernel.rules cimport greater, learn, lesser
 from pacer._kernel.steady cimport note_counted_spend, raised
@@ -15,7 +16,7 @@ from pacer._kernel.terms cimport catch_up_days
 from pacer._setup cimport amend
 
 from pacer._calendar import period_count
-from pacer.errors import AmountError
+from pacer.errors import AUTO_NEEDS_FLIGHT, AmountError, UsageError
 
 cdef double ROOM = 1000.0          # how far a budget may grow, since workers report in ticks and those cannot change
 cdef double COARSEST_FOR_ROOM = 1e6  # ticks a unit: that room is not worth rounding a bill by more
@@ -36,6 +37,20 @@ cdef int64_t turn_day(Agent agent, double now) noexcept:
     return account.run.period
 
 
+cdef Outcomes outcomes_from(object sums) except *:
+    cdef Outcomes outcomes
+    cdef int index
+    for index in range(OUTCOME_FIELDS):
+        (<double*>&outcomes)[index] = greater(sums[index], 0.0) if index < len(sums) else 0.0
+    return outcomes
+
+
+cdef object shareable(object config):
+    if config.hold_fraction == "auto" and config.flight is None:
+        raise UsageError(AUTO_NEEDS_FLIGHT)
+    return config
+
+
 cdef double largest_budget(object config) except -1.0:
     """The most that the ledgers need to count. A lifetime cap that the days could never reach does not matter."""
     cdef double budget = INFINITY if config.budget is None else config.budget
@@ -49,13 +64,13 @@ cdef double largest_budget(object config) except -1.0:
 @cython.final
 cdef class Planner(Agent):
     def __init__(self, config):
-        Agent.__init__(self, **dict(config))
+        Agent.__init__(self, **dict(shareable(config)))
         cdef double own = self.account.pacer.ledger.ticks_per_unit
         pin(&self.account, greater(scale_to_fit(own, ROOM * largest_budget(config)), lesser(own, COARSEST_FOR_ROOM)))
         self.adopt(config, amend(&self.account, config, config, -INFINITY))
 
     def amend(self, dict changes not None, paused, now):
-        if largest_budget(amended(self.config, changes)) * self.ticks_per_unit > 1e18:
+        if largest_budget(shareable(amended(self.config, changes))) * self.ticks_per_unit > 1e18:
             raise AmountError("A shared budget cannot grow this far beyond its first. Make a new campaign for it.")
         return bool(self.change(changes, -1 if paused is None else bool(paused), now))
 
@@ -126,6 +141,9 @@ cdef class Planner(Agent):
             note_billed(account, news.wins)
         elif news.unbilled:
             note_unbilled(account, news.unbilled, True)
+        cdef Outcomes outcomes = outcomes_from(news.outcomes)
+        if account.pacer.limit != NULL:
+            note_outcomes(account, &outcomes)
         if account.timed:
             self.add_to_round(news, timely and auctions > 0, sync_seconds)
         elif funded and account.pacer.ledger.remaining > 0.0:

@@ -5,19 +5,20 @@ from libc.math cimport INFINITY, NAN, fabs, isnan, sqrt
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
 
-from pacer._core cimport Agent, bad_amount, catch_up, checked_value, read_clock, read_id, release_hold, settle_hold
+from pacer._core cimport Agent, catch_up, optional_amount, read_clock, read_id, release_hold, settle_hold
 from pacer._kernel.account cimport JITTER_SECONDS, bill, expire, pass_time
 from pacer._kernel.calendar cimport period_start
 from pacer._kernel.campaign cimport Account, Day, close_account, refresh_account, spendable
 from pacer._kernel.forecast cimport DELAY_BINS, DelayTotals
 from pacer._kernel.holds cimport Holds
 from pacer._kernel.ledger cimport Ledger, can_book, from_ticks, to_ticks
+from pacer._kernel.limit cimport OUTCOME_FIELDS, Outcomes
 from pacer._kernel.planner cimport exposure_per_auction
 from pacer._kernel.rules cimport THROTTLE, greater, lesser, reshade, seed_coin
 from pacer._setup cimport amend, open_account
-from pacer.shared._planner cimport pin, turn_day
+from pacer.shared._planner cimport outcomes_from, pin, turn_day
 
-from pacer.errors import UnknownHoldError, UsageError
+from pacer.errors import UnknownHoldError, UsageError, bad_amount
 from pacer.shared.messages import CHUNK_BITS, ID_BITS, Activity, Position
 from pacer.status import Settlement
 
@@ -45,15 +46,16 @@ cdef class Lessee(Agent):
     cdef double outrun_seconds
     cdef int64_t report_auctions
     cdef int64_t reported_auctions
+    cdef double reported_value  # that came late, as far as the books have confirmed it
     cdef double exposure  # of its first `exposed` funded auctions
     cdef int64_t exposed
     cdef int64_t reported_alerts
     cdef DelayTotals delays[DELAY_BINS]
 
-    def _settle_elsewhere(self, hold_id, ticks, value, durable):
+    def _settle_elsewhere(self, hold_id, ticks, value, min_to_win, durable):
         raise NotImplementedError
 
-    def _release_elsewhere(self, hold_id):
+    def _release_elsewhere(self, hold_id, min_to_win):
         raise NotImplementedError
 
     def _outrun(self, told_seconds):
@@ -91,12 +93,13 @@ cdef class Lessee(Agent):
                 self._outrun(self.outrun_seconds)
         return 0
 
-    def settle(self, hold_id, double spend, now=None, *, value=None, durable=None):
+    def settle(self, hold_id, double spend, now=None, *, value=None, min_to_win=None, durable=None):
         """Book the bill for any worker's hold, once. With `durable=True`, return only when the store has it.
 
         By default only a bill for another worker's hold waits for the store; `durable=False` never waits.
         """
-        cdef double asked = read_clock(now), won = -1.0 if value is None else checked_value(value)
+        cdef double asked = read_clock(now), won = optional_amount("value", value)
+        cdef double least = optional_amount("min_to_win", min_to_win)
         cdef int64_t id = read_id(hold_id)
         if not can_book(&self.account.pacer.ledger, spend):
             raise bad_amount("spend", spend)
@@ -106,29 +109,29 @@ cdef class Lessee(Agent):
             durable = True
         catch_up(self)
         if not self.owns(id):
-            return self._settle_elsewhere(id, to_ticks(&self.account.pacer.ledger, spend), won, durable)
+            return self._settle_elsewhere(id, to_ticks(&self.account.pacer.ledger, spend), won, least, durable)
         self.note_billed(id)
-        settled = SETTLEMENTS[<int>settle_hold(self, id, spend, won, pass_time(&self.account, asked))]
+        settled = SETTLEMENTS[<int>settle_hold(self, id, spend, won, least, pass_time(&self.account, asked))]
         if durable:
             self.sync()
         return settled
 
-    def observe(self, double spend, prediction=None, value=None):
+    def observe(self, double spend, prediction=None, value=None, *, min_to_win=None):
         """As an agent's own. With `lease_seconds`, a spend waits for the store."""
-        Agent.observe(self, spend, prediction, value)
+        Agent.observe(self, spend, prediction, value, min_to_win=min_to_win)
         if spend > 0.0 and self.lease_seconds < INFINITY:
             self.sync()
 
-    def release(self, hold_id, now=None):
+    def release(self, hold_id, now=None, *, min_to_win=None):
         """Free a lost bid's money. Another worker's hold is freed after the next reports, and gives False."""
-        cdef double asked = read_clock(now)
+        cdef double asked = read_clock(now), least = optional_amount("min_to_win", min_to_win)
         cdef int64_t id = read_id(hold_id)
         catch_up(self)
         if not self.owns(id):
-            self._release_elsewhere(id)
+            self._release_elsewhere(id, least)
             return False
         pass_time(&self.account, asked)
-        return release_hold(self, id)
+        return release_hold(self, id, least)
 
     cdef int note_billed(self, int64_t id) except -1:
         if id >> CHUNK_SHIFT != self.last_billed:
@@ -153,7 +156,7 @@ cdef class Lessee(Agent):
         self.adopt(config, open_account(&self.account, config))
         self.account.leased, self.account.reported = True, self.delays
         memset(self.delays, 0, sizeof(self.delays))
-        self.exposure = self.exposed = 0
+        self.exposure = self.exposed = self.reported_value = 0
         pin(&self.account, planner.account.pacer.ledger.ticks_per_unit)
         self.account.pacer.ledger.budget_ticks = self.account.today.budget_ticks = 0
         self.follow(planner)
@@ -185,6 +188,7 @@ cdef class Lessee(Agent):
         self.account.run.stopped = planner.account.run.stopped
         self.account.run.paused = planner.account.run.paused
         self.account.pacer.learner.multiplier = planner.account.pacer.learner.multiplier
+        self.account.pacer.learner.least_shading = planner.account.pacer.learner.least_shading
         reshade(self.account.pacer.rule, &self.account.pacer.learner)
         refresh_account(&self.account)
 
@@ -234,6 +238,7 @@ cdef class Lessee(Agent):
         catch_up(self)
         return bool(
             self.billed or self.account.pacer.ledger.held_ticks or self.account.counts.auctions > self.reported_auctions
+            or (self.account.pacer.limit != NULL and self.account.pacer.limit.totals.late != self.reported_value)
         )
 
     def _time(self):
@@ -267,6 +272,9 @@ cdef class Lessee(Agent):
         cdef double exposure = self.exposure
         cdef double[3 * DELAY_BINS] delays
         cdef int used = 3 * DELAY_BINS
+        cdef Outcomes outcomes
+        if account.pacer.limit != NULL:
+            outcomes = account.pacer.limit.totals
         memcpy(delays, self.delays, sizeof(delays))
         while used and delays[used - 3] == 0.0:
             used -= 3
@@ -296,6 +304,7 @@ cdef class Lessee(Agent):
                 account.counts.auctions, account.round.funded, account.round.unfunded, exposure, account.round.holds,
                 account.round.values, account.round.prices, account.run.unbilled, account.counts.wins,
                 [delays[index] for index in range(used)],
+                [(<double*>&outcomes)[index] for index in range(OUTCOME_FIELDS if account.pacer.limit != NULL else 0)],
             ),
             billed,
         )
@@ -314,19 +323,21 @@ cdef class Lessee(Agent):
         if config != (before_config := self.config):
             catch_up(self)
             self.adopt(config, amend(account, before_config, config, -INFINITY))
+        if account.pacer.limit != NULL and position.activity.outcomes:
+            self.reported_value = outcomes_from(position.activity.outcomes).late
         self.count_days_as(planner)
-        for id, ticks, won in reply.bills:
+        for id, ticks, won, least in reply.bills:
             catch_up(self)
             self.note_billed(id)
             before = ledger.spent_ticks
             if id < account.holds.next_id:
-                settle_hold(self, id, from_ticks(ledger, ticks), won, account.run.clock)
+                settle_hold(self, id, from_ticks(ledger, ticks), won, least, account.run.clock)
             else:  # a made-up id, which the books had no way to doubt
                 bill(account, id, from_ticks(ledger, ticks), account.run.clock, 0.0)
             known += ledger.spent_ticks - before
-        for id in reply.losses:
+        for id, least in reply.losses:
             if id < account.holds.next_id:
-                release_hold(self, id)
+                release_hold(self, id, least)
         if expire_by is not None:
             # An idle worker is told no time, so it goes by what the others have told the books.
             idle = self.told_time and account.run.clock == self.accepted_time
@@ -373,5 +384,5 @@ def checked_id(hold_id):
     return read_id(hold_id)
 
 
-def checked_worth(value):
-    return -1.0 if value is None else checked_value(value)
+def checked_amount(str name, amount):
+    return optional_amount(name, amount)

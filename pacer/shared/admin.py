@@ -131,14 +131,18 @@ def delete(store: Store, campaign: str, force: bool = False) -> None:
 
 
 def book_directly(
-    store: Store, campaign: str, hold_id: int, spend: float | None, value: float
+    store: Store, campaign: str, hold_id: int, spend: float | None, value: float, min_to_win: float
 ) -> Settlement | None:
     """A bill, or with None a loss, from one that is not the campaign's worker. None for an id that nobody gave out."""
 
     def book(record: Record) -> Settlement | None:
         books = Books(record)
         outcome = forward(
-            books, hold_id, None if spend is None else ticks_of(books.planner, "spend", spend), value
+            books,
+            hold_id,
+            None if spend is None else ticks_of(books.planner, "spend", spend),
+            value,
+            min_to_win,
         )
         books.save()
         return outcome

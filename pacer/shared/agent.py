@@ -49,10 +49,10 @@ def config_for(campaign: str, source: Agent | Mapping[str, Any]) -> AgentConfig 
 
 
 def book_directly(
-    syncer: Syncer, campaign: str, hold_id: int, spend: float | None, value: float
+    syncer: Syncer, campaign: str, hold_id: int, spend: float | None, value: float, min_to_win: float
 ) -> Settlement:
     with syncer.store() as store:
-        outcome = admin.book_directly(store, campaign, hold_id, spend, value)
+        outcome = admin.book_directly(store, campaign, hold_id, spend, value, min_to_win)
     if outcome is None:
         raise UnknownHoldError(f"No worker of this campaign gave out the hold {hold_id}.")
     return outcome
@@ -123,13 +123,20 @@ class SharedAgent(StoredElsewhere, Lessee):
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _settle_elsewhere(self, hold_id: int, ticks: int, value: float, durable: bool | None) -> Settlement:
+    def _settle_elsewhere(
+        self, hold_id: int, ticks: int, value: float, min_to_win: float, durable: bool | None
+    ) -> Settlement:
         session = self._session
         if session.closed and self._in_fleet:  # it has been removed, but its fleet can still reach the store
             return book_directly(
-                self._syncer, self._campaign, hold_id, ticks / session.planner.ticks_per_unit, value
+                self._syncer,
+                self._campaign,
+                hold_id,
+                ticks / session.planner.ticks_per_unit,
+                value,
+                min_to_win,
             )
-        notice = session.forward(hold_id, ticks, value)
+        notice = session.forward(hold_id, ticks, value, min_to_win)
         # Until the store has it, this bill is known only here, while its owner may let the hold expire.
         if durable or (durable is None and not session.offline):
             try:
@@ -145,11 +152,11 @@ class SharedAgent(StoredElsewhere, Lessee):
             self._syncer.wake(self._campaign)
         return notice.outcome
 
-    def _release_elsewhere(self, hold_id: int) -> None:
+    def _release_elsewhere(self, hold_id: int, min_to_win: float) -> None:
         if self._session.closed and self._in_fleet:
-            book_directly(self._syncer, self._campaign, hold_id, None, -1.0)
+            book_directly(self._syncer, self._campaign, hold_id, None, -1.0, min_to_win)
             return
-        self._session.forward(hold_id, None)
+        self._session.forward(hold_id, None, -1.0, min_to_win)
         self._syncer.start()
 
     def _outrun(self, told_seconds: float) -> None:

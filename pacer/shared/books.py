@@ -65,9 +65,9 @@ class Worker:
     days: list[list[int]] = field(default_factory=list)
     """Rows of period, first hold id, and spend booked."""
     activity: list[Any] = field(default_factory=list)
-    inbox: list[tuple[int, int, float]] = field(default_factory=list)
+    inbox: list[tuple[int, int, float, float]] = field(default_factory=list)
     """Bills booked through other workers, until this one's totals include them."""
-    losses: list[int] = field(default_factory=list)
+    losses: list[tuple[int, float]] = field(default_factory=list)
     remembered: int = 0
     chunks: list[list[int]] = field(default_factory=list)
     """The first and last of each run of chunks that may have bits stored."""

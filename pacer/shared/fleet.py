@@ -7,7 +7,7 @@ from pacer._core import Agent
 from pacer._events import emit
 from pacer.errors import PacerError, StoreError
 from pacer.fleet import Fleet
-from pacer.shared._worker import checked_id, checked_worth
+from pacer.shared._worker import checked_amount, checked_id
 from pacer.shared.agent import SharedAgent, StoredElsewhere, book_directly, config_for
 from pacer.shared.books import FIELDS, Books, NoCampaignError
 from pacer.shared.catalogue import campaigns_in, changed_since
@@ -107,12 +107,15 @@ class SharedFleet(StoredElsewhere, Fleet):
         spend: float,
         *,
         value: float | None = None,
+        min_to_win: float | None = None,
         durable: bool | None = None,
     ) -> Settlement:
         """Book a bill for any campaign in the store, even one that is retired or that this fleet does not have yet."""
         if isinstance(agent := self.get(campaign), SharedAgent):
-            return agent.settle(hold_id, spend, value=value, durable=durable)
-        return book_directly(self._syncer, campaign, checked_id(hold_id), spend, checked_worth(value))
+            return agent.settle(hold_id, spend, value=value, min_to_win=min_to_win, durable=durable)
+        return book_directly(
+            self._syncer, campaign, checked_id(hold_id), spend, checked_amount("value", value), -1.0
+        )
 
     def sync(self) -> None:
         """Report for every campaign now, and wait. A follower first catches up with the store."""

@@ -29,12 +29,18 @@ class Activity(NamedTuple):
     wins: int = 0
     delays: Sequence[float] = ()
     """For each bin of delay: its bills, their seconds and their sum."""
+    outcomes: Sequence[float] = ()
+    """Under a limit on return: the fields of `Outcomes` in `_kernel/limit.pxd`."""
 
     def since(self, earlier: "Activity") -> "Activity":
-        counts: list[Any] = [total - old for total, old in zip(self[:-1], earlier[:-1], strict=True)]
-        return Activity(*counts)._replace(
-            delays=[total - old for total, old in zip_longest(self.delays, earlier.delays, fillvalue=0.0)]
-        )
+        def less(totals: Sequence[float], olds: Sequence[float]) -> list[float]:
+            return [total - old for total, old in zip_longest(totals, olds, fillvalue=0.0)]
+
+        counts: list[Any] = [total - old for total, old in zip(self[:-2], earlier[:-2], strict=True)]
+        outcomes = less(self.outcomes, earlier.outcomes)
+        # They start again from 0 when a limit is removed and set anew.
+        outcomes = outcomes if min(outcomes, default=0) >= 0 else list(self.outcomes)
+        return Activity(*counts)._replace(delays=less(self.delays, earlier.delays), outcomes=outcomes)
 
 
 class Position(NamedTuple):
@@ -80,8 +86,9 @@ class Report:
     received: frozenset[int] = frozenset()
     """The ids of the bills in earlier replies, which `position` now includes."""
     forwarded_before: int = 0
-    forwarded: list[tuple[int, int | None, float]] = field(default_factory=list)
-    """Notices for other workers' holds: an id, the bill or None for a loss, and the value won or −1."""
+    forwarded: list[tuple[int, int | None, float, float]] = field(default_factory=list)
+    """Notices for other workers' holds: an id, the bill or None for a loss, the value won and the least winning bid,
+    each −1 if not told."""
     leaving: bool = False
     lease_seconds: float = math.inf
     next_within: float = 0.0
@@ -100,8 +107,8 @@ class Reply:
     halted: bool
     free: int
     """What the worker may now add to the position that it reported."""
-    bills: list[tuple[int, int, float]]
+    bills: list[tuple[int, int, float, float]]
     """For its holds, and booked through other workers."""
-    losses: list[int]
+    losses: list[tuple[int, float]]
     outcomes: list[Settlement | None]
     """For each forwarded notice; None for an id that nobody gave out."""

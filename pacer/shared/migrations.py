@@ -17,8 +17,12 @@ class Step(NamedTuple):
 
 
 def _worker_from_1(worker: Stored) -> Stored:
-    """Its activity fed a controller that is gone, and its forwarded bills had no values."""
-    return worker | {"activity": [], "inbox": [[*bill, -1.0] for bill in worker["inbox"]]}
+    """Its activity fed a controller that is gone, and its forwarded notices had no value or least winning bid."""
+    inbox, losses = (
+        [[*bill, -1.0, -1.0] for bill in worker["inbox"]],
+        [[lost, -1.0] for lost in worker["losses"]],
+    )
+    return worker | {"activity": [], "inbox": inbox, "losses": losses}
 
 
 STEPS = [

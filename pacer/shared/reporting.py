@@ -94,13 +94,13 @@ def _book_totals(books: Books, worker: Worker, report: Report) -> None:
         books.mark_chunk(worker, chunk, int.from_bytes(bits, "little"))
     books.forget_below(worker, position.remembered)
     worker.inbox = [
-        (hold_id, ticks, value)
-        for hold_id, ticks, value in worker.inbox
-        if hold_id not in report.received and not has_bit(position.billed.get(hold_id >> CHUNK_BITS), hold_id)
+        bill
+        for bill in worker.inbox
+        if bill[0] not in report.received and not has_bit(position.billed.get(bill[0] >> CHUNK_BITS), bill[0])
     ]
     booked = {period: spent for period, _, spent in worker.days}
     worker.days = [[period, first_id, spent] for period, (first_id, spent) in position.days.items()]
-    for hold_id, ticks, _ in worker.inbox:
+    for hold_id, ticks, *_ in worker.inbox:
         worker.day_of(hold_id)[2] += ticks
     for row in worker.days:
         period, _, spent = row
@@ -109,13 +109,15 @@ def _book_totals(books: Books, worker: Worker, report: Report) -> None:
         row[2] = max(spent, booked.get(period, 0))
 
 
-def forward(books: Books, hold_id: int, ticks: int | None, value: float) -> Settlement | None:
+def forward(
+    books: Books, hold_id: int, ticks: int | None, value: float, min_to_win: float
+) -> Settlement | None:
     owner = books.worker(hold_id >> ID_BITS)
     if owner is None and not books.ever_had(hold_id >> ID_BITS) and not books.header.halted:
         return None
     if ticks is None:
         if owner is not None and not owner.left and len(owner.losses) < _MOST_LOSSES:
-            owner.losses.append(hold_id)
+            owner.losses.append((hold_id, min_to_win))
         return Settlement.PENDING
     if owner is None or hold_id < owner.remembered:
         books.planner.book(books.header.day, ticks)
@@ -127,7 +129,7 @@ def forward(books: Books, hold_id: int, ticks: int | None, value: float) -> Sett
     books.planner.book(day[0], ticks)
     books.set_lease(owner, owner.lease - ticks, owner.day, owner.day_lease - ticks * (day[0] == owner.day))
     if not owner.closed:
-        owner.inbox.append((hold_id, ticks, value))
+        owner.inbox.append((hold_id, ticks, value, min_to_win))
     return Settlement.LATE if owner.finished else Settlement.BOOKED
 
 
@@ -150,9 +152,9 @@ def _grant(books: Books, worker: Worker, report: Report) -> int:
     )
 
     # The reply may never arrive, so the limits that the worker reported stand if they are the higher.
-    pending = sum(ticks for _, ticks, _ in worker.inbox)
+    pending = sum(ticks for _, ticks, *_ in worker.inbox)
     day_pending = sum(
-        ticks for hold_id, ticks, _ in worker.inbox if worker.day_of(hold_id)[0] == position.day
+        ticks for hold_id, ticks, *_ in worker.inbox if worker.day_of(hold_id)[0] == position.day
     )
     lease = max(position.limit - position.spent, position.held + free) - pending
     day_lease = (

@@ -42,8 +42,8 @@ def worker_name() -> str:
 class ForwardedNotice:
     """A bill or a loss for another worker's hold, on its way to the store."""
 
-    def __init__(self, hold_id: int, ticks: int | None, value: float) -> None:
-        self.hold_id, self.ticks, self.value = hold_id, ticks, value
+    def __init__(self, hold_id: int, ticks: int | None, value: float, min_to_win: float) -> None:
+        self.hold_id, self.ticks, self.value, self.min_to_win = hold_id, ticks, value, min_to_win
         self.outcome: Settlement | None = Settlement.PENDING
 
 
@@ -88,12 +88,12 @@ class Session:
             if Planner.restore(welcome.planner).spent >= self.planner.spent:
                 self._witness = Witness(welcome.epoch, 0, {}, welcome.planner)
 
-    def forward(self, hold_id: int, ticks: int | None, value: float = -1.0) -> ForwardedNotice:
+    def forward(self, hold_id: int, ticks: int | None, value: float, min_to_win: float) -> ForwardedNotice:
         if len(self._notices) >= _MOST_WAITING:
             raise StoreError(
                 "Too many other workers' notices are waiting for the store. This one was not taken."
             )
-        notice = ForwardedNotice(hold_id, ticks, value)
+        notice = ForwardedNotice(hold_id, ticks, value, min_to_win)
         if not self.closed:
             self._notices.append(notice)
         if self.closed:  # looked at after the append, so a notice is either sent by the close or refused
@@ -136,7 +136,7 @@ class Session:
             self._witness,
             self._received,
             self._forwarded,
-            [(notice.hold_id, notice.ticks, notice.value) for notice in notices],
+            [(notice.hold_id, notice.ticks, notice.value, notice.min_to_win) for notice in notices],
             leaving,
             self._lease_seconds,
             next_within or self.sync_seconds,

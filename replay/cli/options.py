@@ -57,6 +57,13 @@ AGENTS = panel(
         "paper_start", float, "Warm starts in proportion to 1/ρ. X is the median campaign's.", metavar="X"
     ),
     Forwarded("min_return_on_spend", float, "Keep value ÷ spend at or above this.", metavar="X"),
+    Forwarded("bid_shading", str, "At first price: learn the bids that gain most.", metavar="value|surplus"),
+    Forwarded(
+        "feedback",
+        str,
+        "Which shaded bids learn the least that wins. By default all.",
+        metavar="all|wins|losses|none",
+    ),
     Forwarded("min_auctions", int, "A campaign in fewer auctions keeps its logged bids, if any.", 1000),
 )
 AUCTION = panel(
@@ -114,12 +121,15 @@ EVERY_STUDY = [
     BUDGET_SCALE,
     AGENTS["algorithm"]._replace(
         kind=list[str],
-        help=f"Any of {', '.join(ALGORITHMS)}, with commas. By default every rule.",
+        help=f"Any of {', '.join(ALGORITHMS)}, with commas. adaptive+value shades bids. By default every rule.",
         parse=_names,
     ),
     AGENTS["max_multiplier"],
     AGENTS["min_auctions"],
     AGENTS["paper_start"],
+    AGENTS["min_return_on_spend"],
+    AGENTS["bid_shading"],
+    AGENTS["feedback"],
     AUCTION["auction"]._replace(
         kind=list[str],
         help="Any of second-price, first-price and gsp, with commas. By default the first two.",

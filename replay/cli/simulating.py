@@ -27,6 +27,7 @@ _A_MONDAY = datetime(2024, 1, 1, tzinfo=UTC)
         opt.AGENTS["config"],
         opt.AGENTS["algorithm"],
         opt.AGENTS["step_size"],
+        opt.AGENTS["bid_shading"],
     ],
     reading=READING,
 )

@@ -12,7 +12,9 @@ from pacer._kernel.holds cimport make_room
 from pacer._kernel.ledger cimport can_book, from_ticks, to_ticks
 from pacer._setup cimport open_account
 from replay.engine.auction_format cimport AuctionFormat, read_format
-from replay.engine.outcomes cimport Tally, charge, charge_own_floors, fix_bids, note_running_out, totals_of
+from replay.engine.outcomes cimport (
+    Tally, charge, charge_own_floors, fix_bids, floor_at, least_to_win, note_running_out, totals_of,
+)
 from replay.engine.rank cimport MAX_DEPTH, rank_portable
 from replay.logs._columns cimport Columns, writable_cells_of
 
@@ -30,8 +32,9 @@ cdef struct LiveCampaign:
 
 cdef struct Bill:
     double due
-    double spend
+    double spend  # −1 for the notice of a loss
     double value
+    double min_to_win
     int64_t hold_id
     int32_t campaign
 
@@ -39,7 +42,7 @@ cdef struct Bill:
 @cython.final
 cdef class ClockEngine:
     """It has the calls of `Engine`. Every bill comes `bill_delay` seconds after its auction. Losses are silent,
-    as in a live service, unless the delay is 0."""
+    as in a live service, unless the delay is 0 or the exchange tells a campaign that learns its bids."""
 
     cdef AuctionFormat format
     cdef LiveCampaign* campaigns
@@ -70,6 +73,8 @@ cdef class ClockEngine:
                 )
             if campaign.keeps_bids:
                 fix_bids(&campaign.account.pacer)
+                free(campaign.account.holds.tags)
+                campaign.account.holds.tags = NULL
 
     def __dealloc__(self):
         for index in range(self.count):
@@ -106,26 +111,30 @@ cdef class ClockEngine:
         while self.first_bill < self.last_bill and self.bills[self.first_bill].due <= now:
             bill = &self.bills[self.first_bill]
             account = &self.campaigns[bill.campaign].account
-            if can_book(&account.pacer.ledger, bill.spend):
-                settle(account, bill.hold_id, bill.spend, bill.value, pass_time(account, bill.due))
+            if bill.spend < 0.0:
+                pass_time(account, bill.due)
+                release(account, bill.hold_id, bill.min_to_win)
+            elif can_book(&account.pacer.ledger, bill.spend):
+                settle(account, bill.hold_id, bill.spend, bill.value, bill.min_to_win, pass_time(account, bill.due))
             self.first_bill += 1
 
     cdef bint take_bids(self, Columns log, Py_ssize_t auction, double* bids) noexcept nogil:
         cdef LiveCampaign* campaign
         cdef Py_ssize_t row
-        cdef double now, value, price
+        cdef double now, value, price, floor
         for row in range(log.starts[auction], log.starts[auction + 1]):
             campaign = &self.campaigns[log.campaign[row]]
             if not make_room(&campaign.account.holds):
                 return False
             now = pass_time(&campaign.account, log.time[auction])
             value = log.bid[row] if campaign.keeps_bids and log.bid != NULL else log.value[row]
-            price = offer(&campaign.account, value, log.time[auction], now)
+            floor = floor_at(log.floor, log.own_floor, auction, row)
+            price = offer(&campaign.account, value, log.time[auction], now, floor, 0)
             if log.own_floor != NULL and price < log.own_floor[row]:
                 price = 0.0
             bids[row - log.starts[auction]] = price
             campaign.tally.auctions += 1
-            campaign.hold_id = open_hold(&campaign.account, price, log.value[row], now) if price > 0.0 else 0
+            campaign.hold_id = open_hold(&campaign.account, price, log.value[row], now, floor, 0) if price > 0.0 else 0
         return True
 
     cdef bint clear(
@@ -134,7 +143,7 @@ cdef class ClockEngine:
         cdef Py_ssize_t first = log.starts[auction], row
         cdef int depth = self.format.slots + 1, slot
         cdef double spends[MAX_DEPTH]
-        cdef double value
+        cdef double value, told, due = log.time[auction] + self.bill_delay
         cdef LiveCampaign* campaign
         rank_portable(bids, log.starts[auction + 1] - first, depth, top, rows)
         cdef int winners = charge(&self.format, log.reserve, auction, depth, top, spends)
@@ -145,9 +154,8 @@ cdef class ClockEngine:
             campaign, value = &self.campaigns[log.campaign[row]], self.format.click_rates[slot] * log.value[row]
             if campaign.hold_id == 0:
                 continue
-            if not self.post(
-                Bill(log.time[auction] + self.bill_delay, spends[slot], value, campaign.hold_id, log.campaign[row])
-            ):
+            told = self.told(log, auction, row, top, True, True)
+            if not self.post(Bill(due, spends[slot], value, told, campaign.hold_id, log.campaign[row])):
                 return False
             campaign.hold_id = 0
             campaign.won_ticks += to_ticks(&campaign.account.pacer.ledger, spends[slot])
@@ -155,11 +163,21 @@ cdef class ClockEngine:
             campaign.tally.wins += 1
             campaign.tally.clicks += log.click[row] if log.click != NULL else 0
             note_running_out(&campaign.tally, campaign.whole_ticks, campaign.won_ticks, self.auctions)
-        if self.bill_delay == 0.0:
-            for row in range(first, log.starts[auction + 1]):
-                if self.campaigns[log.campaign[row]].hold_id:
-                    release(&self.campaigns[log.campaign[row]].account, self.campaigns[log.campaign[row]].hold_id)
+        for row in range(first, log.starts[auction + 1]):
+            campaign = &self.campaigns[log.campaign[row]]
+            if campaign.hold_id and (self.bill_delay == 0.0 or campaign.account.pacer.shader != NULL):
+                told = self.told(log, auction, row, top, row - first == rows[0], False)
+                if self.bill_delay == 0.0:
+                    release(&campaign.account, campaign.hold_id, told)
+                elif told >= 0.0 and not self.post(Bill(due, -1.0, 0.0, told, campaign.hold_id, log.campaign[row])):
+                    return False
         return True
+
+    cdef inline double told(
+        self, Columns log, Py_ssize_t auction, Py_ssize_t row, const double* top, bint highest, bint won
+    ) noexcept nogil:
+        cdef double reserve = floor_at(log.reserve, log.own_floor, auction, row)
+        return least_to_win(&self.format, top, highest, won, reserve)
 
     cdef bint post(self, Bill bill) noexcept nogil:
         cdef Py_ssize_t waiting = self.last_bill - self.first_bill

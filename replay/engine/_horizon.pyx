@@ -5,7 +5,7 @@ from cpython.mem cimport PyMem_Calloc, PyMem_Free
 from libc.math cimport INFINITY
 from libc.stdint cimport int32_t, int64_t, uintptr_t
 
-from pacer._kernel.campaign cimport counted_steady
+from pacer._kernel.campaign cimport close_pacer, counted_steady
 from pacer._kernel.hints cimport prefer_huge_pages
 from pacer._kernel.ledger cimport refresh
 from pacer._kernel.rules cimport ADAPTIVE, FIXED, SGD, jump
@@ -68,9 +68,14 @@ cdef class Engine:
             campaign.keeps_bids |= index in self.bidders
             if campaign.keeps_bids or unpaced:
                 fix_bids(&campaign.pacer)
-            self.state.only_sgd &= campaign.pacer.rule == SGD and campaign.pacer.limit.ratio <= 1.0
+            self.state.any_shading |= campaign.pacer.shader != NULL
+            self.state.only_sgd &= campaign.pacer.rule == SGD and campaign.pacer.limit == NULL
+        self.state.only_sgd &= not self.state.any_shading
 
     def __dealloc__(self):
+        cdef Py_ssize_t index
+        for index in range(self.count if self.memory != NULL else 0):
+            close_pacer(&self.state.campaigns[index].pacer)
         PyMem_Free(self.memory)
 
     def run(self, Columns log not None, Py_ssize_t start, Py_ssize_t stop, top_bids, top_rows):
@@ -85,6 +90,7 @@ cdef class Engine:
             raise ValueError("A campaign keeps its logged bids, but the log has none.")
         state.starts, state.campaign, state.value = log.starts, log.campaign, log.value
         state.logged_bid, state.click, state.reserve, state.own_floor = log.bid, log.click, log.reserve, log.own_floor
+        state.floor = log.floor
         state.bids, state.spends, state.multipliers = scratch, scratch + log.widest, scratch + 2 * log.widest
         shape = log.auctions, state.format.slots + 1
         state.top_bids = <double*>writable_cells_of(top_bids, np.float64, shape)

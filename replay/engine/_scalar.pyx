@@ -2,14 +2,31 @@
 
 from libc.stdint cimport int32_t
 
+from pacer._kernel.campaign cimport price_for
 from pacer._kernel.hints cimport prefetch
 from pacer._kernel.rules cimport SGD, learn, paced_bid
-from replay.engine.outcomes cimport charge, charge_own_floors
+from pacer._kernel.shading cimport Shader, Tag, learn_result, set_result, tag_for
+from replay.engine.outcomes cimport charge, charge_own_floors, floor_at, least_to_win
 from replay.engine.rank cimport MAX_DEPTH, Podium, close_podium, enter_podium, open_podium, rank_portable
 from replay.engine.state cimport Campaign, award
 
 cdef enum:
     AUCTIONS_AHEAD = 3
+
+
+cdef void teach_shaders(LoopState* state, Py_ssize_t auction, const double* top, int highest, bint sold) noexcept nogil:
+    cdef Py_ssize_t first = state.starts[auction], position
+    cdef double reserve = 0.0 if state.reserve == NULL else state.reserve[auction], floor
+    cdef Shader* shader
+    cdef Tag tag
+    cdef bint won
+    for position in range(state.starts[auction + 1] - first):
+        shader = state.campaigns[state.campaign[first + position]].pacer.shader
+        if shader != NULL and state.bids[position] > 0.0:
+            floor, won = floor_at(state.floor, state.own_floor, auction, first + position), sold and position == highest
+            tag = tag_for(shader, state.value[first + position], state.bids[position], floor, 0)
+            set_result(&tag, won, least_to_win(&state.format, top, position == highest, won, max(reserve, floor)))
+            learn_result(shader, tag)
 
 
 cdef inline void run_one(LoopState* state, Py_ssize_t auction, int depth) noexcept nogil:
@@ -22,10 +39,12 @@ cdef inline void run_one(LoopState* state, Py_ssize_t auction, int depth) noexce
     for position in range(width):
         campaign = &state.campaigns[state.campaign[first + position]]
         campaign.auctions += 1
-        state.bids[position] = paced_bid(
-            &campaign.pacer.learner,
+        state.bids[position] = price_for(
+            &campaign.pacer,
             (state.logged_bid if campaign.keeps_bids else state.value)[first + position],
             campaign.pacer.ledger.remaining,
+            floor_at(state.floor, state.own_floor, auction, first + position) if campaign.pacer.shader != NULL else 0.0,
+            0,
         )
     for position in range(width if state.own_floor != NULL else 0):
         state.bids[position] *= state.bids[position] >= state.own_floor[first + position]
@@ -35,6 +54,8 @@ cdef inline void run_one(LoopState* state, Py_ssize_t auction, int depth) noexce
     cdef int winners = charge(&state.format, state.reserve, auction, depth, top, spends)
     if state.own_floor != NULL:
         charge_own_floors(&state.format, state.own_floor + first, rows, winners, spends)
+    if state.any_shading:
+        teach_shaders(state, auction, top, rows[0], winners)
     for slot in range(winners):
         state.spends[rows[slot]] = spends[slot]
         multipliers[slot] = state.campaigns[state.campaign[first + rows[slot]]].pacer.learner.multiplier

@@ -3,7 +3,7 @@
 from libc.math cimport INFINITY
 from libc.stdint cimport int32_t, int64_t
 
-from pacer._kernel.campaign cimport Pacer
+from pacer._kernel.campaign cimport Pacer, close_pacer
 from pacer._kernel.rules cimport FIXED, greater
 from replay.engine.auction_format cimport AuctionFormat
 
@@ -22,7 +22,9 @@ cdef struct Tally:
 cdef inline void fix_bids(Pacer* pacer) noexcept nogil:
     """Make it bid whatever it is given, cut only to its budget."""
     pacer.rule, pacer.learner.max_value = FIXED, INFINITY
-    pacer.learner.multiplier = pacer.limit.ratio = 0.0
+    pacer.learner.multiplier = 0.0
+    close_pacer(pacer)
+    pacer.limit, pacer.shader = NULL, NULL
     pacer.learner.shading = pacer.learner.least_shading = 1.0
 
 
@@ -48,6 +50,19 @@ cdef inline void charge_own_floors(
     cdef int slot
     for slot in range(winners):
         spends[slot] = greater(spends[slot], format.click_rates[slot] * floors[rows[slot]])
+
+
+cdef inline double floor_at(
+    const double* floors, const double* own_floors, Py_ssize_t auction, Py_ssize_t row
+) noexcept nogil:
+    return greater(0.0 if floors == NULL else floors[auction], 0.0 if own_floors == NULL else own_floors[row])
+
+
+cdef inline double least_to_win(
+    const AuctionFormat* format, const double* top, bint highest, bint won, double reserve
+) noexcept nogil:
+    """What the exchange tells a bidder at first price; −1 for nothing."""
+    return greater(top[highest], reserve) if (format.tells_winners if won else format.tells_losers) else -1.0
 
 
 cdef inline void note_running_out(

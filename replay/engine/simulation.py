@@ -56,6 +56,11 @@ class Setup:
         whole: Floats = np.minimum(budgets * self.timing.periods(self.log.auctions), 1e100)
         return whole
 
+    @property
+    def limits(self) -> Floats:
+        """On return; 0 for none."""
+        return np.array([config.effective_return_on_spend or 0.0 for config in self.configs])
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -146,6 +151,8 @@ def _estimated_spend(
 
 
 def _engine(setup: Setup, unpaced: bool) -> Engine | ClockEngine:
+    if setup.auction.kind != "first-price" and any(config.bid_shading for config in setup.configs):
+        raise SettingsError("bid_shading is for first-price auctions. Add --auction first-price.")
     if not setup.timing.clock:
         return Engine(setup.configs, setup.auction, vector_path(), setup.keeps_bids, unpaced, setup.bidders)
     if setup.bidders:

@@ -1,10 +1,12 @@
 # The state of a replay, which the scalar and the vector loops share.
 
 from libc.stdint cimport int32_t, int64_t
+from libc.string cimport memset
 
 from pacer._kernel.campaign cimport Pacer
 from pacer._kernel.ledger cimport Ledger, book
-from pacer._kernel.rules cimport Learner, note_win
+from pacer._kernel.limit cimport Outcomes, add_win, divisor_at, keep_limit
+from pacer._kernel.rules cimport Learner
 from pacer._kernel.steady cimport note_counted_spend, raised
 from replay.engine.auction_format cimport AuctionFormat
 from replay.engine.outcomes cimport Tally, note_running_out
@@ -24,6 +26,7 @@ cdef struct LoopState:
     AuctionFormat format
     bint only_sgd
     bint many_campaigns
+    bint any_shading
     Campaign* campaigns
     void* lanes
     const int64_t* starts
@@ -33,12 +36,22 @@ cdef struct LoopState:
     const int32_t* click
     const double* reserve
     const double* own_floor
+    const double* floor
     double* bids    # scratch, as wide as the widest auction
     double* spends  # likewise; all zero between auctions
     double* multipliers
     double* top_bids
     int32_t* top_rows
     int64_t auctions_before
+
+
+cdef inline void note_win(
+    Pacer* pacer, Learner* learner, double predicted, double value, double spend, double multiplier, int64_t auctions
+) noexcept nogil:
+    cdef Outcomes news
+    memset(&news, 0, sizeof(Outcomes))
+    add_win(&news, predicted, value, spend, divisor_at(pacer.rule, learner, multiplier))
+    keep_limit(pacer.limit, &news, auctions, auctions, pacer.rule, learner)
 
 
 cdef inline Campaign* award(
@@ -57,8 +70,8 @@ cdef inline Campaign* award(
     book(ledger, spend)
     cdef double value = state.format.click_rates[slot] * state.value[row]
     winner.tally.value += value
-    if learner != NULL:
-        note_win(&winner.pacer.limit, winner.pacer.rule, learner, value, spend)
+    if learner != NULL and winner.pacer.limit != NULL:
+        note_win(&winner.pacer, learner, state.value[row], value, spend, multiplier, winner.auctions + uncounted)
     winner.tally.wins += 1
     winner.last_spend = spend
     if state.click != NULL:

@@ -31,15 +31,15 @@ cdef void* writable_cells_of(object array, object dtype, tuple shape) except? NU
 cdef class Columns:
     def __cinit__(
         self, starts not None, campaign not None, value not None, Py_ssize_t campaigns,
-        bid=None, click=None, reserve=None, time=None, own_floor=None,
+        bid=None, click=None, reserve=None, time=None, own_floor=None, floor=None,
     ):
         cdef Py_ssize_t index
         cdef int64_t widest = 0
         cdef uint32_t highest = 0
         given = starts, campaign
-        starts, campaign, value, bid, click, reserve, time, own_floor = self.owners = [
+        starts, campaign, value, bid, click, reserve, time, own_floor, floor = self.owners = [
             None if column is None else np.require(column, requirements="AE")
-            for column in (starts, campaign, value, bid, click, reserve, time, own_floor)
+            for column in (starts, campaign, value, bid, click, reserve, time, own_floor, floor)
         ]
         self.auctions, self.rows, self.campaigns = len(starts) - 1, len(campaign), campaigns
         for column in (value, bid, click):
@@ -56,6 +56,7 @@ cdef class Columns:
         self.reserve = <const double*>cells_of(reserve, np.float64, (self.auctions,))
         self.time = <const double*>cells_of(time, np.float64, (self.auctions,))
         self.own_floor = <const double*>cells_of(own_floor, np.float64, (self.rows,))
+        self.floor = <const double*>cells_of(floor, np.float64, (self.auctions,))
         if self.auctions < 1 or self.starts[0] != 0 or self.starts[self.auctions] != self.rows:
             raise ValueError("starts must run from 0 to the number of rows, over at least one auction.")
         for index in range(self.auctions):

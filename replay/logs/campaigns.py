@@ -25,6 +25,7 @@ from replay.logs.sources import Source
 
 _LIVE_ONLY = ("flight", "campaign")
 _SETTINGS = (*(name for name in AgentConfig.model_fields if name not in _LIVE_ONLY), "value_per_click")
+_WORDS = ("algorithm", "bid_shading")
 _SWITCHES = [name for name, setting in AgentConfig.model_fields.items() if setting.annotation is bool]
 CAMPAIGN_COLUMNS = ("campaign", *_SETTINGS)
 FLIGHT_COLUMNS = ("start", "end", "zone", "traffic")
@@ -137,7 +138,7 @@ def _totals_row(settings: dict[str, dict[str, Any]]) -> str | None:
 
 
 def _read_setting(reader: CellReader, name: str) -> pl.Series:
-    if name in ("algorithm", "state", "traffic"):
+    if name in (*_WORDS, "state", "traffic"):
         return reader.text(name).str.to_lowercase()
     if name in ("start", "end"):
         return _read_dates(reader, name)
@@ -191,7 +192,7 @@ def _map_columns(source: Source, options: ReadOptions, live: bool) -> ColumnMap:
         raw.name, raw.header, TABLE_NAMES, ["campaign"], replace(options, columns=named)
     )
     columns = {name: name for name in ours} | dict(options.columns)
-    column_map = ColumnMap(raw, raw.header, columns, set(_SETTINGS) - {"algorithm"}, options)
+    column_map = ColumnMap(raw, raw.header, columns, set(_SETTINGS) - set(_WORDS), options)
     column_map.assumed = assumed
     column_map.require("campaign", *(name for name, theirs in named.items() if theirs))
     return column_map

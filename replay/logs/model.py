@@ -111,6 +111,7 @@ class AuctionLog:
             reserve,
             self.time,
             self.own_floor,
+            self.floor,
         )
 
     def load(self) -> "AuctionLog":

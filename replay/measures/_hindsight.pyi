@@ -13,7 +13,14 @@ def steps_by_campaign(
     top_rows: NDArray[np.int32],
     budgets: NDArray[np.float64],
 ) -> tuple[NDArray[np.void], NDArray[np.int64]]: ...
-def solve(steps: NDArray[np.void], budget: float, auction: Auction) -> tuple[float, NDArray[np.float64]]: ...
+def solve(
+    steps: NDArray[np.void], budget: float, limit: float, auction: Auction
+) -> tuple[float, NDArray[np.float64]]: ...
 def value_curve(
-    steps: NDArray[np.void], budget: float, multiplier: float, auction: Auction, scales: NDArray[np.float64]
+    steps: NDArray[np.void],
+    budget: float,
+    limit: float,
+    multiplier: float,
+    auction: Auction,
+    scales: NDArray[np.float64],
 ) -> NDArray[np.float64]: ...

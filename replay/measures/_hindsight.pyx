@@ -39,6 +39,7 @@ cdef struct Search:
     Ledger ledger  # its spent_ticks are those of the steps taken
     bint pay_bid
     bint keep_frontier
+    double limit          # on return; 0 for none
     double value
     double last_taken     # the lowest ratio bought
     double first_refused  # the highest ratio that does not fit; 0 if all do
@@ -94,7 +95,8 @@ cdef void visit_steps(
                 if value < price or (value == top[rival] and rows[rival] < row - first):
                     break
                 if steps != NULL:
-                    ticks = price_ticks(&ledgers[campaign], format.click_rates[slot] * (least if format.one_bidder else price))
+                    paid = least if format.one_bidder else price
+                    ticks = price_ticks(&ledgers[campaign], format.click_rates[slot] * paid)
                     step = &steps[cursors[campaign]]
                     step.ratio = value / price if price > 0.0 else INFINITY
                     step.value = (format.click_rates[slot] - format.click_rates[slot + 1]) * value
@@ -159,6 +161,11 @@ cdef inline void extend_frontier(Search* search) noexcept nogil:
     search.points += 1
 
 
+cdef inline bint breaks(double limit, double value, double spend) noexcept nogil:
+    """Not by mere rounding."""
+    return value < limit * spend * (1.0 - 1e-9)
+
+
 cdef bint take(Search* search, const Step* steps, Py_ssize_t count) noexcept nogil:
     """Buy all of these steps if they fit the budget together, else none."""
     cdef double value = 0.0, lowest = search.last_taken
@@ -171,7 +178,7 @@ cdef bint take(Search* search, const Step* steps, Py_ssize_t count) noexcept nog
     value += search.value
     if search.pay_bid:
         ticks = price_ticks(&search.ledger, value / lowest)
-    if ticks > search.ledger.budget_ticks:
+    if ticks > search.ledger.budget_ticks or breaks(search.limit, value, from_ticks(&search.ledger, ticks)):
         return False
     search.value, search.last_taken, search.ledger.spent_ticks = value, lowest, ticks
     return True
@@ -212,6 +219,7 @@ cdef inline double best_multiplier(const Search* search) noexcept nogil:
     """A range of μ buys the same steps. Its middle is the safest from rounding at either end."""
     cdef double lowest = greater(search.first_refused, 1.0)
     if search.pay_bid and search.value > 0.0:
+        lowest = greater(lowest, search.limit)
         lowest = greater(lowest, search.value / from_ticks(&search.ledger, search.ledger.budget_ticks))
     if search.first_refused == 0.0 and lowest == 1.0:
         return 0.0
@@ -220,7 +228,7 @@ cdef inline double best_multiplier(const Search* search) noexcept nogil:
     return greater(0.5 * (lowest + search.last_taken) - 1.0, 0.0)
 
 
-def solve(steps, double budget, auction):
+def solve(steps, double budget, double limit, auction):
     """One campaign's best multiplier for value, and its frontier as rows of (spend, value).
 
     The frontier runs from the best point for utility to the best for value. `steps` is reordered.
@@ -231,7 +239,7 @@ def solve(steps, double budget, auction):
     cdef Step* first = <Step*>writable_cells_of(steps, STEP, (count,))
     read_format(&format, auction)
     checked_ledger(&search.ledger, budget)
-    search.pay_bid = format.pay_bid
+    search.pay_bid, search.limit = format.pay_bid, limit
     # At second price every step adds utility as well as value, so the last point is best for both.
     search.keep_frontier = format.pay_bid or format.slots > 1
     frontier = np.empty((1 + count * search.keep_frontier, 2))
@@ -252,7 +260,7 @@ cdef inline int64_t bin_of(double ratio) noexcept nogil:
     return bits >> BIN_SHIFT
 
 
-def value_curve(steps, double budget, double multiplier, auction, scales):
+def value_curve(steps, double budget, double limit, double multiplier, auction, scales):
     """The value that each of these rising multiples of the budget could buy, where a tie can be bought in part."""
     cdef Py_ssize_t count = len(steps), points = len(scales), index, point = 0
     cdef const Step* step = <const Step*>cells_of(steps, STEP, (count,))
@@ -263,6 +271,8 @@ def value_curve(steps, double budget, double multiplier, auction, scales):
     cdef int64_t top = bin_of(1.0 + multiplier) + CURVE_BINS // 2
     cdef Bin[CURVE_BINS] bins
     cdef Bin* own
+    cdef double part
+    cdef bint stops
     cdef Point reached = Point(0.0, 0.0), after
     cdef Ledger ledger
     checked_ledger(&ledger, budget)
@@ -282,12 +292,19 @@ def value_curve(steps, double budget, double multiplier, auction, scales):
             if bins[index].least_ratio:
                 after.value = reached.value + bins[index].value
                 after.spend = after.value / bins[index].least_ratio if pay_bid else reached.spend + bins[index].spend
+                if stops := breaks(limit, after.value, after.spend):  # so it buys only the part that keeps the limit
+                    part = greater(reached.value - limit * reached.spend, 0.0)
+                    part /= part + limit * after.spend - after.value
+                    after.spend = reached.spend + part * (after.spend - reached.spend)
+                    after.value = reached.value + part * bins[index].value
                 while point < points and scale[point] * budget < after.spend:
-                    values[point] = reached.value + bins[index].value * (
+                    values[point] = reached.value + (after.value - reached.value) * (
                         (scale[point] * budget - reached.spend) / (after.spend - reached.spend)
                     )
                     point += 1
                 reached = after
+                if stops:
+                    break
         for index in range(point, points):
             values[index] = reached.value
     return curve

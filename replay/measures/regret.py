@@ -1,4 +1,4 @@
-"""Each campaign's benchmark: the best multiplier, fixed for the whole log, whose spend fits its budget."""
+"""Each campaign's benchmark: the best multiplier, fixed for the whole log, that keeps its budget and its limit."""
 
 from collections.abc import Iterator
 from contextlib import closing
@@ -52,8 +52,8 @@ class Hindsight:
 class StepStore:
     """Collects every campaign's steps, batch by batch. Beyond `_MEMORY_BYTES` they wait in a temporary file."""
 
-    def __init__(self, auction: Auction, budgets: Floats) -> None:
-        self._auction, self._budgets = auction, budgets
+    def __init__(self, auction: Auction, budgets: Floats, limits: Floats) -> None:
+        self._auction, self._budgets, self._limits = auction, budgets, limits
         self._batches: list[tuple[NDArray[np.void] | Spilled, NDArray[np.int64]]] = []
         self._spill_file, self._bytes = SpillFile(), 0
 
@@ -68,12 +68,11 @@ class StepStore:
         curves = np.empty((len(self._budgets) * with_curves, len(SCALES)))
         with closing(self._spill_file):
             for index, steps in self._by_campaign():
-                multipliers[index], frontier = solve(steps, self._budgets[index], self._auction)
+                terms = self._budgets[index], self._limits[index]
+                multipliers[index], frontier = solve(steps, *terms, self._auction)
                 frontiers.append(frontier)
                 if with_curves:
-                    curves[index] = value_curve(
-                        steps, self._budgets[index], multipliers[index], self._auction, scales
-                    )
+                    curves[index] = value_curve(steps, *terms, multipliers[index], self._auction, scales)
         sizes = np.array([len(frontier) for frontier in frontiers], np.int64)
         return Hindsight(multipliers, np.concatenate(frontiers), np.cumsum(sizes) - sizes, curves)
 

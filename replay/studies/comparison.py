@@ -77,7 +77,7 @@ def compare(
     started, place = perf_counter(), Workers(workers, executor, scheduler)
     check_repeats(repeats, seed, welfare_gap)
     check_count("trace_points", trace_points, 1)
-    formats, rules = choose(auction, algorithm)
+    formats, rules = choose(auction, algorithm, options.get("bid_shading"))
     settings = load_settings(config, formats, rules)
     testbed = open_testbed(log, campaigns, formats, rules, seed, **options)
     tasks = repeat_tasks(settings, repeats, seed, welfare_gap, trace_points, examples=True)

@@ -73,6 +73,8 @@ def simulate_exchange(
         raise SettingsError(
             "The simulated exchange needs the log of one campaign, with a market_price or floor."
         )
+    if agent.config.bid_shading and not first_price:
+        raise SettingsError("bid_shading is for first-price auctions. Add --auction first-price.")
     if not (0 <= bill_delay < math.inf and 0 <= repeat_share <= 1 and seed >= 0):
         raise SettingsError(
             "The bill delay and the seed must be 0 or more, and the repeat share from 0 to 1."

@@ -81,7 +81,7 @@ def study(
     started, place = perf_counter(), Workers(workers, executor, scheduler)
     check_repeats(repeats, seed, welfare_gap)
     lengths = _lengths(passes)
-    formats, rules = choose(auction, algorithm)
+    formats, rules = choose(auction, algorithm, options.get("bid_shading"))
     settings = load_settings(config, formats, rules)
     testbed = open_testbed(log, campaigns, formats, rules, seed, allows_clock=False, **options)
     cases = {

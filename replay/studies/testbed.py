@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from pacer import rules as known
 from pacer.tuned import read_settings
-from replay.auction import Auction
+from replay.auction import Auction, Feedback
 from replay.engine.simulation import Bidder, Setup
 from replay.errors import SettingsError, check_keywords, quote
 from replay.logs import LogSource, as_log
@@ -26,7 +26,16 @@ from replay.logs.options import ReadOptions
 from replay.logs.sources import Source
 from replay.logs.synthetic import synthetic_market
 from replay.measures.welfare import Bounds
-from replay.preparation import LOGGED, Funding, checked_config, market_of, prepare, timing_for, with_bidders
+from replay.preparation import (
+    FEEDBACK_UNUSED,
+    LOGGED,
+    Funding,
+    checked_config,
+    market_of,
+    prepare,
+    timing_for,
+    with_bidders,
+)
 from replay.results import ReplayResult
 from replay.runner import evaluate
 from replay.studies.results import Scope, Settings
@@ -74,6 +83,7 @@ class Testbed:
         """Budgets and horizons follow the rows that `sample` kept, so each campaign's target spend is unchanged."""
         base = self.setups[auction]
         ratios = sample.rows_by_campaign() / np.maximum(self.log.rows_by_campaign(), 1)
+        algorithm, _, shading = algorithm.partition("+")
         coin = zlib.crc32(repr(sample.seed).encode())
         configs = []
         for config, ratio, paced, fixed in zip(
@@ -90,6 +100,7 @@ class Testbed:
             }
             if paced and algorithm != LOGGED:
                 own |= {name: settings[name] for name in settings.keys() - fixed} | {"algorithm": algorithm}
+                own |= {"bid_shading": shading} if shading else {}
                 if known.RULES[algorithm].step == "own":
                     own |= {"step_size": None, "step_scale": 1.0}
                 if "initial_multiplier" in own and config.max_multiplier is not None:
@@ -132,6 +143,7 @@ def open_testbed(
     budget_scale: float = 1.0,
     paper_start: float | None = None,
     unknown_prices: UnknownPrices = "estimate",
+    feedback: Feedback | None = None,
     clock: bool = False,
     bill_delay: float | None = None,
     traffic: Sequence[float] | Literal["learn"] | None = None,
@@ -160,9 +172,14 @@ def open_testbed(
 
     setups = {}
     for kind in formats:
-        market = market_of(log, kind, own_slots[kind], unknown_prices, int(seed))
+        market = market_of(log, kind, own_slots[kind], unknown_prices, int(seed), feedback)
         setup = prepare(*market, table, funding, settings, min_auctions, timing, None, paper_start)
         setups[kind] = with_bidders(setup, bidders or {})
+    shades = any(config.bid_shading for config in setup.configs)
+    if feedback is not None and not (shades or any("+" in rule for rule in rules)):
+        raise SettingsError(FEEDBACK_UNUSED)
+    if shades and "throttle" in rules:
+        checked_config({"budget": 1, "horizon": 1, "algorithm": "throttle", "bid_shading": "value"})
     given = [*settings, *["initial_multiplier"] * (paper_start is not None)]
     fixed = [frozenset([*given, *table.settings.get(name, {})]) for name in log.campaign_ids]
     paced = ~np.array(setup.keeps_bids) & np.array(["algorithm" not in names for names in fixed])
@@ -175,8 +192,11 @@ def open_testbed(
     return Testbed(setups, paced, fixed)
 
 
-def choose(auction: Names, algorithm: Names) -> tuple[list[str], list[str]]:
-    """The formats and the rules, each once and in the order given."""
+def choose(auction: Names, algorithm: Names, bid_shading: str | None) -> tuple[list[str], list[str]]:
+    """The formats and the rules, each once and in the order given. A rule such as adaptive+value shades its bids."""
+    if bid_shading or "+" in "".join(algorithm):  # of the defaults, only those that suit it
+        auction = "first-price" if auction is AUCTION_KINDS else auction
+        algorithm = [rule for rule in RULES if rule != "throttle"] if algorithm is RULES else algorithm
     formats, rules = (
         list(dict.fromkeys([names] if isinstance(names, str) else names)) for names in (auction, algorithm)
     )
@@ -185,7 +205,12 @@ def choose(auction: Names, algorithm: Names) -> tuple[list[str], list[str]]:
     for kind in formats:
         Auction.parse(kind)
     for rule in rules:
-        checked_config({"budget": 1, "horizon": 1, "algorithm": rule})
+        name, plus, shading = rule.partition("+")
+        if plus and name == LOGGED:
+            raise SettingsError("Logged bids stay as they are, so they cannot be shaded.")
+        checked_config(
+            {"budget": 1, "horizon": 1, "algorithm": name, "bid_shading": shading if plus else None}
+        )
     return formats, rules
 
 
@@ -193,7 +218,7 @@ def load_settings(config: File | None, formats: Iterable[str], rules: Sequence[s
     def load(kind: str, rule: str) -> dict[str, Any]:
         if config is None or rule == LOGGED:
             return {}
-        settings = read_settings(config, kind, rule)
+        settings = read_settings(config, kind, rule.partition("+")[0])
         checked_config({"budget": 1, "horizon": 1, **settings})
         del settings["algorithm"]
         return settings

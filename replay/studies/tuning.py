@@ -68,10 +68,14 @@ def tune(
     check_study_keywords(tune, options)
     started, place = perf_counter(), Workers(workers, executor, scheduler)
     check_count("seed", seed, 0)
-    formats, rules = choose(auction, algorithm)
+    formats, rules = choose(auction, algorithm, options.get("bid_shading"))
     if LOGGED in rules or options.get("step_size") is not None:
         raise SettingsError(
             'tune searches the step, so it takes neither a step_size nor the algorithm "logged".'
+        )
+    if any("+" in rule for rule in rules):
+        raise SettingsError(
+            "tune searches one kind of bid at a time. Give the rule alone, and --bid-shading."
         )
     if warm_start and options.get("paper_start") is not None:
         raise SettingsError("--warm-start searches for a start, and --paper-start gives one. Choose either.")

@@ -3,18 +3,10 @@ import logging
 import subprocess
 import sys
 
-import pytest
 import structlog
 
 from pacer import Agent, SharedAgent, StoreError
 from tests.support.redis_server import eventually
-
-
-@pytest.fixture(autouse=True)
-def unconfigured():
-    structlog.reset_defaults()
-    yield
-    structlog.reset_defaults()
 
 
 def test_without_structlog_events_go_to_the_standard_logger(caplog, capsys):

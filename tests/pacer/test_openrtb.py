@@ -311,3 +311,17 @@ def test_only_the_chosen_notice_bills_and_its_price_can_be_encrypted(billed_on):
             called(billed_on, "zz")
         assert (called(billed_on, ""), called(billed_on, "AUDIT"), signer.unreadable_bills) == (None, None, 2)
         eventually(lambda: "unreadable_bill" in [event["event"] for event in events])
+
+
+@pytest.mark.parametrize(
+    ("sent", "read"), [("1.5", 0.0015), ("", None), ("${AUCTION_MIN_TO_WIN}", None), ("-1", None)]
+)
+def test_the_least_winning_bid_comes_with_bills_and_losses(sent, read):
+    signer = NoticeSigner(b"k" * 16, scope="", ask_min_to_win=True)
+    for kind, url in signer.urls("http://b", "c", 1, 0.004).items():
+        query = url.partition("?")[2].replace("${AUCTION_MIN_TO_WIN}", sent).replace("${AUCTION_PRICE}", "4")
+        notice = signer.verify(kind, query)
+        assert (notice.min_to_win, notice.spend) == (
+            None if kind == "nurl" else read,
+            0.004 if kind == "burl" else None,
+        )

@@ -102,11 +102,11 @@ def test_a_limit_on_return_holds_on_the_clock():
     assert 4 <= replay.simulate_exchange(agent, one_campaign()).value / agent.spent <= 4.2
 
 
-def test_a_win_worth_less_than_hoped_tightens_the_limit():
-    agent = Agent(100.0, 10, min_return_on_spend=2)
-    agent.observe(agent.bid(4.0))
-    agent.observe(agent.bid(4.0), value=0.0)
-    assert agent.bid(4.0) == pytest.approx(4 / (2 + 4 / math.sqrt(16)))
+def test_wins_worth_less_than_hoped_tighten_the_limit():
+    agent = Agent(100.0, 100, min_return_on_spend=2, max_multiplier=0)
+    for _ in range(50):
+        agent.observe(agent.bid(4.0) / 2, value=1.0)
+    assert agent.divisor > 4
 
 
 def test_a_live_agent_as_a_python_bidder_changes_nothing():
@@ -119,9 +119,8 @@ def test_a_live_agent_as_a_python_bidder_changes_nothing():
     compiled, mixed = (
         replay.run(log, table, auction="gsp", bidders=own).campaigns for own in (None, bidders)
     )
-    assert mixed.drop("algorithm", "multiplier", "steady_multiplier").equals(
-        compiled.drop("algorithm", "multiplier", "steady_multiplier")
-    )
+    unseen = "algorithm", "multiplier", "steady_multiplier", "reason"
+    assert mixed.drop(unseen).equals(compiled.drop(unseen))
     assert mixed["algorithm"].to_list() == ["custom"] * 3 + ["sgd"] * 6
 
 

@@ -89,14 +89,11 @@ def assert_goes_on_as(stored, expected, forecasting=False):
     )
     assert stored["config"].model_dump() == stored["fleet"]["pid daily"].config.model_dump()
     for name, found in script.go_on(stored["fleet"]).items():
-        if "horizon" in name:
-            assert found == expected[name]
-        else:  # an agent from before there were forecasts keeps its money and its multiplier
-            same = 20 if forecasting else 1
-            assert found["money"] == expected[name]["money"]
-            assert found["bids"][:same] == pytest.approx(
-                expected[name]["bids"][:same], rel=1e-9 if forecasting else 0.5
-            )
+        assert found["money"] == expected[name]["money"]
+        if forecasting:
+            assert found["bids"] == pytest.approx(expected[name]["bids"], rel=1e-9 * ("daily" in name), abs=0)
+        else:  # version 1 had neither forecasts nor today's limit, and goes on from the same divisor
+            assert found["bids"][0] == pytest.approx(expected[name]["bids"][0], rel=0.5)
 
 
 @pytest.mark.parametrize("version", range(1, VERSION + 1))

@@ -79,9 +79,12 @@ class Workers:
         self.report(now)
         return self.draw.choice(self.all).reserve(value, now=now)
 
-    def settle(self, hold_id, spend, now):
+    def settle(self, hold_id, spend, now, **told):
         self.report(now)
-        return self.draw.choice(self.all).settle(hold_id, spend, now=now, durable=self.durable)
+        return self.draw.choice(self.all).settle(hold_id, spend, now=now, durable=self.durable, **told)
+
+    def record_value(self, amount, now):
+        self.draw.choice(self.all).record_value(amount, now=now)
 
     def __getattr__(self, name):
         return getattr(self.all[0], name)

@@ -25,8 +25,8 @@ SCHEDULES, STEPS, HOLD_SECONDS, BUDGET = int(os.environ.get("PACER_SCHEDULES", 2
 
 
 class Worker(Lessee):
-    def _settle_elsewhere(self, hold_id, ticks, value, durable):
-        self.notices.append(self._session.forward(hold_id, ticks, value))
+    def _settle_elsewhere(self, hold_id, ticks, value, min_to_win, durable):
+        self.notices.append(self._session.forward(hold_id, ticks, value, min_to_win))
 
     def sync(self):
         """A durable bill is in the store before the exchange is answered, so this report is not lost."""
@@ -35,8 +35,8 @@ class Worker(Lessee):
     def _outrun(self, told_seconds):
         """Here the schedule decides when a reply comes."""
 
-    def _release_elsewhere(self, hold_id):
-        self._session.forward(hold_id, None)
+    def _release_elsewhere(self, hold_id, min_to_win):
+        self._session.forward(hold_id, None, -1.0, min_to_win)
 
 
 @dataclass

@@ -254,11 +254,12 @@ def test_a_forwarded_bill_keeps_its_value(url):
         "background": False,
     }
     with SharedAgent(url, "c", **terms) as owner, SharedAgent(url, "c", **terms) as other:
-        alone = Agent(1e3, 10**6, min_return_on_spend=2.0, max_multiplier=0)
-        alone.settle(alone.reserve(1.0).id, 0.4, value=0.5)
-        other.settle(owner.reserve(1.0).id, 0.4, value=0.5)
-        owner.sync()
-        assert owner.reserve(1.0).price == alone.reserve(1.0).price < 0.5
+        for _ in range(20):
+            for _ in range(10):
+                hold = owner.reserve(1.0)
+                other.settle(hold.id, hold.price / 2, value=0.25)
+            owner.sync()
+        assert owner.divisor == pytest.approx(4, rel=0.1)  # which pays 1/8 for each 1/4
 
 
 def test_a_corrected_spend_is_counted_once(url, pacer_command):

@@ -1,0 +1,1 @@
+"""Only `Agent` uses it, from compiled code."""
