@@ -3,6 +3,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 NATIVE := $(shell find pacer replay -name '*.pyx' -o -name '*.pxd' -o -name '*.h')
+# The last release, which is built from git to compare with.
+RELEASE := 511b132
 
 .PHONY: demo test lint keywords bench bench-peer sanitize fuzz upgrade packages clean
 
@@ -21,8 +23,8 @@ lint: $(VENV)/.dev
 keywords:
 	$(PYTHON) tools/write_keywords.py
 
-bench: $(VENV)/.dev
-	$(BIN)/pytest benchmarks --benchmark-columns=min,median,rounds --benchmark-sort=name
+bench: $(VENV)/.dev build/$(RELEASE)/.built
+	PACER_RELEASE=$(abspath build/$(RELEASE)) $(BIN)/pytest benchmarks --benchmark-columns=min,median,rounds --benchmark-sort=name
 
 # rlbidder needs torch, and a pandas older than 3. Set TORCH to get the CPU build, if that is not your default.
 TORCH ?= torch
@@ -40,8 +42,6 @@ FUZZ_CASES ?= 50000
 fuzz: $(VENV)/.dev
 	PACER_FUZZ_CASES=$(FUZZ_CASES) .ci/sanitize $(BIN)/python tests/test_fuzz.py
 
-# The last release, built from git, beside this tree.
-RELEASE := 511b132
 upgrade: $(VENV)/.dev build/$(RELEASE)/.built
 	PACER_RELEASE=$(abspath build/$(RELEASE)) $(BIN)/pytest tests/test_upgrade.py
 

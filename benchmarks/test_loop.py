@@ -2,7 +2,7 @@
 
 import os
 import subprocess
-import timeit
+import sys
 from dataclasses import replace
 from pathlib import Path
 from time import perf_counter
@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import replay
+from pacer.rules import GRID
 from replay import synthetic_market
 from replay.auction import Auction
 from replay.engine._horizon import Engine
@@ -21,6 +22,7 @@ from replay.logs.campaigns import read_campaigns
 from replay.preparation import Funding, prepare
 from replay.studies.testbed import open_testbed
 from tests.support.markets import T0
+from tests.support.paths import ROOT
 
 
 def setup_of(market, kind="second-price", **settings):
@@ -93,7 +95,11 @@ def rlbidder(dense, tmp_path_factory):
 def test_against_rlbidder(ratio, note, benchmark, dense, rlbidder, kind, speed_up):
     setup = setup_of(dense, kind)
     ratio(lambda: simulate(setup, 200), rlbidder, target=1 / speed_up, rounds=5)
-    note(f"{1 / benchmark.extra_info['ratio']:.0f} times as fast; target {speed_up}")
+    share = benchmark.extra_info["ratio"]
+    rate = dense.log.rows * share / benchmark.stats["median"]
+    note(
+        f"{1 / share:.0f} times as fast; target {speed_up}. rlbidder ran {rate / 1e6:.1f} million bids a second."
+    )
 
 
 @pytest.mark.parametrize(
@@ -106,16 +112,26 @@ def test_against_rlbidder(ratio, note, benchmark, dense, rlbidder, kind, speed_u
 )
 def test_growth(note, auctions, campaigns, bidders):
     market = synthetic_market(auctions, campaigns, bidders)
-    started = perf_counter()
     setup = setup_of(market)
-    prepared = perf_counter() - started
     loop = min(simulate(setup, 1).seconds for _ in range(3))
     started = perf_counter()
     two_sums(market.log)()
     sums = perf_counter() - started
-    note(
-        f"{loop / sums:6.2f}x  ({loop / market.log.rows * 1e9:.1f} ns a bid; {prepared:.2f} s to set the agents up)"
+    note(f"{loop / sums:6.2f}x  ({loop / market.log.rows * 1e9:.1f} ns a bid)")
+
+
+def test_setting_up_a_million_campaigns(note):
+    if "PACER_RELEASE" not in os.environ:
+        pytest.skip("`make bench` builds the release that this compares with")
+
+    def seconds(tree):
+        command = [sys.executable, Path(__file__).with_name("setup_driver.py")]
+        return float(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(tree)}))
+
+    ours, theirs = np.median(
+        [(seconds(ROOT), seconds(os.environ["PACER_RELEASE"])) for _ in range(3)], axis=0
     )
+    note(f"{ours / theirs:6.3f}x  ({ours:.1f} against {theirs:.1f} s)  target 0.1")
 
 
 def test_8_of_1000_with_adaptive(ratio, sparse):
@@ -131,15 +147,19 @@ def test_8_of_1000_on_clock_time(ratio, sparse):
     ratio(lambda: simulate(timed, 200), lambda: simulate(plain, 200), target=4, rounds=5)
 
 
-def test_8_of_1000_one_candidate_in_tune(note, sparse):
-    """All of `tune` on one core, shared among its runs of half the log, against a plain loop over such a half."""
-    testbed = open_testbed(*sparse, ["second-price"], ["ogd"], 0)
+def test_8_of_1000_one_candidate_in_tune(ratio, sparse):
+    """All of `tune` on one core, against as many plain loops over the same rows as it makes runs."""
+    testbed = open_testbed(*sparse, ["second-price"], ["sgd"], 0)
     half = testbed.sample("second-price", (0,), (0.0, 0.5))
     plain = replace(testbed.setup("second-price", "sgd", {}, half), log=HeldLog(half))
-    loop = min(timeit.repeat(lambda: simulate(plain, 1), number=1, repeat=7))
-    result = replay.tune(*sparse, algorithm="sgd", auction="second-price", warm_start=True, workers=1)
-    each = result.scope.seconds / (len(result.grid) + 4)  # two held-out runs, and one of the whole log
-    note(f"{each / loop:6.2f}x  ({each * 1e3:.0f} against {loop * 1e3:.0f} ms)  target 2")
+
+    def tune():
+        return replay.tune(*sparse, algorithm="sgd", auction="second-price", warm_start=True, workers=1)
+
+    runs = (
+        len(GRID["step_scale"]) * len(GRID["initial_multiplier"]) + 4
+    )  # two held-out runs, and one of the whole log
+    ratio(tune, lambda: [simulate(plain, 1) for _ in range(runs)], target=2, rounds=2)
 
 
 class HeldLog:

@@ -44,7 +44,7 @@ def test_load_csv_against_polars(folder, ratio):
 
 def test_whole_replay_of_csv_against_polars(folder, ratio):
     log = folder / "log.csv"
-    ratio(lambda: replay.run(log, folder / "campaigns.csv"), lambda: pl.read_csv(log), target=5, rounds=5)
+    ratio(lambda: replay.run(log, folder / "campaigns.csv"), lambda: pl.read_csv(log), target=3.5, rounds=5)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="peak memory is read from /proc")

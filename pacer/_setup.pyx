@@ -56,7 +56,7 @@ cdef Terms terms_of(object config) except *:
         INFINITY if day_limit is None else day_limit,
         config.target_spend,
         config.effective_step_size,
-        min(config.effective_max_multiplier, 1e150),
+        min(config.effective_max_multiplier, MOST_MULTIPLIER),
         config.horizon or 0.0,
     )
 
@@ -68,19 +68,20 @@ cdef Schedule schedule_of(object config):
     return SCHEDULES.get(key) or SCHEDULES.setdefault(key, Schedule(*key))
 
 
-cdef int configure(Pacer* pacer, object config) except -1:
+cdef int configure(Pacer* pacer, const Recipe* recipe, const Terms* terms) except -1:
     """The caller frees it with `close_pacer`, even if this fails."""
-    configure_rule(pacer, config)
-    return equip(pacer, NULL, extras_of(config), 0.0)
+    configure_rule(pacer, recipe, terms)
+    return equip(pacer, NULL, recipe.extras, 0.0)
 
 
-cdef struct Extras:
-    double ratio  # 0 for no limit on return
-    double budget
-    double length
-    bint timed
-    bint shades
-    bint for_surplus
+cdef Recipe recipe_of(object config) except *:
+    cdef Recipe recipe
+    recipe.rule, recipe.extras = <Rule><int>RULE_NUMBERS[config.algorithm], extras_of(config)
+    recipe.budget, recipe.multiplier = config.budget or 0.0, config.initial_multiplier
+    recipe.max_value = INFINITY if config.max_value is None else config.max_value
+    for index, name in enumerate(RULES[config.algorithm].settings[:MOST_SETTINGS]):
+        recipe.settings[<int>index] = getattr(config, name)
+    return recipe
 
 
 cdef Extras extras_of(object config) except *:
@@ -128,29 +129,23 @@ cdef void* allocated(size_t size) except NULL:
     return memory
 
 
-cdef int configure_rule(Pacer* pacer, object config) except -1:
-    cdef Terms terms = terms_of(config)
+cdef void configure_rule(Pacer* pacer, const Recipe* recipe, const Terms* terms) noexcept:
     cdef Learner* learner = &pacer.learner
-    cdef double[MOST_SETTINGS] own
     memset(pacer, 0, sizeof(Pacer))
-    pacer.rule = <Rule><int>RULE_NUMBERS[config.algorithm]
-    open_ledger(&pacer.ledger, config.daily_budget or config.budget or 0.0)
-    learner.least_shading = 1.0
-    learner.multiplier = config.initial_multiplier
-    learner.max_value = INFINITY if config.max_value is None else config.max_value
-    for index, name in enumerate(RULES[config.algorithm].settings[:MOST_SETTINGS]):
-        own[<int>index] = getattr(config, name)
-    start(pacer.rule, learner, own, config.budget or 0.0, terms.horizon, terms.horizon or ROUNDS)
-    set_steps(pacer, &terms)
-    return 0
+    pacer.rule = recipe.rule
+    open_ledger(&pacer.ledger, recipe.extras.budget)
+    learner.least_shading, learner.multiplier, learner.max_value = 1.0, recipe.multiplier, recipe.max_value
+    start(pacer.rule, learner, recipe.settings, recipe.budget, terms.horizon, terms.horizon or ROUNDS)
+    set_steps(pacer, terms)
 
 
 cdef object open_account(Account* account, object config):
     """Set up a zeroed account. The caller keeps the result alive for as long as the account."""
     cdef Schedule schedule = schedule_of(config)
     cdef Terms terms = terms_of(config)
-    configure_rule(&account.pacer, config)
-    equip(&account.pacer, &account.holds, extras_of(config), 0.0)
+    cdef Recipe recipe = recipe_of(config)
+    configure_rule(&account.pacer, &recipe, &terms)
+    equip(&account.pacer, &account.holds, recipe.extras, 0.0)
     account.holds.next_id = account.holds.oldest = account.run.unbilled_id = 1
     account.run.clock = account.holds.marked_time = account.round.end = -INFINITY
     account.round.most_holds = 1 << 62
@@ -192,8 +187,8 @@ cdef object amend(Account* account, object before, object config, double now):
     cdef Schedule schedule = schedule_of(config)
     cdef Terms terms = terms_of(config)
     cdef Pacer fresh
-    cdef Extras extras = extras_of(config)
-    configure_rule(&fresh, config)
+    cdef Recipe recipe = recipe_of(config)
+    configure_rule(&fresh, &recipe, &terms)
     cdef bint new_rule = any([getattr(before, name) != getattr(config, name) for name in rule_settings(config)])
     cdef bint new_start = before.initial_multiplier != config.initial_multiplier
     cdef bint was_timed = account.timed
@@ -202,7 +197,7 @@ cdef object amend(Account* account, object before, object config, double now):
     if account.daily and not account.leased:
         catch_up_days(account, now)
     take_rule(account, &fresh, new_rule or was_timed != account.timed, new_start)
-    equip(&account.pacer, &account.holds, extras, limit_time(account))
+    equip(&account.pacer, &account.holds, recipe.extras, limit_time(account))
     set_budgets(account, &terms)
     set_steps(&account.pacer, &terms)
     catch_up_days(account, now)

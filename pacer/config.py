@@ -162,7 +162,7 @@ class AgentConfig(BaseModel):
             return self.max_multiplier
         if self.max_value is None or not self.target_spend:
             return math.inf
-        safe = safe_max_multiplier(self.algorithm, self.max_value / self.target_spend)
+        safe: float = safe_max_multiplier(self.algorithm, self.max_value / self.target_spend)
         return max(safe, self.initial_multiplier)
 
     @property

@@ -1,7 +1,7 @@
 """The conditions that Gaitonde, Li, Light, Lucier and Slivkins put on an agent's settings."""
 
 import math
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from pacer.rules import RULES
 
@@ -67,8 +67,8 @@ class Guarantees(NamedTuple):
         return "\n".join([*lines, _PROVIDED] if any(self) else lines)
 
 
-def safe_max_multiplier(algorithm: str, value_ratio: float) -> float:
-    """The least μ̄ that meets every guarantee, given v̄/ρ."""
+def safe_max_multiplier(algorithm: str, value_ratio: Any) -> Any:
+    """The least μ̄ that meets every guarantee, given v̄/ρ or an array of them."""
     return value_ratio if algorithm == "sgd" else 2 * value_ratio + 1
 
 

@@ -39,8 +39,8 @@ def answer_columns(setup: Setup, outcome: Outcome, best: Hindsight) -> dict[str,
         columns["trouble_time"] = moments(setup, outcome).gather(found["point"])
     if outcome.estimated_spend is not None:
         columns["estimated_spend"] = outcome.estimated_spend
-    if setup.log.has_bids and (setup.bidders or not all(setup.keeps_bids)):
-        logged = simulate(replace(setup, keeps_bids=[True] * len(setup.configs), bidders={}), 1).totals
+    if setup.log.has_bids and (setup.bidders or not setup.keeps_bids.all()):
+        logged = simulate(replace(setup, keeps_bids=np.ones_like(setup.keeps_bids), bidders={}), 1).totals
         columns |= {f"logged_{name}": logged[name] for name in ("wins", "clicks", "spend", "value")}
     return columns
 
@@ -59,16 +59,17 @@ def curves_of(setup: Setup, best: Hindsight) -> pl.DataFrame:
 
 def deployment(setup: Setup, outcome: Outcome) -> pl.DataFrame:
     """A row for each campaign that ran a rule. A setting is a column if it is the rule's, or if any campaign has it."""
-    paced = [
-        index for index, keeps in enumerate(setup.keeps_bids) if not keeps and index not in setup.bidders
-    ]
-    configs = [setup.configs[index] for index in paced]
+    unpaced = setup.keeps_bids.copy()
+    unpaced[list(setup.bidders)] = True
+    paced = np.flatnonzero(~unpaced)
+    kinds, kind = np.unique(setup.configs.kind[paced], return_inverse=True)
+    configs = [setup.configs.kinds[index] for index in kinds]
     given = {"algorithm", "step_scale", "step_size"}.union(*(config.model_fields_set for config in configs))
     given |= {name for rule in {config.algorithm for config in configs} for name in RULES[rule].settings}
     columns = {
-        name: pl.Series([getattr(config, name) for config in configs], strict=False)
+        name: pl.Series([getattr(config, name) for config in configs], strict=False).gather(kind)
         for name in AgentConfig.model_fields
-        if name in given - _NOT_DEPLOYED
+        if name in given - _NOT_DEPLOYED - {"initial_multiplier"}
     }
     ids = pl.Series(setup.log.campaign_ids, dtype=pl.String).gather(paced)
     starts = outcome.totals["steady_multiplier"][paced]

@@ -2,30 +2,36 @@
 
 import os
 import zlib
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from itertools import repeat
 from typing import Any, Literal, get_args
 
 import numpy as np
+import polars as pl
+from numpy.typing import NDArray
 from pydantic import ValidationError
 
 from pacer import AgentConfig
 from pacer.rules import RULES
 from pacer.tuned import read_settings
 from replay.auction import AUCTIONNET_SLOTS, Auction, Feedback
+from replay.engine.configs import Configs
 from replay.engine.simulation import Bidder, Setup, simulate
-from replay.engine.timing import Timing, whole_budget
+from replay.engine.timing import Timing
 from replay.errors import BudgetsError, SettingsError, quote, some_of, warn
 from replay.flights import in_flights, within_log
-from replay.logs.campaigns import FLIGHT_COLUMNS, CampaignTable, scale_budgets
+from replay.logs.campaigns import FLIGHT_COLUMNS, CampaignTable, scale_budgets, settings_in
 from replay.logs.estimates import UnknownPrices, looks_first_price, with_prices
-from replay.logs.model import Floats, Log, logged_budgets
+from replay.logs.model import Floats, Log
 from replay.logs.options import check_choice
 
 LOGGED = "logged"
 ALGORITHMS = (*RULES, LOGGED)
 FEEDBACK_UNUSED = "Only campaigns with bid_shading use --feedback."
+
+Indices = NDArray[np.int64]
 
 
 @dataclass(frozen=True)
@@ -38,7 +44,7 @@ class Funding:
 
     def check(self, table: CampaignTable, settings: Mapping[str, Any]) -> bool:
         """Refuses all that it can before a large log is read. True if the budgets are left to the log."""
-        given = [bool(table.column("budget")), self.budget is not None, self.fraction is not None]
+        given = [table.has("budget"), self.budget is not None, self.fraction is not None]
         if sum(given) > 1:
             raise BudgetsError(sum(given))
         for name, share in (("fraction", self.fraction), ("scale", self.scale)):
@@ -54,7 +60,7 @@ class Funding:
 
 
 def has_daily_budgets(table: CampaignTable, settings: Mapping[str, Any]) -> bool:
-    return settings.get("daily_budget") is not None or bool(table.column("daily_budget"))
+    return settings.get("daily_budget") is not None or table.has("daily_budget")
 
 
 def timing_for(
@@ -72,8 +78,9 @@ def timing_for(
         or traffic is not None
         or has_daily_budgets(table, settings)
         or settings.get("daily_cap") is not None
-        or bool(table.column("daily_cap"))
-        or "auto" in (settings.get("hold_fraction"), *table.column("hold_fraction").values())
+        or table.has("daily_cap")
+        or settings.get("hold_fraction") == "auto"
+        or table.has("automatic")
     )
     if table.has_dates and not clock:
         warn(f"{table.name}: ignoring the campaigns' own dates and traffic, which need --clock.")
@@ -117,32 +124,37 @@ def market_of(
     )
 
 
-def _budgets(
-    log: Log,
-    auction: Auction,
-    table: CampaignTable,
-    funding: Funding,
-    settings: Mapping[str, Any],
-    periods: float,
-) -> dict[str, float]:
-    ids, budget, budget_fraction = log.campaign_ids, funding.budget, funding.fraction
-    if budget is not None:
-        budgets = dict.fromkeys(ids, budget)
-    elif budget_fraction is not None:
-        budgets = dict(
-            zip(ids, (budget_fraction / periods * _full_spend(log, auction)).tolist(), strict=True)
-        )
-        if 0 < len(idle := [name for name in ids if budgets[name] == 0]) < len(ids):
-            warn(
-                f"These campaigns spend nothing unpaced, so a fraction gives them no budget: {some_of(idle)}."
-            )
-    else:
-        budgets = (logged_budgets(log) or {}) | table.column("budget")
-        daily = ids if settings.get("daily_budget") is not None else table.column("daily_budget")
-        funded = {*budgets, *daily}
-        if missing := [name for name in ids if name not in funded]:
-            raise SettingsError(f"{table.name} has no budget for these campaigns: {some_of(missing)}.")
-    return budgets
+def _budgets(log: Log, auction: Auction, cells: pl.DataFrame, funding: Funding, periods: float) -> Floats:
+    """NaN for a campaign that has none."""
+    if funding.budget is not None:
+        return np.full(len(cells), float(funding.budget))
+    if funding.fraction is not None:
+        budgets = funding.fraction / periods * _full_spend(log, auction)
+        if 0 < (idle := budgets == 0).sum() < len(cells):
+            names = some_of(cells["campaign"].filter(idle).to_list())
+            warn(f"These campaigns spend nothing unpaced, so a fraction gives them no budget: {names}.")
+        return budgets
+    logged = getattr(log, "logged_budgets", None)
+    listed = cells["budget"].cast(pl.Float64).to_numpy() if "budget" in cells else np.full(len(cells), np.nan)
+    return listed if logged is None else np.where(np.isnan(listed), logged, listed)
+
+
+def _kinds(cells: pl.DataFrame, small: NDArray[np.bool_], budgets: Floats) -> tuple[Indices, Indices]:
+    """Campaigns are of one kind if they differ only in their rows and in the size of a budget. One whose budget is
+    out of range is a kind by itself, so that it is refused by name. Returns each kind's first, and all kinds."""
+    usual = (budgets >= 1e-90) & (budgets <= 1e90)
+    odd = np.where(usual, -1.0, np.nan_to_num(budgets, nan=-2.0))
+    keys = cells.drop("campaign", "budget", "value_per_click", strict=False).with_columns(
+        small=pl.Series(small),
+        odd=pl.Series(odd),
+        listed=cells.get_column("budget", default=pl.Series(odd)).is_null(),
+    )
+    first = keys.select(pl.int_range(pl.len()).alias("row"), pl.all()).select(
+        pl.first("row").over(keys.columns)
+    )
+    leaders = first.to_series().to_numpy()
+    leads = leaders == np.arange(len(leaders))
+    return np.flatnonzero(leads), (np.cumsum(leads) - 1)[leaders]
 
 
 def prepare(
@@ -155,27 +167,37 @@ def prepare(
     timing: Timing = Timing(),  # noqa: B008
     config: str | os.PathLike[str] | None = None,
     paper_start: float | None = None,
+    other_rules: bool = False,
 ) -> Setup:
-    ids, periods, table = log.campaign_ids, timing.periods(log.auctions), table.spelled_as(log.campaign_ids)
-    if unused := sorted(table.settings.keys() - set(ids)):
-        warn(f"{table.name} lists campaigns that have no rows in the log: {some_of(unused)}.")
-    budgets = _budgets(log, auction, table, funding, settings, periods)
+    """`other_rules` says that the campaigns may be given others later, as in a study."""
+    ids, periods = pl.Series(log.campaign_ids, dtype=pl.String), timing.periods(log.auctions)
+    if table.not_in(ids) and (unused := (table := table.spelled_as(log.campaign_ids)).not_in(ids)):
+        warn(f"{table.name} lists campaigns that have no rows in the log: {some_of(sorted(unused))}.")
+    cells, rows = table.rows_for(ids), log.rows_by_campaign()
+    budgets = _budgets(log, auction, cells, funding, periods)
+    if settings.get("daily_budget") is None:
+        daily = cells["daily_budget"].is_not_null().to_numpy() if "daily_budget" in cells else np.False_
+        if missing := ids.filter(np.isnan(budgets) & ~daily).to_list():
+            raise SettingsError(f"{table.name} has no budget for these campaigns: {some_of(missing)}.")
     flight = timing.flight(log) if timing.clock else None
+    small = (rows < min_auctions) & log.has_bids
 
     @cache
     def tuned(rule: str | None) -> dict[str, Any]:
         return {} if config is None or rule == LOGGED else read_settings(config, auction.kind, rule)
 
-    configs, keeps_bids, overruled, cut_short = [], [], [], []
-    for name, rows in zip(ids, log.rows_by_campaign().tolist(), strict=True):
-        small = {"algorithm": LOGGED} if log.has_bids and rows < min_auctions else {}
+    firsts, kind = _kinds(cells, small, budgets * funding.scale)
+    kinds, keeps_bids, shares = [], np.zeros(len(firsts), bool), np.ones(len(firsts))
+    for number, (first, row) in enumerate(
+        zip(firsts.tolist(), cells[firsts].iter_rows(named=True), strict=True)
+    ):
+        name = row.pop("campaign")
         own = {
-            "budget": budgets.get(name),
-            # With renewals a horizon is the campaign's rows in an average period, as in the paper.
-            **({"flight": flight} if flight else {"horizon": max(round(rows / periods), 1)}),
+            "budget": None if np.isnan(budgets[first]) else float(budgets[first]),
+            **({"flight": flight} if flight else {"horizon": 1}),
             **settings,
-            **small,
-            **table.settings.get(name, {}),
+            **({"algorithm": LOGGED} if small[first] else {}),
+            **settings_in(row),
         }
         own = tuned(own.get("algorithm")) | own
         own.pop("value_per_click", None)
@@ -184,35 +206,43 @@ def prepare(
             part, share = within_log(name, dates, flight)
             own["flight"] = part or flight
             if share < 1 and funding.fraction is None and own["budget"] and not own.get("daily_budget"):
-                own["budget"] *= share
-                cut_short.append(name)
+                shares[number] = share
             elif not part:
-                own["budget"] = 0.0
-        if funding.scale != 1:
-            own = scale_budgets(own, funding.scale)
-        if small and settings.get("algorithm", LOGGED) != LOGGED and own["algorithm"] == LOGGED:
-            overruled.append(name)
-        if "seed" not in table.settings.get(name, {}):  # or all would throttle in step
-            own["seed"] = zlib.crc32(f"{own.get('seed', 0)} {name}".encode())
-        configs.append(checked_config(own, name))
-        keeps_bids.append(own.get("algorithm") == LOGGED)
-    if not log.has_bids and any(keeps_bids):
+                shares[number], own["budget"] = np.nan, 0.0
+        if row.get("seed") is None:
+            own["seed"] = 0
+        kinds.append(checked_config(scale_budgets(own, funding.scale), name))
+        keeps_bids[number] = own.get("algorithm") == LOGGED
+    configs, keeps_bids, shares = Configs.of(kinds, kind), keeps_bids[kind], shares[kind]
+    # With renewals a horizon is the campaign's rows in an average period, as in the paper.
+    counted = _lacks(cells, "horizon") & ("horizon" not in settings and not flight)
+    configs = configs.changed(
+        budget=np.where(np.isnan(shares), 0.0, budgets * shares * funding.scale),
+        horizon=np.where(counted, np.maximum(np.rint(rows / periods), 1), configs.own["horizon"]),
+    )
+    if other_rules or any(own.algorithm == "throttle" for own in kinds):
+        seeds = _seeds(log, settings.get("seed", 0))
+        configs = configs.changed(seed=np.where(_lacks(cells, "seed"), seeds, configs.own["seed"]))
+
+    if not log.has_bids and keeps_bids.any():
         raise SettingsError('The algorithm "logged" needs a log with a "bid" column.')
-    if overruled:
+    if settings.get("algorithm", LOGGED) != LOGGED and (
+        overruled := ids.filter(small & keeps_bids).to_list()
+    ):
         warn(
             f"These campaigns are in fewer than {min_auctions:,} auctions, so they keep their logged bids: "
             f"{some_of(overruled)}. To pace them too, pass --min-auctions 0."
         )
-    if cut_short:
+    if cut_short := ids.filter(shares < 1).to_list():
         warn(
             f"The log has only part of these flights, so they get that part of their budgets: {some_of(cut_short)}."
         )
-    if not any(map(whole_budget, configs)):
+    if not configs.whole_budgets().any():
         raise SettingsError(
             f"Every budget is 0, so nothing can bid. {_why_no_money(table, funding, cut_short)}"
         )
     if flight and table.has_dates:
-        log = in_flights(log, [config.flight or flight for config in configs])
+        log = in_flights(log, [kinds[number].flight or flight for number in kind.tolist()])
     setup = Setup(log, auction, configs, keeps_bids, timing=timing)
     if paper_start is None:
         return setup
@@ -220,7 +250,17 @@ def prepare(
         raise SettingsError(
             "--paper-start takes a finite number above 0, and no initial multiplier beside it."
         )
-    return _started_as_in_the_paper(setup, paper_start, table.column("initial_multiplier"))
+    return _started_as_in_the_paper(setup, paper_start, _lacks(cells, "initial_multiplier"))
+
+
+def _lacks(cells: pl.DataFrame, setting: str) -> NDArray[np.bool_]:
+    return cells[setting].is_null().to_numpy() if setting in cells else np.ones(len(cells), bool)
+
+
+def _seeds(log: Log, seed: int) -> Floats:
+    """One for each campaign, or all would throttle in step."""
+    names, before = map(str.encode, log.campaign_ids), zlib.crc32(f"{seed} ".encode())
+    return np.fromiter(map(zlib.crc32, names, repeat(before)), np.uint32).astype(np.float64)
 
 
 def _why_no_money(table: CampaignTable, funding: Funding, cut_short: Sequence[str]) -> str:
@@ -228,24 +268,18 @@ def _why_no_money(table: CampaignTable, funding: Funding, cut_short: Sequence[st
         return f"No flight in {table.name} meets the log's times."
     if funding.fraction is not None:
         return 'No campaign spends anything unpaced: the log has no rival bids, and no "market_price" or "floor".'
-    if funding.budget is None and (table.column("budget") or table.column("daily_budget")):
+    if funding.budget is None and (table.has("budget") or table.has("daily_budget")):
         return f"Check the budgets in {table.name}."
     return "Give a budget above 0."
 
 
-def _started_as_in_the_paper(setup: Setup, median_start: float, given: Collection[str]) -> Setup:
+def _started_as_in_the_paper(setup: Setup, median_start: float, wanted: NDArray[np.bool_]) -> Setup:
     """μ₁ in proportion to 1/ρ. The median funded campaign starts from `median_start`, so no currency comes into it."""
     targets = setup.budgets / np.maximum(setup.log.rows_by_campaign(), 1)
     starts = median_start * np.median(targets[targets > 0]) / np.where(targets > 0, targets, np.inf)
-    configs = [
-        config
-        if name in given
-        else config.model_copy(
-            update={"initial_multiplier": min(start, config.effective_max_multiplier, 1e100)}
-        )
-        for name, config, start in zip(setup.log.campaign_ids, setup.configs, starts.tolist(), strict=True)
-    ]
-    return replace(setup, configs=configs)
+    starts = np.minimum(np.minimum(starts, setup.configs.max_multipliers()), 1e100)
+    starts = np.where(wanted, starts, setup.configs.own["initial_multiplier"])
+    return replace(setup, configs=setup.configs.changed(initial_multiplier=starts))
 
 
 def with_bidders(setup: Setup, bidders: Mapping[str, Bidder]) -> Setup:
@@ -288,12 +322,9 @@ def _full_spend(log: Log, auction: Auction) -> Floats:
     if log.logged_spend is not None:
         return log.logged_spend
     # A power of two keeps the choice of tick from hanging on how the sum was batched.
-    worth = np.sum(
-        [np.bincount(batch.campaign, batch.value, len(log.campaign_ids)) for batch in log.batches()], axis=0
-    )
+    worth = np.sum([batch._columns.value_by_campaign() for batch in log.batches()], axis=0)
     ample = np.ldexp(2.0, np.frexp(worth)[1])
-    configs = [AgentConfig(budget=min(budget, 1e100), horizon=1) for budget in ample]
-    spend: Floats = simulate(Setup(log, auction, configs, [False] * len(configs)), 1, unpaced=True).totals[
-        "spend"
-    ]
+    configs = Configs.of([AgentConfig(budget=1, horizon=1)], np.zeros(len(ample), np.int64))
+    setup = Setup(log, auction, configs.changed(budget=np.minimum(ample, 1e100)), np.zeros(len(ample), bool))
+    spend: Floats = simulate(setup, 1, unpaced=True).totals["spend"]
     return spend

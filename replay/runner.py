@@ -1,7 +1,7 @@
 """One replay, from a log to its results."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -15,7 +15,7 @@ from pacer._signatures import spelled_out
 from pacer.tuned import is_config, read_settings
 from replay.answers import answer_columns, curves_of, deployment, moments
 from replay.auction import Auction, AuctionKind, Feedback
-from replay.engine.simulation import Bidder, Outcome, Setup, simulate
+from replay.engine.simulation import Bidder, Outcome, Setup, most_abreast, simulate_all
 from replay.errors import SettingsError, check_keywords
 from replay.keywords import RunKeywords
 from replay.logs import LogSource, as_log
@@ -92,40 +92,52 @@ def run(
     log, rules = market_of(log, auction, slots, unknown_prices, settings.get("seed", 0), feedback)
     read = perf_counter() - started
     setup = prepare(log, rules, table, funding, settings, min_auctions, timing, config, paper_start)
-    if feedback is not None and not any(config.bid_shading for config in setup.configs):
+    if feedback is not None and not any(config.bid_shading for config in setup.configs.kinds):
         raise SettingsError(FEEDBACK_UNUSED)
     if bidders:
         setup = with_bidders(setup, bidders)
-    result = evaluate(setup, welfare_gap=welfare_gap, trace_points=trace_points, progress=report)
+    (result,) = evaluate([setup], welfare_gap=welfare_gap, trace_points=trace_points, progress=report)
     return replace(result, seconds=replace(result.seconds, read=read))
 
 
 def evaluate(
-    setup: Setup,
+    setups: Sequence[Setup],
     *,
     welfare_gap: float = 0.005,
     optimum: Bounds | None = None,
     trace_points: int = 200,
     progress: Progress = lambda stage, done: None,
     with_answers: bool = True,
-) -> ReplayResult:
-    """Replay and measure. Runs on the same auctions and budgets can share one `optimum`, which is slow to find.
+) -> Iterator[ReplayResult]:
+    """Replay and measure runs on the same auctions and budgets. They share one `optimum`, which is slow to find.
     A study's many runs need only their totals, and do without the answers."""
-    started, budgets = perf_counter(), setup.budgets
-    steps = StepStore(setup.auction, budgets, setup.limits)
-    outcome = simulate(setup, trace_points, partial(progress, "Replaying"), steps.add)
-    progress("Measuring regret", 0.0)
-    best, value = steps.solve(with_answers), outcome.totals["value"]
-    if optimum is None:
-        advance = partial(progress, "Bounding welfare")
-        optimum = optimal_welfare(setup.log, setup.auction, budgets, value, welfare_gap, advance)
+    log = setups[0].log
+    most = 1 if len(setups) == 1 else most_abreast(log.rows_by_campaign().sum(), len(log.campaign_ids))
+    for runs in np.array_split(range(len(setups)), -(-len(setups) // most)):
+        started, group = perf_counter(), [setups[run] for run in runs]
+        stores = [StepStore(setup.auction, setup.budgets, setup.limits) for setup in group]
+        advance = partial(progress, "Replaying")
+        outcomes = simulate_all(group, trace_points, advance, [store.add for store in stores])
+        for setup, store, outcome in zip(group, stores, outcomes, strict=True):
+            progress("Measuring regret", 0.0)
+            best, value = store.solve(with_answers), outcome.totals["value"]
+            if optimum is None:
+                advance = partial(progress, "Bounding welfare")
+                optimum = optimal_welfare(log, setup.auction, setup.budgets, value, welfare_gap, advance)
+            yield _result(setup, outcome, best, optimum, with_answers, started)
+            started = perf_counter() - outcome.seconds
+
+
+def _result(
+    setup: Setup, outcome: Outcome, best: Hindsight, optimum: Bounds, with_answers: bool, started: float
+) -> ReplayResult:
     market = MarketResult(
         auction=setup.auction.kind,
         slots=setup.auction.slots,
         auctions=setup.log.auctions,
         bids=int(outcome.totals["auctions"].sum()),
         revenue=float(outcome.totals["spend"].sum()),
-        liquid_welfare=liquid_welfare(value, budgets),
+        liquid_welfare=liquid_welfare(outcome.totals["value"], setup.budgets),
         optimal_welfare=optimum,
         outside_prices=outcome.outside_prices,
     )
@@ -141,17 +153,14 @@ def evaluate(
 def _frames(setup: Setup, outcome: Outcome, best: Hindsight) -> tuple[pl.DataFrame, pl.DataFrame]:
     totals, budgets, ids = outcome.totals, setup.budgets, pl.Series(setup.log.campaign_ids, dtype=pl.String)
     value, spend = totals["value"], totals["spend"]
-    rules = [
-        LOGGED if keeps else config.algorithm
-        for config, keeps in zip(setup.configs, setup.keeps_bids, strict=True)
-    ]
-    for index in setup.bidders:
-        rules[index] = "custom"
+    names = pl.Series([*(config.algorithm for config in setup.configs.kinds), LOGGED, "custom"])
+    rules = np.where(setup.keeps_bids, len(names) - 2, setup.configs.kind)
+    rules[list(setup.bidders)] = len(names) - 1
     limits = pl.Series(setup.limits).replace(0, None)
     campaigns = pl.DataFrame(
         {
             "campaign": ids,
-            "algorithm": rules,
+            "algorithm": names.gather(rules),
             "budget": budgets,
             **{name: totals[name] for name in ("auctions", "wins", "clicks", "spend", "value", "multiplier")},
             "ran_out_at": pl.Series(totals["ran_out_at"]).replace(0, None),

@@ -11,10 +11,12 @@ import replay
 from pacer import Agent, AgentConfig, Fleet, SharedAgent
 from replay.auction import Auction
 from replay.engine._clock import ClockEngine
-from replay.engine._horizon import Engine
+from replay.engine._horizon import Engine, run_together
 from replay.engine._lanes import vector_paths
+from replay.engine.configs import Configs
 from replay.logs._columns import Columns
-from replay.measures._hindsight import STEP, solve, steps_by_campaign
+from replay.measures._hindsight import solve
+from replay.measures._steps import STEP, steps_by_campaign
 from replay.measures._welfare import allocate
 from tests.support.markets import START, T0, flight_of
 
@@ -102,7 +104,7 @@ def test_a_log_cannot_be_changed_once_it_has_been_checked():
 def test_ranges_and_rankings_that_do_not_fit_are_refused():
     log, auction = replay.synthetic_market(10, 2, 2).log._columns, Auction.parse("second-price")
     bids, rows = np.zeros((10, 2)), np.zeros((10, 2), np.int32)
-    engine = Engine([AgentConfig(budget=1, horizon=1)] * 2, auction, "portable", [False] * 2)
+    engine = Engine(Configs.of([AgentConfig(budget=1, horizon=1)] * 2), auction, "portable", [False] * 2)
     for call in (
         lambda: engine.run(log, -1, 5, bids, rows),
         lambda: engine.run(log, 0, 11, bids, rows),
@@ -111,9 +113,14 @@ def test_ranges_and_rankings_that_do_not_fit_are_refused():
         lambda: ClockEngine([AgentConfig(budget=1, flight=flight_of(1))] * 2, auction, [0, 0], 0).run(
             log, 0, 10, bids, rows
         ),
-        lambda: steps_by_campaign(log, Auction.parse("gsp"), bids, rows, np.ones(2)),
-        lambda: steps_by_campaign(log, auction, bids, rows, np.ones(1)),
-        lambda: solve(np.zeros(3, STEP), np.nan, 0.0, auction),
+        lambda: next(steps_by_campaign(log, Auction.parse("gsp"), bids, rows, np.ones(2))),
+        lambda: next(steps_by_campaign(log, auction, bids, rows, np.ones(1))),
+        lambda: solve([(np.zeros(3, STEP), [0, 3])], np.full(1, np.nan), np.zeros(1), auction, np.ones(0)),
+        lambda: solve([(np.zeros(3, STEP), [0, 4])], np.ones(1), np.zeros(1), auction, np.ones(0)),
+        lambda: run_together((engine, engine), log, 0, 10, ((bids, rows),) * 2),
+        lambda: run_together((engine,), log, 0, 11, ((bids, rows),)),
+        lambda: log.rows_of(np.array([10]), np.ones(20)),
+        lambda: log.count_kept(8, np.ones(3, np.int64), np.zeros(2, np.int64)),
         lambda: allocate(log, auction, np.ones(2), np.ones(1)),
         lambda: allocate(log, Auction("gsp", (1.0,) * 17), np.ones(2), np.ones(2)),
     ):

@@ -6,7 +6,9 @@
 #include <stdint.h>
 
 #if defined(__GNUC__)
-#define pacer_prefetch(base, bytes) __builtin_prefetch((const void *)((uintptr_t)(base) + (bytes)))
+/* Without the empty statement, GCC takes a function that only fetches for one that does nothing, and drops its calls. */
+#define pacer_prefetch(base, bytes) \
+    do { __builtin_prefetch((const void *)((uintptr_t)(base) + (bytes))); __asm__ volatile(""); } while (0)
 #else
 #define pacer_prefetch(base, bytes) ((void)0)
 #endif

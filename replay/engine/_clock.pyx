@@ -8,7 +8,9 @@ from libc.string cimport memmove
 
 from pacer._kernel.account cimport offer, open_hold, pass_time, release, settle
 from pacer._kernel.campaign cimport Account, close_account, timed_steady
-from pacer._kernel.holds cimport make_room
+from pacer._kernel.forecast cimport Forecast
+from pacer._kernel.hints cimport prefer_huge_pages, prefetch, prefetch_all
+from pacer._kernel.holds cimport Holds, Slot, make_room
 from pacer._kernel.ledger cimport can_book, from_ticks, to_ticks
 from pacer._setup cimport open_account
 from replay.engine.auction_format cimport AuctionFormat, read_format
@@ -39,6 +41,22 @@ cdef struct Bill:
     int32_t campaign
 
 
+cdef enum:
+    ROWS_AHEAD = 4  # a campaign is fetched so long before it bids, and its holds half as long
+
+
+cdef inline void fetch_holds(const Holds* holds) noexcept nogil:
+    prefetch(holds.slots, (holds.oldest & (holds.capacity - 1)) * sizeof(Slot) + 16)
+    prefetch(holds.slots, ((holds.oldest + 2) & (holds.capacity - 1)) * sizeof(Slot) + 16)
+    prefetch(holds.slots, (holds.next_id & (holds.capacity - 1)) * sizeof(Slot) + 16)
+
+
+cdef inline void fetch_books(const Account* account, int64_t id) noexcept nogil:
+    prefetch(account.holds.slots, (id & (account.holds.capacity - 1)) * sizeof(Slot))
+    prefetch(account.holds.billed, (id - account.holds.remembered) >> 3)
+    prefetch_all(account.forecast, sizeof(Forecast))
+
+
 @cython.final
 cdef class ClockEngine:
     """It has the calls of `Engine`. Every bill comes `bill_delay` seconds after its auction. Losses are silent,
@@ -49,18 +67,21 @@ cdef class ClockEngine:
     cdef Py_ssize_t count
     cdef list schedules
     cdef double bill_delay
+    cdef bint tells_losses
     cdef Bill* bills  # those from `first_bill` to `last_bill` are on their way, soonest first
     cdef Py_ssize_t first_bill, last_bill, bill_capacity
     cdef readonly int64_t auctions
 
-    def __cinit__(self, list configs, auction, keeps_bids, double bill_delay):
+    def __cinit__(self, configs, auction, keeps_bids, double bill_delay):
         cdef LiveCampaign* campaign
+        cdef Py_ssize_t count = len(configs)
         read_format(&self.format, auction)
         self.bill_delay, self.schedules = bill_delay, []
-        self.campaigns = <LiveCampaign*>PyMem_Calloc(len(configs) + 1, sizeof(LiveCampaign))
+        self.campaigns = <LiveCampaign*>PyMem_Calloc(count + 1, sizeof(LiveCampaign))
         if self.campaigns == NULL:
             raise MemoryError()
-        for config in tuple(configs):
+        prefer_huge_pages(self.campaigns, count * sizeof(LiveCampaign))
+        for config in tuple(configs)[:count]:
             campaign = &self.campaigns[self.count]
             campaign.keeps_bids = bool(keeps_bids[self.count])
             self.count += 1
@@ -71,6 +92,7 @@ cdef class ClockEngine:
                     <double>campaign.whole_ticks,
                     <double>campaign.account.today.budget_ticks * (campaign.account.table.last_period + 1),
                 )
+            self.tells_losses |= bill_delay == 0.0 or campaign.account.pacer.shader != NULL
             if campaign.keeps_bids:
                 fix_bids(&campaign.account.pacer)
                 free(campaign.account.holds.tags)
@@ -117,12 +139,18 @@ cdef class ClockEngine:
             elif can_book(&account.pacer.ledger, bill.spend):
                 settle(account, bill.hold_id, bill.spend, bill.value, bill.min_to_win, pass_time(account, bill.due))
             self.first_bill += 1
+            if self.first_bill + 2 < self.last_bill:
+                prefetch_all(&self.campaigns[bill[3].campaign], sizeof(LiveCampaign))
+                fetch_books(&self.campaigns[bill[2].campaign].account, bill[2].hold_id)
 
     cdef bint take_bids(self, Columns log, Py_ssize_t auction, double* bids) noexcept nogil:
         cdef LiveCampaign* campaign
         cdef Py_ssize_t row
         cdef double now, value, price, floor
         for row in range(log.starts[auction], log.starts[auction + 1]):
+            if row + <Py_ssize_t>ROWS_AHEAD < log.rows:
+                prefetch_all(&self.campaigns[log.campaign[row + <Py_ssize_t>ROWS_AHEAD]], sizeof(LiveCampaign))
+                fetch_holds(&self.campaigns[log.campaign[row + <Py_ssize_t>ROWS_AHEAD // 2]].account.holds)
             campaign = &self.campaigns[log.campaign[row]]
             if not make_room(&campaign.account.holds):
                 return False
@@ -163,7 +191,7 @@ cdef class ClockEngine:
             campaign.tally.wins += 1
             campaign.tally.clicks += log.click[row] if log.click != NULL else 0
             note_running_out(&campaign.tally, campaign.whole_ticks, campaign.won_ticks, self.auctions)
-        for row in range(first, log.starts[auction + 1]):
+        for row in range(first, log.starts[auction + 1] if self.tells_losses else first):
             campaign = &self.campaigns[log.campaign[row]]
             if campaign.hold_id and (self.bill_delay == 0.0 or campaign.account.pacer.shader != NULL):
                 told = self.told(log, auction, row, top, row - first == rows[0], False)
@@ -179,20 +207,22 @@ cdef class ClockEngine:
         cdef double reserve = floor_at(log.reserve, log.own_floor, auction, row)
         return least_to_win(&self.format, top, highest, won, reserve)
 
-    cdef bint post(self, Bill bill) noexcept nogil:
-        cdef Py_ssize_t waiting = self.last_bill - self.first_bill
-        cdef Bill* bills
-        if self.last_bill == self.bill_capacity:
-            if waiting:
-                memmove(self.bills, self.bills + self.first_bill, waiting * sizeof(Bill))
-            self.first_bill, self.last_bill = 0, waiting
-            bills = <Bill*>realloc(self.bills, (2 * waiting + 1024) * sizeof(Bill))
-            if bills == NULL:
-                return False
-            self.bills, self.bill_capacity = bills, 2 * waiting + 1024
+    cdef inline bint post(self, Bill bill) noexcept nogil:
+        if self.last_bill == self.bill_capacity and not self.make_room_for_bills():
+            return False
         self.bills[self.last_bill] = bill
         self.last_bill += 1
         return True
+
+    cdef bint make_room_for_bills(self) noexcept nogil:
+        cdef Py_ssize_t waiting = self.last_bill - self.first_bill
+        if waiting:
+            memmove(self.bills, self.bills + self.first_bill, waiting * sizeof(Bill))
+        self.first_bill, self.last_bill = 0, waiting
+        cdef Bill* bills = <Bill*>realloc(self.bills, (2 * waiting + 1024) * sizeof(Bill))
+        if bills != NULL:
+            self.bills, self.bill_capacity = bills, 2 * waiting + 1024
+        return bills != NULL
 
     def totals(self):
         cdef LiveCampaign* campaign

@@ -15,24 +15,19 @@ from replay.engine.rank cimport (
     MAX_DEPTH, MAX_LANES, pacer_has_avx2, pacer_has_avx512, rank_avx2, rank_avx512, rank_portable,
 )
 from replay.engine.state cimport Campaign, award
+from replay.engine.vectors cimport (
+    AVX2, AVX512, LANE_STRIDE, LEARNER_FIELDS, PORTABLE, STATE_FIELDS, each_rule, read_lane, write_lane,
+)
 
-cdef extern from "lanes.h" nogil:
-    void each_rule "PACER_EACH_RULE"(
-        void (*call)(void*, Py_ssize_t, int, Rule) noexcept nogil, void* lanes, Py_ssize_t width, int rules, int count
-    ) noexcept
-    enum:
-        LANE_STRIDE "PACER_LANE_STRIDE"
-        LEARNER_FIELDS "PACER_LEARNER_FIELDS"
-        STATE_FIELDS "PACER_STATE_FIELDS"
+cdef extern from *:
+    """
+    PACER_ON_EACH_PATH(Py_ssize_t, lanes, void *, Py_ssize_t, Py_ssize_t)
+    PACER_ON_EACH_PATH(void, lose, void *, Py_ssize_t, int)
+    """
 
 cdef enum:
     MIN_LANES = 8  # narrower auctions, or shorter runs of them, do not repay the move into lanes
     MIN_RUN = 4
-
-cdef enum Path:
-    PORTABLE
-    AVX2
-    AVX512
 
 cdef struct Lanes:
     double learner[LEARNER_FIELDS][LANE_STRIDE]
@@ -48,10 +43,10 @@ def vector_paths():
     return ["portable"] + ["avx2"] * pacer_has_avx2() + ["avx512"] * pacer_has_avx512()
 
 
-cdef LaneLoop lane_loop(str path) except NULL:
+cdef Path path_named(str path) except *:
     if path not in vector_paths():
         raise ValueError(f"This machine has no vector path {path!r}; it has {', '.join(vector_paths())}.")
-    return lanes_avx512 if path == "avx512" else lanes_avx2 if path == "avx2" else lanes_portable
+    return AVX512 if path == "avx512" else AVX2 if path == "avx2" else PORTABLE
 
 
 cdef size_t lane_bytes() noexcept:
@@ -80,17 +75,12 @@ cdef bint starts_run(const LoopState* state, Py_ssize_t auction, Py_ssize_t stop
     return True
 
 
-# Once these two are inlined, the compiler drops the copy of every field that a rule does not touch.
 cdef inline void from_lane(const Lanes* lanes, Py_ssize_t lane, Learner* learner) noexcept nogil:
-    cdef int field
-    for field in range(LEARNER_FIELDS):
-        (<double*>learner)[field] = lanes.learner[field][lane]
+    read_lane(&lanes.learner[0][0] + lane, LANE_STRIDE, learner)
 
 
 cdef inline void to_lane(Lanes* lanes, Py_ssize_t lane, const Learner* learner, int fields) noexcept nogil:
-    cdef int field
-    for field in range(fields):
-        lanes.learner[field][lane] = (<const double*>learner)[field]
+    write_lane(&lanes.learner[0][0] + lane, LANE_STRIDE, learner, fields)
 
 
 cdef inline void bid_lanes(Lanes* lanes, Py_ssize_t width, const double* offers) noexcept nogil:
@@ -256,3 +246,9 @@ cdef Py_ssize_t lanes_avx2 "lanes_avx2"(void* state, Py_ssize_t start, Py_ssize_
 
 cdef Py_ssize_t lanes_avx512 "lanes_avx512"(void* state, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
     return run_lanes_by_case(<LoopState*>state, start, stop, AVX512)
+
+
+cdef Py_ssize_t run_in_lanes(LoopState* state, Py_ssize_t start, Py_ssize_t stop, Path path) noexcept nogil:
+    if path == AVX512:
+        return lanes_avx512(state, start, stop)
+    return lanes_avx2(state, start, stop) if path == AVX2 else lanes_portable(state, start, stop)

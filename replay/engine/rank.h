@@ -65,35 +65,41 @@ PACER_INLINE void rank_portable(const double *bids, int count, int depth, double
  * replaced by its position, so that ranking keys finds positions too. If two of the leading keys differ only
  * in the replaced bits, their order is in doubt and the exact method decides. */
 typedef struct {
-    int64_t first, second, third;
+    double first, second, third; /* keys that are doubles are ranked by one instruction each */
 } Podium;
 
 #define PACER_POSITION_BITS (PACER_MAX_LANES - 1)
 
-PACER_INLINE void open_podium(Podium *podium) { podium->first = podium->second = podium->third = -1; }
+PACER_INLINE void open_podium(Podium *podium) { podium->first = podium->second = podium->third = -1.0; }
 
-PACER_INLINE int64_t higher_key(int64_t a, int64_t b) { return a > b ? a : b; }
+PACER_INLINE double higher_key(double a, double b) { return a > b ? a : b; }
 
-PACER_INLINE int64_t lower_key(int64_t a, int64_t b) { return a < b ? a : b; }
+PACER_INLINE double lower_key(double a, double b) { return a < b ? a : b; }
+
+PACER_INLINE int64_t bits_of_key(double key) {
+    int64_t bits;
+    memcpy(&bits, &key, sizeof bits);
+    return bits;
+}
 
 PACER_INLINE void enter_podium(Podium *podium, double bid, int64_t position) {
-    int64_t key;
-    memcpy(&key, &bid, sizeof key);
-    key = (key & ~(int64_t)PACER_POSITION_BITS) | position;
+    int64_t bits = (bits_of_key(bid) & ~(int64_t)PACER_POSITION_BITS) | position;
+    double key;
+    memcpy(&key, &bits, sizeof key);
     podium->third = higher_key(podium->third, lower_key(podium->second, key));
     podium->second = higher_key(podium->second, lower_key(podium->first, key));
     podium->first = higher_key(podium->first, key);
 }
 
 PACER_INLINE void close_podium(const Podium *podium, const double *bids, int count, double *top, int32_t *rows) {
-    if (count > PACER_MAX_LANES || podium->second <= PACER_POSITION_BITS ||
-        (uint64_t)(podium->first ^ podium->second) <= PACER_POSITION_BITS ||
-        (uint64_t)(podium->second ^ podium->third) <= PACER_POSITION_BITS) {
+    int64_t first = bits_of_key(podium->first), second = bits_of_key(podium->second);
+    if (count > PACER_MAX_LANES || second <= PACER_POSITION_BITS || (uint64_t)(first ^ second) <= PACER_POSITION_BITS ||
+        (uint64_t)(second ^ bits_of_key(podium->third)) <= PACER_POSITION_BITS) {
         rank_portable(bids, count, 2, top, rows);
         return;
     }
-    top[0] = bids[rows[0] = (int32_t)(podium->first & PACER_POSITION_BITS)];
-    top[1] = bids[rows[1] = (int32_t)(podium->second & PACER_POSITION_BITS)];
+    top[0] = bids[rows[0] = (int32_t)(first & PACER_POSITION_BITS)];
+    top[1] = bids[rows[1] = (int32_t)(second & PACER_POSITION_BITS)];
 }
 
 #if defined(__GNUC__) && defined(__x86_64__)

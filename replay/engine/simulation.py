@@ -3,28 +3,34 @@
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from time import perf_counter
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pacer import AgentConfig
 from replay.auction import Auction
 from replay.engine._clock import ClockEngine
-from replay.engine._horizon import Engine
+from replay.engine._horizon import MOST_ABREAST, Engine, run_together
 from replay.engine._lanes import vector_paths
-from replay.engine.timing import Timing, periods_passed, whole_budget
+from replay.engine.configs import Configs
+from replay.engine.timing import Timing, periods_passed
 from replay.errors import SettingsError, quote
 from replay.logs._columns import Columns
 from replay.logs.model import AuctionLog, Floats, Log
 
 _MAX_TRACE_ROWS = 2_000_000
+_LEAST_ABREAST = 3  # fewer runs are faster one by one
+_ABREAST_ROWS = 80_000_000  # of all the runs together. What their regret needs then takes about 600 MB.
+_ABREAST_CAMPAIGNS = 100_000  # which take 110 MB side by side
 TALLY = np.dtype(
     [(name, np.int64) for name in ("auctions", "wins", "clicks", "ran_out_at")]
     + [(name, np.float64) for name in ("value", "spend", "multiplier", "steady_multiplier")]
 )
+
+
+OnRanking = Callable[[Columns, Floats, NDArray[np.int32]], None]
 
 
 class Bidder(Protocol):
@@ -43,23 +49,23 @@ class Setup:
 
     log: Log
     auction: Auction
-    configs: list[AgentConfig]
-    keeps_bids: Sequence[bool]
+    configs: Configs
+    keeps_bids: NDArray[np.bool_]
     bidders: dict[int, Bidder] = field(default_factory=dict)
     """By campaign index."""
     timing: Timing = field(default_factory=Timing)
 
-    @property
+    @cached_property
     def budgets(self) -> Floats:
         """For the whole log, however often they renew."""
-        budgets = np.array([whole_budget(config) for config in self.configs])
+        budgets = self.configs.whole_budgets()
         whole: Floats = np.minimum(budgets * self.timing.periods(self.log.auctions), 1e100)
         return whole
 
     @property
     def limits(self) -> Floats:
         """On return; 0 for none."""
-        return np.array([config.effective_return_on_spend or 0.0 for config in self.configs])
+        return self.configs.each(lambda config: config.effective_return_on_spend or 0.0)
 
 
 @dataclass(frozen=True)
@@ -86,56 +92,99 @@ def vector_path() -> str:
     return path
 
 
-def simulate(
-    setup: Setup,
+def most_abreast(rows: float, campaigns: int) -> int:
+    """How many runs of a log to give `simulate_all` at once."""
+    runs = min(int(_ABREAST_ROWS // max(rows, 1)), MOST_ABREAST)
+    return runs if runs >= _LEAST_ABREAST and campaigns <= _ABREAST_CAMPAIGNS else 1
+
+
+def simulate(setup: Setup, trace_points: int, unpaced: bool = False) -> Outcome:
+    return simulate_all([setup], trace_points, unpaced=unpaced)[0]
+
+
+def simulate_all(
+    setups: Sequence[Setup],
     trace_points: int,
     advance: Callable[[float], None] = lambda _: None,
-    on_ranking: Callable[[Columns, Floats, NDArray[np.int32]], None] | None = None,
+    on_ranking: Sequence[OnRanking] = (),
     unpaced: bool = False,
-) -> Outcome:
-    """Run every auction. `on_ranking` is given each batch, with its auctions' highest bids and their rows."""
-    log, count = setup.log, len(setup.configs)
-    engine = _engine(setup, unpaced)
-    period = setup.timing.renew_every or log.auctions
+) -> list[Outcome]:
+    """Run every auction under each setup. They have one log, auction and timing, and run side by side if they can.
+
+    Each setup's `on_ranking` is given each batch, with its auctions' highest bids and their rows.
+    """
+    log, auction, count = setups[0].log, setups[0].auction, len(setups[0].configs)
+    engines = [_engine(setup, unpaced) for setup in setups]
+    period = setups[0].timing.renew_every or log.auctions
     points = max(1, min(trace_points, log.auctions, _MAX_TRACE_ROWS // count))
     stops = [log.auctions * point // points for point in range(1, points + 1)]
-    history = np.empty((points, count), TALLY)
+    histories = [np.empty((points, count), TALLY) for _ in setups]
     times: list[float] = []
-    seconds, outside_prices, estimated = 0.0, False, None
+    estimated: list[Floats | None] = [None] * len(setups)
+    seconds, outside_prices, done = 0.0, False, 0
     for batch in log.batches():
-        started, offset = perf_counter(), engine.auctions
-        shape = (batch.auctions, len(setup.auction.slots) + 1)
-        top_bids, top_rows = np.empty(shape), np.empty(shape, np.int32)
-        while engine.auctions < offset + batch.auctions:
-            stop = min(stops[len(times)], offset + batch.auctions, (engine.auctions // period + 1) * period)
-            engine.run(batch._columns, engine.auctions - offset, stop - offset, top_bids, top_rows)
-            if stop == stops[len(times)]:
-                history.view(np.uint8)[len(times)] = np.frombuffer(engine.totals(), np.uint8)
+        started, offset, shape = perf_counter(), done, (batch.auctions, len(auction.slots) + 1)
+        rankings = [(np.empty(shape), np.empty(shape, np.int32)) for _ in setups]
+        while done < offset + batch.auctions:
+            stop = min(stops[len(times)], offset + batch.auctions, (done // period + 1) * period)
+            _run(engines, batch._columns, done - offset, stop - offset, rankings)
+            if (done := stop) == stops[len(times)]:
+                for history, engine in zip(histories, engines, strict=True):
+                    history.view(np.uint8)[len(times)] = np.frombuffer(engine.totals(), np.uint8)
                 times.append(0.0 if batch.time is None else batch.time[stop - offset - 1])
-            if stop % period == 0 and stop < log.auctions and isinstance(engine, Engine):
-                engine.renew(min((log.auctions - stop) / period, 1.0))
+            for engine in engines:
+                if stop % period == 0 and stop < log.auctions and isinstance(engine, Engine):
+                    engine.renew(min((log.auctions - stop) / period, 1.0))
             advance(stop / log.auctions)
         seconds += perf_counter() - started
         outside_prices |= any(
             prices is not None and prices.any() for prices in (batch.market_price, batch.floor)
         )
-        if batch.known_from is not None:
-            estimated = _estimated_spend(batch, setup.auction, top_bids, top_rows) + (
-                0 if estimated is None else estimated
+        for run, ranking in enumerate(rankings):
+            if batch.known_from is not None:
+                before = estimated[run]
+                estimated[run] = _estimated_spend(batch, auction, *ranking) + (
+                    0 if before is None else before
+                )
+            if on_ranking:
+                on_ranking[run](batch._columns, *ranking)
+    outcomes = []
+    for setup, history, guessed in zip(setups, histories, estimated, strict=True):
+        trace = {name: history[name].T for name in ("auctions", "spend", "multiplier")}
+        trace["planned"] = _planned(setup, trace["auctions"], np.array(times))
+        totals = {name: history[name][-1].copy() for name in TALLY.names or ()}
+        outcomes.append(
+            Outcome(
+                totals,
+                np.array(stops),
+                trace,
+                np.array(times),
+                guessed,
+                outside_prices,
+                seconds / len(setups),
             )
-        if on_ranking is not None:
-            on_ranking(batch._columns, top_bids, top_rows)
-    trace = {name: history[name].T for name in ("auctions", "spend", "multiplier")}
-    trace["planned"] = _planned(setup, trace["auctions"], np.array(times))
-    return Outcome(
-        {name: history[name][-1].copy() for name in TALLY.names or ()},
-        np.array(stops),
-        trace,
-        np.array(times),
-        estimated,
-        outside_prices,
-        seconds,
-    )
+        )
+    return outcomes
+
+
+def _run(
+    engines: Sequence[Engine | ClockEngine],
+    batch: Columns,
+    start: int,
+    stop: int,
+    rankings: Sequence[tuple[Floats, NDArray[np.int32]]],
+) -> None:
+    abreast = [
+        run for run, engine in enumerate(engines) if isinstance(engine, Engine) and engine.runs_abreast
+    ]
+    if len(abreast) < _LEAST_ABREAST:
+        abreast = []
+    else:
+        together = tuple(engines[run] for run in abreast)
+        run_together(together, batch, start, stop, tuple(rankings[run] for run in abreast))
+    for run, engine in enumerate(engines):
+        if run not in abreast:
+            engine.run(batch, start, stop, *rankings[run])
 
 
 def _estimated_spend(
@@ -151,7 +200,7 @@ def _estimated_spend(
 
 
 def _engine(setup: Setup, unpaced: bool) -> Engine | ClockEngine:
-    if setup.auction.kind != "first-price" and any(config.bid_shading for config in setup.configs):
+    if setup.auction.kind != "first-price" and any(config.bid_shading for config in setup.configs.kinds):
         raise SettingsError("bid_shading is for first-price auctions. Add --auction first-price.")
     if not setup.timing.clock:
         return Engine(setup.configs, setup.auction, vector_path(), setup.keeps_bids, unpaced, setup.bidders)
@@ -165,12 +214,12 @@ def _engine(setup: Setup, unpaced: bool) -> Engine | ClockEngine:
 def _planned(setup: Setup, auctions: NDArray[np.int64], times: Floats) -> Floats:
     """Each campaign's spend at each point of the trace, had it kept to its plan."""
     configs = setup.configs
-    if configs[0].flight is None:
-        planned = np.array([config.target_spend for config in configs])[:, None] * auctions
+    if configs.kinds[0].flight is None:
+        planned = configs.target_spends()[:, None] * auctions
     else:
-        passed = cache(partial(periods_passed, times=times))
-        planned = np.array(
-            [(c.daily_budget or whole_budget(c)) * passed(c.flight, bool(c.daily_budget)) for c in configs]
+        passed, daily = cache(partial(periods_passed, times=times)), configs.own["daily_budget"]
+        planned = np.where(daily > 0, daily, configs.whole_budgets())[:, None] * configs.each(
+            lambda config: passed(config.flight, bool(config.daily_budget))
         )
     capped: Floats = np.minimum(planned, setup.budgets[:, None])
     return capped

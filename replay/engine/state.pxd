@@ -12,7 +12,7 @@ from replay.engine.auction_format cimport AuctionFormat
 from replay.engine.outcomes cimport Tally, note_running_out
 
 
-cdef struct Campaign:  # aligned so that a losing bid touches only its first two cache lines
+cdef struct Campaign:  # five whole cache lines, of which a losing bid touches only the first two
     int64_t auctions
     Pacer pacer
     Tally tally
@@ -20,6 +20,7 @@ cdef struct Campaign:  # aligned so that a losing bid touches only its first two
     double last_spend
     double earlier_ticks  # spent before the last renewal
     double horizon
+    double unused
 
 
 cdef struct LoopState:
@@ -27,7 +28,12 @@ cdef struct LoopState:
     bint only_sgd
     bint many_campaigns
     bint any_shading
-    Campaign* campaigns
+    bint any_limit
+    bint any_keeps_bids
+    int rules  # a bit for each that some campaign has
+    Campaign* campaigns  # and after them one that has no money
+    Py_ssize_t count
+    Py_ssize_t rows
     void* lanes
     const int64_t* starts
     const int32_t* campaign

@@ -3,6 +3,7 @@
 cimport cython
 from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer
 from libc.stdint cimport uint32_t
+from libc.string cimport memcpy
 
 import numpy as np
 
@@ -83,6 +84,48 @@ cdef class Columns:
             for row in range(self.rows):
                 count[campaign[row]] += 1
         return counts
+
+    def value_by_campaign(self):
+        totals = np.zeros(self.campaigns)
+        cdef double* total = <double*>writable_cells_of(totals, np.float64, (self.campaigns,))
+        cdef Py_ssize_t row
+        with nogil:
+            for row in range(self.rows):
+                total[self.campaign[row]] += self.value[row]
+        return totals
+
+    def count_kept(self, Py_ssize_t first, times not None, counts):
+        """Add to `counts` each campaign's rows, where the auctions from `first` on are each taken so many `times`."""
+        cdef Py_ssize_t auctions = len(times), auction, row
+        cdef const int64_t* taken = <const int64_t*>cells_of(times, np.int64, (auctions,))
+        cdef int64_t* count = <int64_t*>writable_cells_of(counts, np.int64, (self.campaigns,))
+        cdef int64_t more
+        if not 0 <= first <= self.auctions - auctions:
+            raise ValueError("The log does not have these auctions.")
+        with nogil:
+            for auction in range(first, first + auctions):
+                more = taken[auction - first]
+                for row in range(self.starts[auction], self.starts[auction + 1]):
+                    count[self.campaign[row]] += more
+
+    def rows_of(self, auctions not None, column not None):
+        """The cells of `column` in the rows of these auctions."""
+        cdef Py_ssize_t count = len(auctions), size = column.itemsize, index, rows = 0, length
+        cdef const int64_t* auction = <const int64_t*>cells_of(auctions, np.int64, (count,))
+        column = np.require(column, requirements="ACE")
+        cdef const char* source = <const char*>cells_of(column, np.int32 if size == 4 else np.float64, (self.rows,))
+        for index in range(count):
+            if not 0 <= auction[index] < self.auctions:
+                raise ValueError("The log does not have these auctions.")
+            rows += self.starts[auction[index] + 1] - self.starts[auction[index]]
+        taken = np.empty(rows, column.dtype)
+        cdef char* target = <char*>writable_cells_of(taken, column.dtype, (rows,))
+        with nogil:
+            for index in range(count):
+                length = size * (self.starts[auction[index] + 1] - self.starts[auction[index]])
+                memcpy(target, source + size * self.starts[auction[index]], length)
+                target += length
+        return taken
 
     def outbid_repeats(self):
         """The rows whose campaign has a higher row, or an equal earlier one, in the same auction."""

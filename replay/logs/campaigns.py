@@ -2,8 +2,9 @@
 
 import math
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import polars as pl
@@ -35,36 +36,58 @@ LIVE_COLUMNS = (*FLIGHT_COLUMNS, "state")
 @dataclass(frozen=True)
 class CampaignTable:
     name: str = "the campaigns table"
-    settings: dict[str, dict[str, Any]] = field(default_factory=dict)
-    """By campaign id. Empty cells are left out."""
+    cells: pl.DataFrame = field(default_factory=lambda: pl.DataFrame(schema={"campaign": pl.String}))
+    """A row for each campaign. A `hold_fraction` of "auto" is an empty cell, and true in the column `automatic`."""
     columns: tuple[str, ...] = ()
     key_named: bool = False
     """`--column campaign=` named one of its columns, which the log then need not have."""
 
+    @cached_property
+    def settings(self) -> dict[str, dict[str, Any]]:
+        """By campaign id. It is slow for a large table."""
+        return {row.pop("campaign"): settings_in(row) for row in self.cells.iter_rows(named=True)}
+
     @property
     def has_dates(self) -> bool:
-        return any(self.column(name) for name in FLIGHT_COLUMNS)
+        return any(map(self.has, FLIGHT_COLUMNS))
+
+    def has(self, setting: str) -> bool:
+        return setting in self.cells and self.cells[setting].null_count() < len(self.cells)
 
     def column(self, setting: str) -> dict[str, Any]:
-        return {name: own[setting] for name, own in self.settings.items() if setting in own}
+        return dict(self.cells.select("campaign", setting).drop_nulls().rows()) if self.has(setting) else {}
 
     def by_any_spelling(self, setting: str) -> dict[str, Any]:
         cells = self.column(setting)
         return {_respelled(name): cell for name, cell in cells.items()} | cells
 
-    def spelled_as(self, ids: Collection[str]) -> "CampaignTable":
+    def spelled_as(self, ids: Sequence[str]) -> "CampaignTable":
         """A spreadsheet or pandas may have saved the ids of the log or of the table as floats."""
-        known = set(ids)
-        names = {
-            name: other
-            for name in self.settings
-            if name not in known and (other := _respelled(name)) in known and other not in self.settings
-        }
+        if not (strays := self.not_in(ids)):
+            return self
+        free = set(ids) - set(self.cells["campaign"])
+        names = {name: other for name in strays if (other := _respelled(name)) in free}
         if names:
             warn(
                 f"{self.name}: taking ids such as {quote(next(iter(names)))} for {quote(next(iter(names.values())))}."
             )
-        return replace(self, settings={names.get(name, name): own for name, own in self.settings.items()})
+        return replace(self, cells=self.cells.with_columns(pl.col("campaign").replace(names)))
+
+    def not_in(self, ids: Sequence[str] | pl.Series) -> list[str]:
+        listed, known = self.cells["campaign"], pl.Series(ids, dtype=pl.String)
+        return [] if listed.equals(known) else listed.filter(~listed.is_in(known.implode())).to_list()
+
+    def rows_for(self, ids: pl.Series) -> pl.DataFrame:
+        """In that order, with empty rows for those that it lacks."""
+        if self.cells["campaign"].equals(ids):
+            return self.cells
+        return ids.to_frame("campaign").join(self.cells, "campaign", "left", maintain_order="left")
+
+
+def settings_in(row: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of a row of `CampaignTable.cells`, without the empty ones."""
+    settings = {name: cell for name, cell in row.items() if cell is not None}
+    return settings | {"hold_fraction": "auto"} if settings.pop("automatic", False) else settings
 
 
 NO_TABLE = CampaignTable()
@@ -88,33 +111,39 @@ def read_campaigns(
     if source is None:
         return NO_TABLE
     column_map, findings = _map_columns(source, options or ReadOptions(), live), Findings()
-    settings: dict[str, dict[str, Any]] = {}
+    parts: list[pl.DataFrame] = []
+    listed = pl.Series("campaign", [], pl.String)
     for chunk in column_map.chunks():
         reader = CellReader(column_map, chunk, findings)
-        ids = reader.ids("campaign").cast(pl.String)
-        listed = pl.Series(list(settings), dtype=pl.String).implode()
-        twice = ids.is_not_null() & (~ids.is_first_distinct() | ids.is_in(listed))
-        reader.stop("campaign", twice, "is listed twice. Remove one of its rows")
+        ids = reader.ids("campaign", repeats=False).cast(pl.String)
+        if pl.concat([listed, ids.alias("campaign")]).hash().n_unique() < len(listed) + len(
+            ids
+        ):  # a quick look first
+            twice = ids.is_not_null() & (~ids.is_first_distinct() | ids.is_in(listed.implode()))
+            reader.stop("campaign", twice, "is listed twice. Remove one of its rows")
         automatic = reader.set_aside("hold_fraction", "auto") if "hold_fraction" in reader else False
         columns = {
             name: _read_setting(reader, name) for name in (*_SETTINGS, *LIVE_COLUMNS) if name in reader
         }
-        for row in reader.good_rows(
-            pl.DataFrame({"campaign": ids, **columns}).with_columns(automatic=automatic)
-        ).iter_rows(named=True):
-            campaign = unguarded(row.pop("campaign"))
-            if row.pop("automatic"):
-                row["hold_fraction"] = "auto"
-            settings[campaign] = {name: cell for name, cell in row.items() if cell is not None}
-        if len(settings) > limits.CAMPAIGNS:
+        part = pl.DataFrame({"campaign": ids, **columns}).with_columns(automatic=automatic)
+        part = reader.good_rows(part.with_columns(automatic=pl.when("automatic").then(True)))
+        guarded = part["campaign"].filter(part["campaign"].str.starts_with("'"))
+        parts.append(
+            part.with_columns(pl.col("campaign").replace({name: unguarded(name) for name in guarded}))
+        )
+        listed = pl.concat([listed, parts[-1]["campaign"]])
+        if len(listed) > limits.CAMPAIGNS:
             raise LogError(f"{column_map.name} has more campaigns than the limit of {limits.CAMPAIGNS:,}.")
-    if totals := _totals_row(settings):
-        findings.note(f"the row {quote(totals)} adds up the others, and was left out.")
-        del settings[totals]
+    cells = pl.concat(parts, how="vertical_relaxed") if parts else NO_TABLE.cells
+    if not cells["campaign"].str.contains("^[0-9A-Za-z]").all():  # a guarded id may have become another's
+        cells = cells.unique("campaign", keep="last", maintain_order=True)
+    if _ends_in_totals(cells):
+        findings.note(f"the row {quote(cells['campaign'][-1])} adds up the others, and was left out.")
+        cells = cells.head(-1)
     for remark in (*column_map.assumed, *column_map.raw.remarks()):
         findings.note(remark)
     findings.warn(column_map.name)
-    if not settings:
+    if cells.is_empty():
         raise LogError(f"{column_map.name} has no rows.")
     if live and (unknown := column_map.ignored()):
         hint = did_you_mean(unknown[0], (*CAMPAIGN_COLUMNS, *LIVE_COLUMNS))
@@ -124,17 +153,14 @@ def read_campaigns(
     key_named = bool(
         options and options.columns.get("campaign") == column_map.options.columns.get("campaign", "")
     )
-    return CampaignTable(column_map.name, settings, tuple(column_map.positions), key_named)
+    return CampaignTable(column_map.name, cells, tuple(column_map.positions), key_named)
 
 
-def _totals_row(settings: dict[str, dict[str, Any]]) -> str | None:
-    *others, last = settings or [""]
-    if others and re.fullmatch(r"(?i)(grand )?totals?:?", last):
-        for name in ("budget", "daily_budget"):
-            total = sum(settings[other].get(name, 0) for other in others)
-            if math.isclose(settings[last].get(name, -1), total, rel_tol=1e-3):
-                return last
-    return None
+def _ends_in_totals(cells: pl.DataFrame) -> bool:
+    if len(cells) < 2 or not re.fullmatch(r"(?i)(grand )?totals?:?", cells["campaign"][-1]):
+        return False
+    amounts = [cells[name] for name in ("budget", "daily_budget") if name in cells]
+    return any(own[-1] is not None and math.isclose(own[-1], own[:-1].sum(), rel_tol=1e-3) for own in amounts)
 
 
 def _read_setting(reader: CellReader, name: str) -> pl.Series:

@@ -2,25 +2,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from replay.auction import Auction
-from replay.logs._columns import Columns
 
-STEP: np.dtype[np.void]
-
-def steps_by_campaign(
-    log: Columns,
-    auction: Auction,
-    top_bids: NDArray[np.float64],
-    top_rows: NDArray[np.int32],
-    budgets: NDArray[np.float64],
-) -> tuple[NDArray[np.void], NDArray[np.int64]]: ...
 def solve(
-    steps: NDArray[np.void], budget: float, limit: float, auction: Auction
-) -> tuple[float, NDArray[np.float64]]: ...
-def value_curve(
-    steps: NDArray[np.void],
-    budget: float,
-    limit: float,
-    multiplier: float,
+    parts: list[tuple[NDArray[np.void], NDArray[np.int64]]],
+    budgets: NDArray[np.float64],
+    limits: NDArray[np.float64],
     auction: Auction,
     scales: NDArray[np.float64],
-) -> NDArray[np.float64]: ...
+) -> tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.int64], NDArray[np.float64]]: ...

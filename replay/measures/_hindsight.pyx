@@ -1,26 +1,21 @@
 """The best fixed multiplier in hindsight, found exactly.
 
-Hold the rivals' bids as they were. As 1+μ falls past value ÷ price to beat, a campaign gains that auction,
-or a better slot in it: one `Step`. Any fixed μ buys a prefix of the steps in falling order of that ratio.
+Any fixed μ buys a prefix of a campaign's steps, in falling order of their ratios.
 """
 
 from libc.math cimport INFINITY
-from libc.stdint cimport int32_t, int64_t, uint64_t
+from libc.stdint cimport int64_t, uint64_t
 from libc.string cimport memcpy, memset
 
-from pacer._kernel.ledger cimport Ledger, from_ticks, open_ledger, to_ticks
+from pacer._kernel.ledger cimport Ledger, from_ticks, open_ledger
 from pacer._kernel.rules cimport greater
 from replay.engine.auction_format cimport AuctionFormat, read_format
-from replay.logs._columns cimport Columns, cells_of, writable_cells_of
+from replay.logs._columns cimport cells_of, writable_cells_of
+from replay.measures._steps cimport Step, checked_ledger, price_ticks
 
 import numpy as np
 
-STEP = np.dtype([("ratio", np.float64), ("value", np.float64), ("spend_ticks", np.int64)])
-
-cdef packed struct Step:
-    double ratio
-    double value
-    int64_t spend_ticks
+from replay.measures._steps import STEP
 
 cdef struct Point:
     double spend
@@ -46,95 +41,6 @@ cdef struct Search:
     Point* frontier
     Py_ssize_t points
     uint64_t random
-
-
-cdef inline int64_t price_ticks(const Ledger* ledger, double price) noexcept nogil:
-    """Prices beyond the budget all count as just beyond it, so that no sum overflows."""
-    if price * ledger.ticks_per_unit > 2e18:
-        return ledger.budget_ticks + 1
-    return min(to_ticks(ledger, price), ledger.budget_ticks + 1)
-
-
-cdef void visit_steps(
-    Columns log,
-    const AuctionFormat* format,
-    const double* top_bids,
-    const int32_t* top_rows,
-    const Ledger* ledgers,
-    int64_t* cursors,
-    Step* steps,
-) noexcept nogil:
-    """Advance each campaign's cursor once for each of its steps, and write the step there if asked to."""
-    cdef int depth = format.slots + 1, slot, rival, own
-    cdef Py_ssize_t auction, row, first
-    cdef const double* top
-    cdef const int32_t* rows
-    cdef double reserve, least, value, price, cheapest
-    cdef int64_t ticks, ticks_before
-    cdef int32_t campaign
-    cdef Step* step
-    for auction in range(log.auctions):
-        top, rows, first = top_bids + auction * depth, top_rows + auction * depth, log.starts[auction]
-        reserve = log.reserve[auction] if log.reserve != NULL else 0.0
-        cheapest = greater(top[depth - 1], reserve)
-        for row in range(first, log.starts[auction + 1]):
-            value = log.value[row]
-            if value < cheapest or value <= 0.0:
-                continue
-            campaign = log.campaign[row]
-            own = depth
-            for slot in range(depth):
-                if rows[slot] == row - first and top[slot] > 0.0:
-                    own = slot
-            ticks_before = 0
-            least = reserve if log.own_floor == NULL else greater(log.own_floor[row], reserve)
-            for slot in range(format.slots - 1, -1, -1):
-                rival = slot + (own <= slot)
-                price = greater(top[rival], least)
-                # Even μ = 0 loses a tie with an earlier row.
-                if value < price or (value == top[rival] and rows[rival] < row - first):
-                    break
-                if steps != NULL:
-                    paid = least if format.one_bidder else price
-                    ticks = price_ticks(&ledgers[campaign], format.click_rates[slot] * paid)
-                    step = &steps[cursors[campaign]]
-                    step.ratio = value / price if price > 0.0 else INFINITY
-                    step.value = (format.click_rates[slot] - format.click_rates[slot + 1]) * value
-                    step.spend_ticks = ticks - ticks_before
-                    ticks_before = ticks
-                cursors[campaign] += 1
-
-
-def steps_by_campaign(Columns log not None, auction, top_bids not None, top_rows not None, budgets not None):
-    """Every campaign's steps, in the log's order, and where each campaign's begin."""
-    cdef AuctionFormat format
-    read_format(&format, auction)
-    cdef const double* top = <const double*>cells_of(top_bids, np.float64, (log.auctions, format.slots + 1))
-    cdef const int32_t* rows = <const int32_t*>cells_of(top_rows, np.int32, (log.auctions, format.slots + 1))
-    cdef const double* budget = <const double*>cells_of(budgets, np.float64, (log.campaigns,))
-    memory, counts = np.empty(log.campaigns * sizeof(Ledger), np.uint8), np.zeros(log.campaigns, np.int64)
-    cdef Ledger* ledgers = <Ledger*>writable_cells_of(memory, np.uint8, memory.shape)
-    cdef int64_t* cursors = <int64_t*>writable_cells_of(counts, np.int64, counts.shape)
-    cdef Py_ssize_t campaign
-    for campaign in range(log.campaigns):
-        checked_ledger(&ledgers[campaign], budget[campaign])
-
-    with nogil:
-        visit_steps(log, &format, top, rows, ledgers, cursors, NULL)
-    starts = np.concatenate([[0], np.cumsum(counts)])
-    found = np.empty(starts[log.campaigns] + 1, STEP)
-    cdef Step* steps = <Step*>writable_cells_of(found, STEP, found.shape)
-    counts[:] = starts[:log.campaigns]
-    with nogil:
-        visit_steps(log, &format, top, rows, ledgers, cursors, steps)
-    return found[:starts[log.campaigns]], starts
-
-
-cdef int checked_ledger(Ledger* ledger, double budget) except -1:
-    if not (budget == 0.0 or 1e-100 <= budget <= 1e100):
-        raise ValueError(f"{budget!r} is not a budget.")
-    open_ledger(ledger, budget)
-    return 0
 
 
 cdef inline Point position(const Search* search) noexcept nogil:
@@ -228,30 +134,71 @@ cdef inline double best_multiplier(const Search* search) noexcept nogil:
     return greater(0.5 * (lowest + search.last_taken) - 1.0, 0.0)
 
 
-def solve(steps, double budget, double limit, auction):
-    """One campaign's best multiplier for value, and its frontier as rows of (spend, value).
+cdef struct Part:
+    const Step* steps
+    const int64_t* starts
 
-    The frontier runs from the best point for utility to the best for value. `steps` is reordered.
+
+def solve(list parts not None, budgets not None, limits not None, auction, scales not None):
+    """Each campaign's best multiplier for value, frontier, and value at each of `scales` times its budget.
+
+    `parts` are pairs of steps and starts, in the log's order. A frontier is rows of (spend, value), from the best point
+    for utility to the best for value. Returns the multipliers, the frontiers end to end, their sizes, and the curves.
     """
     cdef AuctionFormat format
-    cdef Search search
-    cdef Py_ssize_t count = len(steps)
-    cdef Step* first = <Step*>writable_cells_of(steps, STEP, (count,))
     read_format(&format, auction)
-    checked_ledger(&search.ledger, budget)
-    search.pay_bid, search.limit = format.pay_bid, limit
+    cdef Py_ssize_t campaigns = len(budgets), points = len(scales), part_count = len(parts), campaign, count, index
     # At second price every step adds utility as well as value, so the last point is best for both.
-    search.keep_frontier = format.pay_bid or format.slots > 1
-    frontier = np.empty((1 + count * search.keep_frontier, 2))
-    search.frontier, search.points = <Point*>writable_cells_of(frontier, np.float64, frontier.shape), 0
-    search.value, search.last_taken, search.first_refused, search.random = 0.0, INFINITY, 0.0, 1
+    cdef bint keep_frontier = format.pay_bid or format.slots > 1
+    memory, counts = np.empty((part_count, sizeof(Part)), np.uint8), np.zeros(campaigns, np.int64)
+    cdef Part* part = <Part*>writable_cells_of(memory, np.uint8, memory.shape)
+    held = [(steps, np.array(starts)) for steps, starts in parts[:part_count]]
+    for index, (steps, starts) in enumerate(held):
+        part[index].steps = <const Step*>cells_of(steps, STEP, (len(steps),))
+        part[index].starts = <const int64_t*>cells_of(starts, np.int64, (campaigns + 1,))
+        if starts[0] < 0 or starts[campaigns] > len(steps) or np.any(np.diff(starts) < 0):
+            raise ValueError("The starts do not fit the steps.")
+        counts += np.diff(starts)
+    # The frontiers' room is only reserved: few of its pages are ever touched.
+    gathered, frontiers = np.empty(counts.max(), STEP), np.empty((campaigns + keep_frontier * counts.sum(), 2))
+    multipliers, sizes, curves = np.empty(campaigns), np.empty(campaigns, np.int64), np.zeros((campaigns, points))
+    cdef const double* budget = <const double*>cells_of(budgets, np.float64, (campaigns,))
+    cdef const double* limit = <const double*>cells_of(limits, np.float64, (campaigns,))
+    cdef const double* scale = <const double*>cells_of(scales, np.float64, (points,))
+    cdef Step* own = <Step*>writable_cells_of(gathered, STEP, gathered.shape)
+    cdef double* multiplier = <double*>writable_cells_of(multipliers, np.float64, (campaigns,))
+    cdef int64_t* size = <int64_t*>writable_cells_of(sizes, np.int64, (campaigns,))
+    cdef double* curve = <double*>writable_cells_of(curves, np.float64, curves.shape)
+    cdef Search search
+    search.frontier = <Point*>writable_cells_of(frontiers, np.float64, frontiers.shape)
+    search.pay_bid, search.keep_frontier = format.pay_bid, keep_frontier
+    for campaign in range(campaigns):
+        checked_ledger(&search.ledger, budget[campaign])
     with nogil:
-        # A campaign with no money cannot bid, so it cannot have even what is free.
-        if count and search.ledger.budget_ticks:
-            descend(&search, first, count)
-        if search.points == 0:
-            extend_frontier(&search)
-    return best_multiplier(&search), frontier[:search.points].copy()
+        for campaign in range(campaigns):
+            count = gather(part, part_count, campaign, own)
+            open_ledger(&search.ledger, budget[campaign])
+            search.limit, search.points, search.random = limit[campaign], 0, 1
+            search.value, search.last_taken, search.first_refused = 0.0, INFINITY, 0.0
+            # A campaign with no money cannot bid, so it cannot have even what is free.
+            if count and search.ledger.budget_ticks:
+                descend(&search, own, count)
+            if search.points == 0:
+                extend_frontier(&search)
+            multiplier[campaign], size[campaign] = best_multiplier(&search), search.points
+            search.frontier += search.points
+            if points and search.ledger.budget_ticks:
+                trace_curve(&search, own, count, budget[campaign], scale, points, curve + campaign * points)
+    return multipliers, frontiers[:sizes.sum()].copy(), sizes, curves
+
+
+cdef Py_ssize_t gather(const Part* parts, Py_ssize_t part_count, Py_ssize_t campaign, Step* steps) noexcept nogil:
+    cdef Py_ssize_t count = 0, index, more
+    for index in range(part_count):
+        more = parts[index].starts[campaign + 1] - parts[index].starts[campaign]
+        memcpy(steps + count, parts[index].steps + parts[index].starts[campaign], more * sizeof(Step))
+        count += more
+    return count
 
 
 cdef inline int64_t bin_of(double ratio) noexcept nogil:
@@ -260,51 +207,47 @@ cdef inline int64_t bin_of(double ratio) noexcept nogil:
     return bits >> BIN_SHIFT
 
 
-def value_curve(steps, double budget, double limit, double multiplier, auction, scales):
+cdef void trace_curve(
+    const Search* search, const Step* steps, Py_ssize_t count, double budget, const double* scales, Py_ssize_t points,
+    double* values,
+) noexcept nogil:
     """The value that each of these rising multiples of the budget could buy, where a tie can be bought in part."""
-    cdef Py_ssize_t count = len(steps), points = len(scales), index, point = 0
-    cdef const Step* step = <const Step*>cells_of(steps, STEP, (count,))
-    cdef const double* scale = <const double*>cells_of(scales, np.float64, (points,))
-    curve = np.zeros(points)
-    cdef double* values = <double*>writable_cells_of(curve, np.float64, (points,))
-    cdef bint pay_bid = auction.kind == "first-price"
-    cdef int64_t top = bin_of(1.0 + multiplier) + CURVE_BINS // 2
+    cdef Py_ssize_t index, point = 0, first = CURVE_BINS, last = 0
+    cdef int64_t top = bin_of(1.0 + best_multiplier(search)) + CURVE_BINS // 2
     cdef Bin[CURVE_BINS] bins
     cdef Bin* own
-    cdef double part
+    cdef double part, limit = search.limit
     cdef bint stops
     cdef Point reached = Point(0.0, 0.0), after
-    cdef Ledger ledger
-    checked_ledger(&ledger, budget)
-    if not ledger.budget_ticks:
-        return curve
-    with nogil:
-        memset(bins, 0, sizeof(bins))
-        for index in range(count):
-            own = &bins[min(max(top - bin_of(step[index].ratio), 0), CURVE_BINS - 1)]
-            own.value += step[index].value
-            own.least_ratio = min(own.least_ratio or INFINITY, step[index].ratio)
-            own.spend += (
-                from_ticks(&ledger, step[index].spend_ticks) if step[index].spend_ticks <= ledger.budget_ticks
-                else step[index].value / step[index].ratio
-            )
-        for index in range(CURVE_BINS):
-            if bins[index].least_ratio:
-                after.value = reached.value + bins[index].value
-                after.spend = after.value / bins[index].least_ratio if pay_bid else reached.spend + bins[index].spend
-                if stops := breaks(limit, after.value, after.spend):  # so it buys only the part that keeps the limit
-                    part = greater(reached.value - limit * reached.spend, 0.0)
-                    part /= part + limit * after.spend - after.value
-                    after.spend = reached.spend + part * (after.spend - reached.spend)
-                    after.value = reached.value + part * bins[index].value
-                while point < points and scale[point] * budget < after.spend:
-                    values[point] = reached.value + (after.value - reached.value) * (
-                        (scale[point] * budget - reached.spend) / (after.spend - reached.spend)
-                    )
-                    point += 1
-                reached = after
-                if stops:
-                    break
-        for index in range(point, points):
-            values[index] = reached.value
-    return curve
+    for index in range(count):
+        point = min(max(top - bin_of(steps[index].ratio), 0), CURVE_BINS - 1)
+        first, last = min(first, point), max(last, point + 1)
+    memset(bins + first, 0, max(last - first, 0) * sizeof(Bin))
+    for index in range(count):
+        own = &bins[min(max(top - bin_of(steps[index].ratio), 0), CURVE_BINS - 1)]
+        own.value += steps[index].value
+        own.least_ratio = min(own.least_ratio or INFINITY, steps[index].ratio)
+        own.spend += (
+            from_ticks(&search.ledger, steps[index].spend_ticks)
+            if steps[index].spend_ticks <= search.ledger.budget_ticks else steps[index].value / steps[index].ratio
+        )
+    point = 0
+    for index in range(first, last):
+        if bins[index].least_ratio:
+            after.value = reached.value + bins[index].value
+            after.spend = after.value / bins[index].least_ratio if search.pay_bid else reached.spend + bins[index].spend
+            if stops := breaks(limit, after.value, after.spend):  # so it buys only the part that keeps the limit
+                part = greater(reached.value - limit * reached.spend, 0.0)
+                part /= part + limit * after.spend - after.value
+                after.spend = reached.spend + part * (after.spend - reached.spend)
+                after.value = reached.value + part * bins[index].value
+            while point < points and scales[point] * budget < after.spend:
+                values[point] = reached.value + (after.value - reached.value) * (
+                    (scales[point] * budget - reached.spend) / (after.spend - reached.spend)
+                )
+                point += 1
+            reached = after
+            if stops:
+                break
+    for index in range(point, points):
+        values[index] = reached.value

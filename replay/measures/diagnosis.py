@@ -40,14 +40,7 @@ def diagnose(setup: Setup, outcome: Outcome, best: Hindsight) -> pl.DataFrame:
 
     unpaced = np.array(setup.keeps_bids)
     unpaced[list(setup.bidders)] = True
-    limits, caps, holds = np.array(
-        [
-            (own.effective_return_on_spend or 0, own.effective_max_multiplier, _held_share(own))
-            if needed
-            else (0, np.inf, 0)
-            for own, needed in zip(configs, troubled, strict=True)
-        ]
-    ).T
+    limits, caps, holds = setup.limits, configs.max_multipliers(), configs.each(_held_share)
     slack = under & (best.multiplier == 0) & (best.spend < budgets * (1 - _ONSET))
     offered = _offered(setup, under)
     held = holds * offered / (1 + best.multiplier) * (setup.timing.bill_delay > 0)
@@ -89,5 +82,5 @@ def _offered(setup: Setup, wanted: np.ndarray) -> np.ndarray:
     """The value of all of each campaign's auctions. It takes a pass over the log, so only if any is `wanted`."""
     offered = np.zeros(len(wanted))
     for batch in setup.log.batches() if wanted.any() else ():
-        offered += np.bincount(batch.campaign, batch.value, len(wanted))
+        offered += batch._columns.value_by_campaign()
     return offered

@@ -1,6 +1,5 @@
 """Each campaign's benchmark: the best multiplier, fixed for the whole log, that keeps its budget and its limit."""
 
-from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import pairwise
@@ -12,7 +11,8 @@ from replay.auction import Auction
 from replay.logs._columns import Columns
 from replay.logs.model import Floats
 from replay.logs.storage.spill import Spilled, SpillFile
-from replay.measures._hindsight import STEP, solve, steps_by_campaign, value_curve
+from replay.measures._hindsight import solve
+from replay.measures._steps import STEP, steps_by_campaign
 
 SCALES = (0.25, 0.5, 0.8, 1.0, 1.02, 1.2, 1.5, 2.0, 4.0)
 """Of the budget. The step from 1 to the next gives the return at the margin."""
@@ -58,36 +58,25 @@ class StepStore:
         self._spill_file, self._bytes = SpillFile(), 0
 
     def add(self, batch: Columns, top_bids: Floats, top_rows: NDArray[np.int32]) -> None:
-        steps, starts = steps_by_campaign(batch, self._auction, top_bids, top_rows, self._budgets)
-        self._bytes += steps.nbytes
-        spill = self._bytes > _MEMORY_BYTES and bool(self._batches)
-        self._batches.append((self._spill_file.put(steps) if spill else steps, starts))
+        for steps, starts in steps_by_campaign(batch, self._auction, top_bids, top_rows, self._budgets):
+            self._bytes += steps.nbytes
+            self._batches.append(
+                (self._spill_file.put(steps) if self._bytes > _MEMORY_BYTES else steps, starts)
+            )
 
     def solve(self, with_curves: bool) -> Hindsight:
-        multipliers, frontiers, scales = np.empty(len(self._budgets)), [], np.array(SCALES)
-        curves = np.empty((len(self._budgets) * with_curves, len(SCALES)))
-        with closing(self._spill_file):
-            for index, steps in self._by_campaign():
-                terms = self._budgets[index], self._limits[index]
-                multipliers[index], frontier = solve(steps, *terms, self._auction)
-                frontiers.append(frontier)
-                if with_curves:
-                    curves[index] = value_curve(steps, *terms, multipliers[index], self._auction, scales)
-        sizes = np.array([len(frontier) for frontier in frontiers], np.int64)
-        return Hindsight(multipliers, np.concatenate(frontiers), np.cumsum(sizes) - sizes, curves)
-
-    def _by_campaign(self) -> Iterator[tuple[int, NDArray[np.void]]]:
-        """Each campaign's steps in the log's order, fetched for as many campaigns at once as memory allows."""
+        """The steps are fetched for as many campaigns at once as memory allows, and are gone afterwards."""
         totals = np.sum([starts for _, starts in self._batches], axis=0)
         group_of = totals[:-1] * STEP.itemsize // _MEMORY_BYTES
-        for first, last in pairwise([*np.unique(group_of, return_index=True)[1].tolist(), len(group_of)]):
-            parts = [
-                (steps[starts[first] : starts[last]], (starts[first : last + 1] - starts[first]).tolist())
-                for steps, starts in self._batches
-            ]
-            for index in range(last - first):
-                own = [steps[starts[index] : starts[index + 1]] for steps, starts in parts]
-                yield (
-                    first + index,
-                    own[0] if len(own) == 1 else np.concatenate([a.view(np.int64) for a in own]).view(STEP),
-                )
+        scales, found = np.array(SCALES if with_curves else (), np.float64), []
+        with closing(self._spill_file):
+            for first, last in pairwise([*np.unique(group_of, return_index=True)[1].tolist(), len(group_of)]):
+                parts = [
+                    (steps[starts[first] : starts[last]], starts[first : last + 1] - starts[first])
+                    for steps, starts in self._batches
+                ]
+                terms = self._budgets[first:last], self._limits[first:last]
+                found.append(solve(parts, *terms, self._auction, scales))
+        self._batches.clear()
+        multipliers, frontiers, sizes, curves = map(np.concatenate, zip(*found, strict=True))
+        return Hindsight(multipliers, frontiers, np.cumsum(sizes) - sizes, curves)

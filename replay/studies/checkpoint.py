@@ -46,7 +46,7 @@ def fingerprint(testbed: Testbed, plan: object) -> str:
             [
                 kind,
                 setup.auction.slots,
-                list(setup.keeps_bids),
+                setup.keeps_bids.tolist(),
                 [own.model_dump(exclude_defaults=True) for own in setup.configs],
             ]
             for kind, setup in testbed.setups.items()

@@ -124,14 +124,11 @@ def _repeat(
     with_logged: bool,
 ) -> dict[str, list[Any]]:
     sample = testbed.sample(auction, (seed, _STREAM, repeat), (0.0, SHARE))
-    rows, examples, optimum = [], [], None
+    rows, examples = [], []
     logged = _logged_totals(testbed, auction, sample) if with_logged and sample.has_bids else {}
-    for rule, settings in rules.items():
-        setup = testbed.setup(auction, rule, settings, sample)
-        result = testbed.evaluate(
-            setup, keep_examples, optimum=optimum, welfare_gap=welfare_gap, trace_points=trace_points
-        )
-        optimum = result.market.optimal_welfare
+    setups = [testbed.setup(auction, rule, settings, sample) for rule, settings in rules.items()]
+    results = testbed.evaluate(setups, keep_examples, welfare_gap=welfare_gap, trace_points=trace_points)
+    for rule, result in zip(rules, results, strict=True):
         rows.append({"auction": auction, "algorithm": rule, "repeat": repeat, **_measure(testbed, result)})
         if logged:
             rows[-1] |= {"clicks": int(result.campaigns["clicks"].filter(testbed.paced).sum()), **logged}

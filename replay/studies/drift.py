@@ -13,6 +13,7 @@ import polars as pl
 
 from pacer._signatures import spelled_out
 from replay.auction import Auction
+from replay.engine.configs import Configs
 from replay.engine.simulation import Setup, simulate
 from replay.errors import SettingsError, check_keywords
 from replay.keywords import DriftKeywords
@@ -86,7 +87,9 @@ def pacing_regret(
                 ("c",), np.arange(auctions + 1), np.zeros(auctions, np.int32), value, market_price=price
             )
             for name, config in configs.items():
-                totals = simulate(Setup(log, rules, [config], [False]), trace_points=1).totals
+                totals = simulate(
+                    Setup(log, rules, Configs.of([config]), np.zeros(1, bool)), trace_points=1
+                ).totals
                 regret = best - totals["value"][0]
                 path_length = np.abs(np.diff(perfect)).sum()
                 rows.append((market, name, path_length, best, regret, regret - paid + totals["spend"][0]))

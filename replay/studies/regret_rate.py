@@ -1,7 +1,7 @@
 """The paper's study: how regret grows with the number of auctions, and what welfare each rule reaches."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from pathlib import Path
 from time import perf_counter
@@ -92,23 +92,29 @@ def study(
     }
     welfare_tasks = repeat_tasks(settings, repeats, seed, welfare_gap, trace_points=1, examples=False)
     tasks = welfare_tasks | {
-        name: Task(_regrets, (kind, rule, settings[kind][rule], int(seed), length), length * _KEEP)
+        name: Task(_regrets, (kind, int(seed), length, [(rule, settings[kind][rule])]), length * _KEEP)
         for name, (kind, rule, length) in cases.items()
     }
+
+    def run(names: Iterable[str], stage: str, record: Callable[[str, Any], None]) -> None:
+        def record_each(_: str, results: Mapping[str, Any]) -> None:
+            for name, result in results.items():
+                record(name, result)
+
+        joined = _side_by_side(testbed, {name: tasks[name] for name in names})
+        with place.start(testbed) as submit:
+            run_tasks(submit, joined, stage, progress, record_each)
 
     def still_hold(saved: dict[str, Any]) -> bool:
         """Runs the shortest saved task of each rule, and of each format's repeats, again."""
         sample = {name.rpartition(" ")[0]: name for name in reversed(tasks) if name in saved}
-        with place.start(testbed) as submit:
-            again = run_tasks(submit, {name: tasks[name] for name in sample.values()}, "Checking", progress)
+        again: dict[str, Any] = {}
+        run(sample.values(), "Checking", again.__setitem__)
         return bool(again) and all(saved[name] == result for name, result in again.items())
 
     with _checkpoint(checkpoint, testbed, [settings, rules, int(seed), welfare_gap], still_hold) as saved:
-        left = {name: task for name, task in tasks.items() if name not in saved.results}
-        if left:
-            with place.start(testbed) as submit:
-                stage = "Studying" if len(left) == len(tasks) else "Resuming"
-                run_tasks(submit, left, stage, progress, saved.record)
+        if left := [name for name in tasks if name not in saved.results]:
+            run(left, "Studying" if len(left) == len(tasks) else "Resuming", saved.record)
 
     ids = pl.Series(testbed.log.campaign_ids, dtype=pl.String).filter(testbed.paced)
     points = pl.concat(
@@ -151,14 +157,38 @@ def _checkpoint(
     return Checkpoint(Path(where), fingerprint(testbed, plan), still_hold=still_hold)
 
 
+def _side_by_side(testbed: Testbed, tasks: Mapping[str, Task]) -> dict[str, Task]:
+    """Joins the runs that share a sample. Each task's result is then those of its parts, by their names."""
+    groups: dict[object, list[str]] = {}
+    for name, task in tasks.items():
+        groups.setdefault(task.arguments[:3] if task.function is _regrets else name, []).append(name)
+    joined = {}
+    for names in groups.values():
+        most = testbed.most_abreast(tasks[names[0]].cost)
+        for part in np.array_split(names, -(-len(names) // most)):
+            parts = {name: tasks[name] for name in part.tolist()}
+            joined[next(iter(parts))] = Task(_run_joined, (parts,), sum(task.cost for task in parts.values()))
+    return joined
+
+
+def _run_joined(testbed: Testbed, parts: Mapping[str, Task]) -> dict[str, Any]:
+    (name, first), *_ = parts.items()
+    if first.function is not _regrets:
+        return {name: first.function(testbed, *first.arguments)}
+    auction, seed, passes, _ = first.arguments
+    rules = [rule for task in parts.values() for rule in task.arguments[3]]
+    return dict(zip(parts, _regrets(testbed, auction, seed, passes, rules), strict=True))
+
+
 def _regrets(
-    testbed: Testbed, auction: str, rule: str, settings: Mapping[str, Any], seed: int, passes: int
-) -> dict[str, list[float]]:
+    testbed: Testbed, auction: str, seed: int, passes: int, rules: Sequence[tuple[str, Mapping[str, Any]]]
+) -> list[dict[str, list[float]]]:
     sample = testbed.sample(auction, (seed, _STREAM, passes), (0.0, _KEEP), passes)
-    result = testbed.evaluate(
-        testbed.setup(auction, rule, settings, sample), optimum=NO_OPTIMUM, trace_points=1
-    )
-    return {name: result.campaigns[name].to_numpy()[testbed.paced].tolist() for name in _POINT}
+    setups = [testbed.setup(auction, rule, settings, sample) for rule, settings in rules]
+    return [
+        {name: result.campaigns[name].to_numpy()[testbed.paced].tolist() for name in _POINT}
+        for result in testbed.evaluate(setups, optimum=NO_OPTIMUM, trace_points=1)
+    ]
 
 
 def _fits(points: pl.DataFrame, settings: Settings) -> pl.DataFrame:

@@ -60,11 +60,7 @@ class Sample:
             kept = np.zeros(last - first, np.int64)
             for generator in generators:
                 kept += self._keeps(generator, last - first)
-            starts = batch.starts[first : last + 1]
-            campaign = batch.campaign[starts[0] : starts[-1]]
-            self._rows += np.bincount(campaign, kept.repeat(np.diff(starts)), len(self._rows)).astype(
-                np.int64
-            )
+            batch._columns.count_kept(first, kept, self._rows)
             self.auctions += int(kept.sum())
             if batch.time is not None:
                 times += [batch.time[first], batch.time[last - 1]]
@@ -91,18 +87,18 @@ def _pieces(log: Log) -> Iterator[tuple[AuctionLog, int, int]]:
 
 
 def _take(batch: AuctionLog, auctions: NDArray[np.intp], later_seconds: float) -> AuctionLog:
-    firsts = batch.starts[auctions]
-    sizes = batch.starts[auctions + 1] - firsts
-    starts = np.concatenate([[0], np.cumsum(sizes)])
-    rows = np.arange(starts[-1])
-    rows += (firsts - starts[:-1]).repeat(sizes)
+    starts = np.concatenate([[0], np.cumsum(batch.starts[auctions + 1] - batch.starts[auctions])])
 
-    def pick(index: NDArray[Any], *names: str) -> dict[str, Any]:
-        return {name: column.take(index) for name in names if (column := getattr(batch, name)) is not None}
+    def present(*names: str) -> dict[str, Any]:
+        return {name: column for name in names if (column := getattr(batch, name)) is not None}
 
-    columns = pick(rows, "campaign", "value", "bid", "click", "own_floor") | pick(
-        auctions, "market_price", "floor", "time", "known_from"
-    )
+    columns: dict[str, Any] = {
+        name: batch._columns.rows_of(auctions, column)
+        for name, column in present("campaign", "value", "bid", "click", "own_floor").items()
+    } | {
+        name: column.take(auctions)
+        for name, column in present("market_price", "floor", "time", "known_from").items()
+    }
     if "time" in columns:
         columns["time"] += later_seconds
     return replace(batch, starts=starts, logged_spend=None, **columns)

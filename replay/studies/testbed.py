@@ -2,9 +2,10 @@
 
 import os
 import zlib
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from copy import deepcopy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from numbers import Integral
 from threading import Event
 from time import perf_counter
@@ -16,7 +17,8 @@ from numpy.typing import NDArray
 from pacer import rules as known
 from pacer.tuned import read_settings
 from replay.auction import Auction, Feedback
-from replay.engine.simulation import Bidder, Setup
+from replay.engine.configs import BUDGETS
+from replay.engine.simulation import Bidder, Setup, most_abreast
 from replay.errors import SettingsError, check_keywords, quote
 from replay.logs import LogSource, as_log
 from replay.logs.campaigns import read_campaigns
@@ -82,35 +84,43 @@ class Testbed:
     def setup(self, auction: str, algorithm: str, settings: Mapping[str, Any], sample: Sample) -> Setup:
         """Budgets and horizons follow the rows that `sample` kept, so each campaign's target spend is unchanged."""
         base = self.setups[auction]
-        ratios = sample.rows_by_campaign() / np.maximum(self.log.rows_by_campaign(), 1)
+        configs, ratios = base.configs, sample.rows_by_campaign() / np.maximum(self._rows, 1)
         algorithm, _, shading = algorithm.partition("+")
-        coin = zlib.crc32(repr(sample.seed).encode())
-        configs = []
-        for config, ratio, paced, fixed in zip(
-            base.configs, ratios.tolist(), self.paced, self.fixed, strict=True
-        ):
-            own: dict[str, Any] = {
-                name: budget * ratio and min(max(budget * ratio, 1e-100), 1e100)
-                for name in ("budget", "daily_budget", "daily_cap")
-                if (budget := getattr(config, name))
-            }
-            own |= {
-                "horizon": config.horizon and max(round(config.horizon * ratio), 1),
-                "seed": config.seed ^ coin,
-            }
-            if paced and algorithm != LOGGED:
-                own |= {name: settings[name] for name in settings.keys() - fixed} | {"algorithm": algorithm}
-                own |= {"bid_shading": shading} if shading else {}
-                if known.RULES[algorithm].step == "own":
-                    own |= {"step_size": None, "step_scale": 1.0}
-                if "initial_multiplier" in own and config.max_multiplier is not None:
-                    own["initial_multiplier"] = min(own["initial_multiplier"], config.max_multiplier)
-            configs.append(config.model_copy(update=own))
-        keeps_bids = np.where(self.paced, algorithm == LOGGED, base.keeps_bids).tolist()
+        kinds, starts = list(configs.kinds), np.full(len(configs.kinds), np.nan)
+        paced = np.flatnonzero(self.paced & (algorithm != LOGGED))
+        for kind, first in zip(*np.unique(configs.kind[paced], return_index=True), strict=True):
+            own = {name: settings[name] for name in settings.keys() - self.fixed[paced[first]]}
+            own |= {"algorithm": algorithm} | ({"bid_shading": shading} if shading else {})
+            if known.RULES[algorithm].step == "own":
+                own |= {"step_size": None, "step_scale": 1.0}
+            if "initial_multiplier" in own:
+                cap = kinds[kind].max_multiplier
+                starts[kind] = min(own["initial_multiplier"], np.inf if cap is None else cap)
+            kinds[kind] = kinds[kind].model_copy(update=own)
+        starts, scaled = starts[configs.kind], {name: configs.own[name] * ratios for name in BUDGETS}
+        configs = replace(configs, kinds=kinds).changed(
+            **{name: np.where(own > 0, own.clip(1e-100, 1e100), own) for name, own in scaled.items()},
+            horizon=np.maximum(np.rint(configs.own["horizon"] * ratios), 1),
+            seed=(configs.own["seed"].astype(np.int64) ^ zlib.crc32(repr(sample.seed).encode())).astype(
+                float
+            ),
+            initial_multiplier=np.where(np.isnan(starts), configs.own["initial_multiplier"], starts),
+        )
+        keeps_bids = np.where(self.paced, algorithm == LOGGED, base.keeps_bids)
         return Setup(sample, base.auction, configs, keeps_bids, deepcopy(base.bidders), base.timing)
 
-    def evaluate(self, setup: Setup, with_answers: bool = False, **options: Any) -> ReplayResult:
-        return evaluate(setup, progress=self._check, with_answers=with_answers, **options)
+    @cached_property
+    def _rows(self) -> NDArray[np.int64]:
+        return self.log.rows_by_campaign()
+
+    def most_abreast(self, share: float) -> int:
+        """How many runs of a sample that is this share of the log go side by side."""
+        return most_abreast(share * self._rows.sum(), len(self.paced))
+
+    def evaluate(
+        self, setups: Sequence[Setup], with_answers: bool = False, **options: Any
+    ) -> Iterator[ReplayResult]:
+        return evaluate(setups, progress=self._check, with_answers=with_answers, **options)
 
     def _check(self, stage: str, done: float) -> None:
         if self.stopped is not None and self.stopped.is_set():
@@ -173,16 +183,16 @@ def open_testbed(
     setups = {}
     for kind in formats:
         market = market_of(log, kind, own_slots[kind], unknown_prices, int(seed), feedback)
-        setup = prepare(*market, table, funding, settings, min_auctions, timing, None, paper_start)
+        setup = prepare(*market, table, funding, settings, min_auctions, timing, None, paper_start, True)
         setups[kind] = with_bidders(setup, bidders or {})
-    shades = any(config.bid_shading for config in setup.configs)
+    shades = any(config.bid_shading for config in setup.configs.kinds)
     if feedback is not None and not (shades or any("+" in rule for rule in rules)):
         raise SettingsError(FEEDBACK_UNUSED)
     if shades and "throttle" in rules:
         checked_config({"budget": 1, "horizon": 1, "algorithm": "throttle", "bid_shading": "value"})
     given = [*settings, *["initial_multiplier"] * (paper_start is not None)]
     fixed = [frozenset([*given, *table.settings.get(name, {})]) for name in log.campaign_ids]
-    paced = ~np.array(setup.keeps_bids) & np.array(["algorithm" not in names for names in fixed])
+    paced = ~setup.keeps_bids & np.array(["algorithm" not in names for names in fixed])
     paced[list(setups[formats[0]].bidders)] = False
     if not paced.any():
         raise SettingsError(

@@ -40,7 +40,7 @@ _DEFAULTS = {name: AgentConfig.model_fields[name].default for name in GRID}
 _STREAM = 0
 # Equal halves, so that a setting is scored at the horizon that it was picked at.
 _TUNING, _HELD_OUT = (0.0, 0.5), (0.5, 1.0)
-_TASK_RUNS = 15
+_TASK_RUNS = 16  # twice as many as run side by side
 
 Candidate = dict[str, float]
 
@@ -168,10 +168,8 @@ def _scores(
     half: tuple[float, float],
 ) -> list[float]:
     sample, scores = testbed.sample(auction, (seed, _STREAM, 0), half), []
-    for candidate in candidates:
-        result = testbed.evaluate(
-            testbed.setup(auction, rule, candidate, sample), optimum=NO_OPTIMUM, trace_points=1
-        )
+    setups = [testbed.setup(auction, rule, candidate, sample) for candidate in candidates]
+    for result in testbed.evaluate(setups, optimum=NO_OPTIMUM, trace_points=1):
         value, best = (
             float(result.campaigns[name].to_numpy()[testbed.paced].sum()) for name in ("value", "best_value")
         )

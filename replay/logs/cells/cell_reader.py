@@ -89,7 +89,7 @@ class CellReader:
         """Trimmed text, with empty cells as nulls."""
         return self._cells(column).cast(pl.String).str.strip_chars(_BLANKS).replace(_NO_ID, None)
 
-    def ids(self, column: str, in_runs: bool = False) -> pl.Series:
+    def ids(self, column: str, in_runs: bool = False, repeats: bool = True) -> pl.Series:
         """Whole numbers stay numbers, which is faster; they name the same thing as their digits do."""
         if (ids := self._coded_ids(column, in_runs)) is not None:
             return ids
@@ -101,7 +101,7 @@ class CellReader:
         elif not ids.dtype.is_integer():
             ids = ids.cast(pl.String)
             # Ids repeat, so it is cheaper to look at each once than to trim them all.
-            few = ids.filter(ids.ne_missing(ids.shift())) if in_runs else ids.unique()
+            few = ids.filter(ids.ne_missing(ids.shift())) if in_runs else ids.unique() if repeats else ids
             if few.str.contains(_UNUSUAL_ID).any():
                 ids = self.text(column).str.normalize("NFC")
                 self.reject(column, ids.str.contains(_ROUNDED_ID), "is an id that a spreadsheet has rounded")

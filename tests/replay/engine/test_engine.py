@@ -10,6 +10,7 @@ from pacer import Agent, AgentConfig
 from replay.auction import Auction
 from replay.engine._horizon import Engine
 from replay.engine._lanes import vector_paths
+from replay.engine.configs import Configs
 from tests.support.markets import agents_of, random_budgets, random_log
 from tests.support.reference import FORMATS, RULES, PlainAgent, play
 
@@ -55,7 +56,7 @@ def test_live_and_replayed_agents_give_the_same_bits_on_every_path(kind, slots, 
 def test_only_runs_of_the_same_bidders_take_the_vector_path():
     def vectorised(market):
         log, count = market.log, len(market.campaigns)
-        configs = [AgentConfig(budget=9, horizon=100)] * count
+        configs = Configs.of([AgentConfig(budget=9, horizon=100)] * count)
         engine = Engine(configs, Auction.parse("second-price"), vector_paths()[-1], [False] * count)
         engine.run(log._columns, 0, 100, np.empty((100, 2)), np.empty((100, 2), np.int32))
         return engine.vectorised_auctions

@@ -127,7 +127,10 @@ def test_an_interrupted_study_resumes_unasked_and_leaves_nothing(alone, cache, m
     monkeypatch.setattr(
         regret_rate,
         "run_tasks",
-        lambda submit, tasks, *rest: ran.extend(tasks) or run_tasks(submit, tasks, *rest),
+        lambda submit, tasks, *rest: (
+            ran.extend(name for task in tasks.values() for name in task.arguments[0])
+            or run_tasks(submit, tasks, *rest)
+        ),
     )
     result = replay.study(*MARKET, **STUDY)
     assert 0 < result.resumed == 18 - len(ran) < 18

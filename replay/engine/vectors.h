@@ -1,6 +1,6 @@
-/* What `_lanes.pyx` needs and Cython cannot say: a processor for each function, and a loop that is sure to unroll. */
-#ifndef PACER_LANES_H
-#define PACER_LANES_H
+/* What the vector loops need and Cython cannot say: a processor for each function, and a loop that is sure to unroll. */
+#ifndef PACER_VECTORS_H
+#define PACER_VECTORS_H
 
 #include <stddef.h>
 
@@ -10,12 +10,11 @@
 #define PACER_LEARNER_FIELDS (sizeof(struct pacer_learner) / sizeof(double))
 #define PACER_STATE_FIELDS (offsetof(struct pacer_learner, max_value) / sizeof(double))
 
-PACER_FLATTEN static Py_ssize_t lanes_portable(void *, Py_ssize_t, Py_ssize_t);
-PACER_FLATTEN PACER_AVX2 static Py_ssize_t lanes_avx2(void *, Py_ssize_t, Py_ssize_t);
-PACER_FLATTEN PACER_AVX512 static Py_ssize_t lanes_avx512(void *, Py_ssize_t, Py_ssize_t);
-PACER_FLATTEN static void lose_portable(void *, Py_ssize_t, int);
-PACER_FLATTEN PACER_AVX2 static void lose_avx2(void *, Py_ssize_t, int);
-PACER_FLATTEN PACER_AVX512 static void lose_avx512(void *, Py_ssize_t, int);
+/* Declares the three copies of a function, NAME_portable, NAME_avx2 and NAME_avx512. */
+#define PACER_ON_EACH_PATH(RESULT, NAME, ...) \
+    PACER_FLATTEN static RESULT NAME##_portable(__VA_ARGS__); \
+    PACER_FLATTEN PACER_AVX2 static RESULT NAME##_avx2(__VA_ARGS__); \
+    PACER_FLATTEN PACER_AVX512 static RESULT NAME##_avx512(__VA_ARGS__);
 
 /* Calls `call` for each of the `count` rules, up to 32, as a constant: only then is each one's loop vectorised. */
 #define PACER_ONE_RULE(rule, call, lanes, width, rules, count) \

@@ -1,0 +1,1 @@
+"""The scalar auction loop, for `replay.engine._horizon`. It has nothing to call from Python."""
