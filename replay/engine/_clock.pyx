@@ -1,4 +1,8 @@
-"""The auction loop on clock time. Each campaign is a live agent's account, with its holds and its late bills."""
+"""The auction loop on clock time. Each campaign is a live agent's account, with its holds and its late bills.
+
+Until a bill could come, no bid depends on how an auction went. So in each such window every campaign makes all its
+bids while its account is in the cache, and then the auctions are cleared.
+"""
 
 cimport cython
 from cpython.mem cimport PyMem_Calloc, PyMem_Free
@@ -8,7 +12,6 @@ from libc.string cimport memmove
 
 from pacer._kernel.account cimport offer, open_hold, pass_time, release, settle
 from pacer._kernel.campaign cimport Account, close_account, timed_steady
-from pacer._kernel.forecast cimport Forecast
 from pacer._kernel.hints cimport prefer_huge_pages, prefetch, prefetch_all
 from pacer._kernel.holds cimport Holds, Slot, make_room
 from pacer._kernel.ledger cimport can_book, from_ticks, to_ticks
@@ -29,7 +32,6 @@ cdef struct LiveCampaign:
     bint keeps_bids
     int64_t whole_ticks  # the most that the flight can spend
     int64_t won_ticks  # billed or still to be
-    int64_t hold_id    # in the present auction; 0 for no bid
 
 
 cdef struct Bill:
@@ -41,20 +43,59 @@ cdef struct Bill:
     int32_t campaign
 
 
+cdef struct Event:  # a bid to make, or a bill to take
+    int64_t index    # of its row; for a bill, −1 less its place in the queue
+    int32_t auction  # counted from the window's first
+    int32_t next     # first its campaign; once linked, that campaign's next event, or −1
+
+
 cdef enum:
-    ROWS_AHEAD = 4  # a campaign is fetched so long before it bids, and its holds half as long
+    WINDOW_ROWS = 16_384  # with their events, they fit the second cache
 
 
-cdef inline void fetch_holds(const Holds* holds) noexcept nogil:
-    prefetch(holds.slots, (holds.oldest & (holds.capacity - 1)) * sizeof(Slot) + 16)
-    prefetch(holds.slots, ((holds.oldest + 2) & (holds.capacity - 1)) * sizeof(Slot) + 16)
-    prefetch(holds.slots, (holds.next_id & (holds.capacity - 1)) * sizeof(Slot) + 16)
+cdef struct Window:  # auctions that all come before the first one's bill could
+    Py_ssize_t start
+    Py_ssize_t stop
+    Py_ssize_t first_row
+    Event* events
+    Py_ssize_t event_count
+    int32_t* campaigns    # those that have events
+    int32_t* first_event  # by campaign; −1 between windows
+    double* bids          # by row, from the first
+    int64_t* hold_ids     # likewise; 0 for no bid
 
 
-cdef inline void fetch_books(const Account* account, int64_t id) noexcept nogil:
-    prefetch(account.holds.slots, (id & (account.holds.capacity - 1)) * sizeof(Slot))
-    prefetch(account.holds.billed, (id - account.holds.remembered) >> 3)
-    prefetch_all(account.forecast, sizeof(Forecast))
+cdef inline void fetch_beyond(const Account* account) noexcept nogil:
+    """What an account points to."""
+    cdef const Holds* holds = &account.holds
+    prefetch(holds.slots, (holds.oldest & (holds.capacity - 1)) * sizeof(Slot))
+    prefetch(holds.slots, (holds.next_id & (holds.capacity - 1)) * sizeof(Slot))
+    prefetch(holds.billed, (holds.oldest - holds.remembered) >> 3)
+
+
+cdef inline void deliver(Account* account, const Bill* bill) noexcept nogil:
+    if bill.spend < 0.0:
+        pass_time(account, bill.due)
+        release(account, bill.hold_id, bill.min_to_win)
+    elif can_book(&account.pacer.ledger, bill.spend):
+        settle(account, bill.hold_id, bill.spend, bill.value, bill.min_to_win, pass_time(account, bill.due))
+
+
+cdef inline bint take_bid(LiveCampaign* campaign, Columns log, const Window* window, const Event* event) noexcept nogil:
+    """False if memory has run out."""
+    cdef Py_ssize_t auction = window.start + event.auction, row = event.index
+    cdef Account* account = &campaign.account
+    if not make_room(&account.holds):
+        return False
+    cdef double now = pass_time(account, log.time[auction]), floor = floor_at(log.floor, log.own_floor, auction, row)
+    cdef double value = log.bid[row] if campaign.keeps_bids and log.bid != NULL else log.value[row]
+    cdef double price = offer(account, value, log.time[auction], now, floor, 0)
+    if log.own_floor != NULL and price < log.own_floor[row]:
+        price = 0.0
+    window.bids[row - window.first_row] = price
+    cdef int64_t hold_id = open_hold(account, price, log.value[row], now, floor, 0) if price > 0.0 else 0
+    window.hold_ids[row - window.first_row] = hold_id
+    return True
 
 
 @cython.final
@@ -70,13 +111,14 @@ cdef class ClockEngine:
     cdef bint tells_losses
     cdef Bill* bills  # those from `first_bill` to `last_bill` are on their way, soonest first
     cdef Py_ssize_t first_bill, last_bill, bill_capacity
+    cdef object first_events
     cdef readonly int64_t auctions
 
     def __cinit__(self, configs, auction, keeps_bids, double bill_delay):
         cdef LiveCampaign* campaign
         cdef Py_ssize_t count = len(configs)
         read_format(&self.format, auction)
-        self.bill_delay, self.schedules = bill_delay, []
+        self.bill_delay, self.schedules, self.first_events = bill_delay, [], np.full(count, -1, np.int32)
         self.campaigns = <LiveCampaign*>PyMem_Calloc(count + 1, sizeof(LiveCampaign))
         if self.campaigns == NULL:
             raise MemoryError()
@@ -106,98 +148,111 @@ cdef class ClockEngine:
 
     def run(self, Columns log not None, Py_ssize_t start, Py_ssize_t stop, top_bids, top_rows):
         cdef int depth = self.format.slots + 1
-        memory = np.empty(log.widest)
-        cdef double* bids = <double*>writable_cells_of(memory, np.float64, (log.widest,))
         cdef double* top = <double*>writable_cells_of(top_bids, np.float64, (log.auctions, depth))
         cdef int32_t* rows = <int32_t*>writable_cells_of(top_rows, np.int32, (log.auctions, depth))
-        cdef Py_ssize_t auction
+        cdef Py_ssize_t auction, room = WINDOW_ROWS + log.widest
         cdef bint enough_memory = True
+        cdef Window window
         if log.campaigns != self.count or not 0 <= start <= stop <= log.auctions or log.time == NULL:
             raise ValueError("The log or the range of auctions does not fit this engine.")
+        events, campaigns = np.empty((room, sizeof(Event)), np.uint8), np.empty(room + 1, np.int32)
+        bids, hold_ids = np.empty(room), np.empty(room, np.int64)
+        window.events = <Event*>writable_cells_of(events, np.uint8, events.shape)
+        window.campaigns = <int32_t*>writable_cells_of(campaigns, np.int32, campaigns.shape)
+        window.first_event = <int32_t*>writable_cells_of(self.first_events, np.int32, (self.count,))
+        window.bids = <double*>writable_cells_of(bids, np.float64, bids.shape)
+        window.hold_ids = <int64_t*>writable_cells_of(hold_ids, np.int64, hold_ids.shape)
+        window.stop = start
         with nogil:
-            for auction in range(start, stop):
-                self.deliver(log.time[auction])
-                enough_memory = (
-                    self.take_bids(log, auction, bids)
-                    and self.clear(log, auction, bids, top + auction * depth, rows + auction * depth)
-                )
-                if not enough_memory:
-                    break
-                self.auctions += 1
+            while enough_memory and window.stop < stop:
+                self.open_window(log, &window, stop)
+                enough_memory = self.run_events(log, &window)
+                for auction in range(window.start, window.stop):
+                    enough_memory = enough_memory and self.clear(
+                        log, &window, auction, top + auction * depth, rows + auction * depth
+                    )
+                    self.auctions += 1
         if not enough_memory:
             raise MemoryError()
 
-    cdef void deliver(self, double now) noexcept nogil:
-        cdef Bill* bill
-        cdef Account* account
-        while self.first_bill < self.last_bill and self.bills[self.first_bill].due <= now:
-            bill = &self.bills[self.first_bill]
-            account = &self.campaigns[bill.campaign].account
-            if bill.spend < 0.0:
-                pass_time(account, bill.due)
-                release(account, bill.hold_id, bill.min_to_win)
-            elif can_book(&account.pacer.ledger, bill.spend):
-                settle(account, bill.hold_id, bill.spend, bill.value, bill.min_to_win, pass_time(account, bill.due))
-            self.first_bill += 1
-            if self.first_bill + 2 < self.last_bill:
-                prefetch_all(&self.campaigns[bill[3].campaign], sizeof(LiveCampaign))
-                fetch_books(&self.campaigns[bill[2].campaign].account, bill[2].hold_id)
+    cdef void open_window(self, Columns log, Window* window, Py_ssize_t stop) noexcept nogil:
+        """List the next window's events in order. One that many bills have filled may have no auction."""
+        cdef Py_ssize_t start = window.stop, auction = start, count = 0, row
+        cdef double first_due = log.time[start] + self.bill_delay, now = log.time[start]
+        cdef Event* events = window.events
+        while auction < stop and (auction == start or now <= log.time[auction] < first_due):
+            now = log.time[auction]
+            prefetch(log.value + log.starts[auction], 0)
+            while self.first_bill < self.last_bill and self.bills[self.first_bill].due <= now and count < WINDOW_ROWS:
+                events[count] = Event(-1 - self.first_bill, 0, self.bills[self.first_bill].campaign)
+                self.first_bill += 1
+                count += 1
+            if count >= WINDOW_ROWS:
+                break
+            for row in range(log.starts[auction], log.starts[auction + 1]):
+                events[count] = Event(row, auction - start, log.campaign[row])
+                count += 1
+            auction += 1
+        window.start, window.stop, window.first_row, window.event_count = start, auction, log.starts[start], count
 
-    cdef bint take_bids(self, Columns log, Py_ssize_t auction, double* bids) noexcept nogil:
-        cdef LiveCampaign* campaign
-        cdef Py_ssize_t row
-        cdef double now, value, price, floor
-        for row in range(log.starts[auction], log.starts[auction + 1]):
-            if row + <Py_ssize_t>ROWS_AHEAD < log.rows:
-                prefetch_all(&self.campaigns[log.campaign[row + <Py_ssize_t>ROWS_AHEAD]], sizeof(LiveCampaign))
-                fetch_holds(&self.campaigns[log.campaign[row + <Py_ssize_t>ROWS_AHEAD // 2]].account.holds)
-            campaign = &self.campaigns[log.campaign[row]]
-            if not make_room(&campaign.account.holds):
-                return False
-            now = pass_time(&campaign.account, log.time[auction])
-            value = log.bid[row] if campaign.keeps_bids and log.bid != NULL else log.value[row]
-            floor = floor_at(log.floor, log.own_floor, auction, row)
-            price = offer(&campaign.account, value, log.time[auction], now, floor, 0)
-            if log.own_floor != NULL and price < log.own_floor[row]:
-                price = 0.0
-            bids[row - log.starts[auction]] = price
-            campaign.tally.auctions += 1
-            campaign.hold_id = open_hold(&campaign.account, price, log.value[row], now, floor, 0) if price > 0.0 else 0
-        return True
+    cdef bint run_events(self, Columns log, const Window* window) noexcept nogil:
+        cdef Py_ssize_t index, count = 0
+        cdef int32_t campaign, turn
+        cdef Event* event
+        cdef bint enough_memory = True
+        for index in range(window.event_count - 1, -1, -1):
+            event = &window.events[index]
+            window.campaigns[count] = campaign = event.next
+            event.next, window.first_event[campaign] = window.first_event[campaign], index
+            count += event.next < 0
+        for index in range(count):
+            if index + 2 < count:
+                prefetch_all(&self.campaigns[window.campaigns[index + 2]], sizeof(LiveCampaign))
+                fetch_beyond(&self.campaigns[window.campaigns[index + 1]].account)
+            campaign = window.campaigns[index]
+            turn, window.first_event[campaign] = window.first_event[campaign], -1
+            while turn >= 0:
+                event = &window.events[turn]
+                turn = event.next
+                if event.index < 0:
+                    deliver(&self.campaigns[campaign].account, &self.bills[-1 - event.index])
+                else:
+                    enough_memory &= take_bid(&self.campaigns[campaign], log, window, event)
+        return enough_memory
 
     cdef bint clear(
-        self, Columns log, Py_ssize_t auction, const double* bids, double* top, int32_t* rows
+        self, Columns log, const Window* window, Py_ssize_t auction, double* top, int32_t* rows
     ) noexcept nogil:
-        cdef Py_ssize_t first = log.starts[auction], row
+        cdef Py_ssize_t first = log.starts[auction], width = log.starts[auction + 1] - first, row, position
+        cdef int64_t* hold_ids = window.hold_ids + (first - window.first_row)
         cdef int depth = self.format.slots + 1, slot
         cdef double spends[MAX_DEPTH]
         cdef double value, told, due = log.time[auction] + self.bill_delay
         cdef LiveCampaign* campaign
-        rank_portable(bids, log.starts[auction + 1] - first, depth, top, rows)
+        rank_portable(window.bids + (first - window.first_row), width, depth, top, rows)
         cdef int winners = charge(&self.format, log.reserve, auction, depth, top, spends)
         if log.own_floor != NULL:
             charge_own_floors(&self.format, log.own_floor + first, rows, winners, spends)
         for slot in range(winners):
             row = first + rows[slot]
             campaign, value = &self.campaigns[log.campaign[row]], self.format.click_rates[slot] * log.value[row]
-            if campaign.hold_id == 0:
-                continue
             told = self.told(log, auction, row, top, True, True)
-            if not self.post(Bill(due, spends[slot], value, told, campaign.hold_id, log.campaign[row])):
+            if not self.post(Bill(due, spends[slot], value, told, hold_ids[rows[slot]], log.campaign[row])):
                 return False
-            campaign.hold_id = 0
+            hold_ids[rows[slot]] = 0
             campaign.won_ticks += to_ticks(&campaign.account.pacer.ledger, spends[slot])
             campaign.tally.value += value
             campaign.tally.wins += 1
             campaign.tally.clicks += log.click[row] if log.click != NULL else 0
             note_running_out(&campaign.tally, campaign.whole_ticks, campaign.won_ticks, self.auctions)
-        for row in range(first, log.starts[auction + 1] if self.tells_losses else first):
+        for position in range(width if self.tells_losses else 0):
+            row = first + position
             campaign = &self.campaigns[log.campaign[row]]
-            if campaign.hold_id and (self.bill_delay == 0.0 or campaign.account.pacer.shader != NULL):
-                told = self.told(log, auction, row, top, row - first == rows[0], False)
+            if hold_ids[position] and (self.bill_delay == 0.0 or campaign.account.pacer.shader != NULL):
+                told = self.told(log, auction, row, top, position == rows[0], False)
                 if self.bill_delay == 0.0:
-                    release(&campaign.account, campaign.hold_id, told)
-                elif told >= 0.0 and not self.post(Bill(due, -1.0, 0.0, told, campaign.hold_id, log.campaign[row])):
+                    release(&campaign.account, hold_ids[position], told)
+                elif told >= 0.0 and not self.post(Bill(due, -1.0, 0.0, told, hold_ids[position], log.campaign[row])):
                     return False
         return True
 
@@ -230,6 +285,7 @@ cdef class ClockEngine:
         for index in range(self.count):
             campaign = &self.campaigns[index]
             campaign.tally.spend = from_ticks(&campaign.account.pacer.ledger, campaign.won_ticks)
+            campaign.tally.auctions = campaign.account.counts.auctions
             campaign.tally.multiplier = campaign.account.pacer.learner.multiplier
             campaign.tally.steady_multiplier = 0.0 if campaign.keeps_bids else timed_steady(&campaign.account)
         return totals_of(&self.campaigns[0].tally, self.count, sizeof(LiveCampaign))

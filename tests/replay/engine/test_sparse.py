@@ -1,6 +1,7 @@
 """The loops for auctions whose bidders keep changing give the plain loop's bits."""
 
 import random
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -14,7 +15,7 @@ from replay.engine._lanes import vector_paths
 from replay.engine.configs import Configs
 from replay.engine.timing import whole_budget
 from replay.studies.testbed import NO_OPTIMUM, open_testbed
-from tests.support.markets import flight_of
+from tests.support.markets import T0, flight_of
 from tests.support.reference import RULES
 
 
@@ -96,3 +97,17 @@ def test_one_bad_budget_among_good_ones_is_refused_by_name(budget):
     table[3, "budget"] = budget
     with pytest.raises((replay.SettingsError, replay.LogError), match=r"c3|line 5|row 4"):
         replay.run(log, table)
+
+
+@pytest.mark.parametrize("delay", [0, 0.5, 40, 30_000])
+def test_a_window_of_auctions_on_clock_time_is_those_auctions_one_by_one(delay):
+    """After the gap, more bills are due at once than a window holds."""
+    log, table = replay.synthetic_market(20_000, 9, 3)
+    log = replace(log, time=T0 + np.arange(20_000) // 3 + 40_000 * (np.arange(20_000) > 19_000))
+    options = {"bill_delay": delay, "hold_fraction": 0.01, "auction": "gsp", "welfare_gap": 1}
+    whole, singly = (
+        replay.run(log, table, trace_points=points, **options).campaigns.select("spend", "wins", "multiplier")
+        for points in (1, 20_000)
+    )
+    assert whole["wins"].sum() > 20_000
+    assert_frame_equal(whole, singly, check_exact=True)
