@@ -6,7 +6,7 @@ NATIVE := $(shell find pacer replay -name '*.pyx' -o -name '*.pxd' -o -name '*.h
 # The last release, which is built from git to compare with.
 RELEASE := 511b132
 
-.PHONY: demo test lint keywords bench bench-peer sanitize fuzz upgrade packages clean
+.PHONY: demo test lint docs pictures keywords bench bench-peer sanitize fuzz upgrade packages clean
 
 demo: $(VENV)/.replay
 	$(BIN)/pacer demo --report demo.html
@@ -19,6 +19,13 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	PATH="$(abspath $(BIN)):$$PATH" cython-lint $(filter-out %.h,$(NATIVE)) benchmarks/*.pyx
 	$(BIN)/mypy
+
+docs: $(VENV)/.dev
+	PATH="$(abspath $(BIN)):$$PATH" mkdocs build --strict
+	@echo "Open build/site/index.html. For its search box, run $(BIN)/mkdocs serve."
+
+pictures: $(VENV)/.replay
+	$(BIN)/python tools/draw_pacing.py
 
 keywords:
 	$(PYTHON) tools/write_keywords.py

@@ -6,20 +6,20 @@ from pathlib import Path
 
 import pytest
 
+from tests.support.pages import blocks, follow
+
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+# The commands on other pages need the reader's own files.
+WALKTHROUGHS = {"README.md", "tutorial-replay.md", "shading.md"}
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "__main__"}
-    for example in examples(page):
-        exec(compile(example, page.name, "exec"), namespace)
+    follow(page, commands=page.name in WALKTHROUGHS)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -42,3 +42,7 @@ def test_the_api_page_lists_every_public_name():
     ]
     methods = [name for name in dir(modules[0].Agent) if not name.startswith("_")]
     assert {*methods, *(name for module in modules for name in module.__all__)} <= listed
+    referenced = re.findall(
+        r"^::: (.*)", (ROOT / "docs/reference.md").read_text(encoding="utf-8"), re.MULTILINE
+    )
+    assert set(referenced) == {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
