@@ -43,7 +43,7 @@ bench-peer: $(VENV)/.dev
 
 # A browser does not start under the sanitizers' runtime, and runs none of the compiled code.
 sanitize: $(VENV)/.dev
-	.ci/sanitize $(BIN)/python --ignore tests/replay/report/test_report.py
+	.ci/sanitize $(BIN)/python --numprocesses auto --ignore tests/replay/report/test_report.py
 
 FUZZ_CASES ?= 50000
 fuzz: $(VENV)/.dev
@@ -76,7 +76,7 @@ $(VENV)/.tools: pyproject.toml | $(BIN)/python
 	@touch $@
 
 $(VENV)/.compiled: setup.py $(NATIVE) $(VENV)/.tools
-	@echo "Compiling what has changed. The first time takes about half a minute on two cores."
+	@echo "Compiling what has changed. The first time takes about a minute on two cores."
 	@$(BIN)/python setup.py --quiet build_ext --inplace
 	@touch $@
 

@@ -20,16 +20,22 @@ from tests.support.servers import running_bidder
 CALLS = 500_000
 
 
+def after_a_report(agent):
+    """A burst can outrun the lease. The wait for a new one is then part of the cost."""
+    agent.sync()
+    return agent.reserve(0.001)
+
+
 def reserve_and_settle(agent):
     """One bid in ten wins, and the rest are released."""
     for turn in range(CALLS):
-        hold = agent.reserve(0.001)
+        hold = agent.reserve(0.001) or after_a_report(agent)
         agent.settle(hold.id, 0.0005) if turn % 10 == 0 else agent.release(hold.id)
 
 
 def reserve_and_settle_all(agent):
     for _ in range(CALLS):
-        agent.settle(agent.reserve(0.001).id, 0.0005)
+        agent.settle((agent.reserve(0.001) or after_a_report(agent)).id, 0.0005)
 
 
 @pytest.mark.parametrize(

@@ -50,7 +50,7 @@ class Status(NamedTuple):
     repeated_bills: int
     over_bid_bills: int
     reason: Reason | None = None
-    """Why spend is off its plan; None if it is not. docs/embedding.md says what to do about each."""
+    """Why spend is off its plan; None if it is not. docs/symptoms.md says what to do about each."""
     pending: float = 0.0
     """On a flight, an estimate of what is spent but not yet billed, of the same day or flight as `period_spent`."""
     bill_delay: float = 0.0
