@@ -143,7 +143,9 @@ def test_simulate_takes_a_config(pacer_command, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::replay.ReplayWarning")
-def test_serve_record_replay_tune_apply_and_serve_better(tmp_path, pacer_command):
+def test_serve_record_replay_tune_apply_and_serve_better(tmp_path, pacer_command, monkeypatch):
+    # A worker's number is drawn by the system, and decides which auctions `throttle` enters.
+    monkeypatch.setattr("os.urandom", random.Random(0).randbytes)
     url, names = f"sqlite:///{tmp_path}/budgets.db", ["=shoes", "hats"]
     # The commands go by the system clock, and a store's days never go back. So the service runs in the future.
     start = START.replace(year=datetime.now().year + 1)
