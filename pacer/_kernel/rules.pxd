@@ -3,7 +3,7 @@
 # In the formulas μ is the multiplier, ε the step size, ρ the target spend, z the spend, g = ρ − z the
 # underspend, and P clips to [0, max_multiplier].
 
-from libc.math cimport INFINITY, sqrt
+from libc.math cimport INFINITY, copysign, sqrt
 from libc.stdint cimport uint32_t, uint64_t
 
 
@@ -199,9 +199,9 @@ cdef inline void adaptive_step(Learner* learner, double spend) noexcept nogil:
 cdef inline void reshade(Rule rule, Learner* learner) noexcept nogil:
     """The stricter of the two multipliers shades the bid. `throttle` bids in full, with probability 1/(1+μ)."""
     if rule == THROTTLE:
-        # A branch on a coin cannot be predicted. 0 × ∞ is NaN, which `greater` passes over.
+        # A branch on a coin cannot be predicted, and a comparison cast to a number is not vectorised.
         learner.shading = greater(
-            <double>(learner.memory.coin * (1.0 + learner.multiplier) >= 1.0) * INFINITY, learner.least_shading
+            copysign(INFINITY, learner.memory.coin * (1.0 + learner.multiplier) - 1.0), learner.least_shading
         )
     else:
         learner.shading = greater(1.0 + learner.multiplier, learner.least_shading)
