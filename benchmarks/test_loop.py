@@ -91,14 +91,20 @@ def rlbidder(dense, tmp_path_factory):
     path.unlink()
 
 
-@pytest.mark.parametrize(("kind", "speed_up"), [("gsp", 50), ("second-price", 100)])
-def test_against_rlbidder(ratio, note, benchmark, dense, rlbidder, kind, speed_up):
-    setup = setup_of(dense, kind)
-    ratio(lambda: simulate(setup, 200), rlbidder, target=1 / speed_up, rounds=5)
-    share = benchmark.extra_info["ratio"]
-    rate = dense.log.rows * share / benchmark.stats["median"]
+@pytest.mark.parametrize(
+    ("shape", "kind", "target"),
+    [("dense", "gsp", 50), ("dense", "second-price", 100), ("sparse", "second-price", None)],
+)
+def test_against_rlbidder(ratio, note, benchmark, request, dense, rlbidder, shape, kind, target):
+    """rlbidder has every campaign in every auction, so it always runs the dense log. The rates are in bids."""
+    market = request.getfixturevalue(shape)
+    setup = setup_of(market, kind)
+    ratio(lambda: simulate(setup, 200), rlbidder, rounds=5)
+    ours = market.log.rows / benchmark.stats["median"]
+    theirs = dense.log.rows * benchmark.extra_info["ratio"] / benchmark.stats["median"]
     note(
-        f"{1 / share:.0f} times as fast; target {speed_up}. rlbidder ran {rate / 1e6:.1f} million bids a second."
+        f"{ours / theirs:.0f} times rlbidder's {theirs / 1e6:.1f} million bids a second"
+        + f"; target {target}" * bool(target)
     )
 
 
