@@ -126,7 +126,7 @@ def read_campaigns(
             name: _read_setting(reader, name) for name in (*_SETTINGS, *LIVE_COLUMNS) if name in reader
         }
         part = pl.DataFrame({"campaign": ids, **columns}).with_columns(automatic=automatic)
-        part = reader.good_rows(part.with_columns(automatic=pl.when("automatic").then(True)))
+        part = reader.good_rows(part.with_columns(automatic=pl.when("automatic").then(True)), needs_all=live)
         guarded = part["campaign"].filter(part["campaign"].str.starts_with("'"))
         parts.append(
             part.with_columns(pl.col("campaign").replace({name: unguarded(name) for name in guarded}))

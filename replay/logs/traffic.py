@@ -98,7 +98,7 @@ def _read(
         )
         cells = {f"label {at}": reader.text(str(at)).fill_null("") for at in labels}
         cells |= {str(at): reader.amounts(str(at), required=True, percent=True) for at in weights}
-        frames.append(reader.good_rows(pl.DataFrame(cells)))
+        frames.append(reader.good_rows(pl.DataFrame(cells), needs_all=True))
         skip = 0
     if not frames or sum(map(len, frames)) > 168:
         raise LogError(

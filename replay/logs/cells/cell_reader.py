@@ -74,9 +74,11 @@ class CellReader:
         self.count("{} rows hold totals, and were left out.", totals.to_series())
         self._chunk = self._chunk.filter(~totals.to_series())
 
-    def good_rows(self, rows: pl.DataFrame) -> pl.DataFrame:
+    def good_rows(self, rows: pl.DataFrame, *, needs_all: bool = False) -> pl.DataFrame:
         if self._problems:
             problems = [self._problems[line] for line in sorted(self._problems)]
+            if needs_all:
+                raise LogError(f"{problems[0]} Fix the row.")
             if not self.options.skip_bad_rows:
                 raise LogError(f"{problems[0]} Fix the row, or pass --skip-bad-rows.")
             self.findings.skip(

@@ -262,3 +262,10 @@ def test_sigterm_leaves_no_temporary_file(tmp_path):
         eventually(lambda: any(tmp_path.glob("*/input")))
         process.terminate()
         assert (process.wait(), list(tmp_path.iterdir())) == (128 + signal.SIGTERM, [])
+
+
+def test_a_table_that_must_be_whole_does_not_offer_to_skip_rows(tmp_path):
+    with pytest.raises(LogError, match=r'"n/a" is not a number\. Fix the row\.$'):
+        read_traffic(pl.DataFrame({"hour": range(24), "weight": ["1"] * 23 + ["n/a"]}))
+    with pytest.raises(LogError, match=r'"ten" is not a number\. Fix the row\.$'):
+        replay.apply(f"sqlite:///{tmp_path}/db", {"campaign": ["a"], "daily_budget": ["ten"]})
