@@ -93,19 +93,16 @@ def rlbidder(dense, tmp_path_factory):
 
 @pytest.mark.parametrize(
     ("shape", "kind", "target"),
-    [("dense", "gsp", 50), ("dense", "second-price", 100), ("sparse", "second-price", None)],
+    [("dense", "gsp", 1 / 50), ("dense", "second-price", 1 / 100), ("sparse", "second-price", None)],
 )
 def test_against_rlbidder(ratio, note, benchmark, request, dense, rlbidder, shape, kind, target):
     """rlbidder has every campaign in every auction, so it always runs the dense log. The rates are in bids."""
     market = request.getfixturevalue(shape)
     setup = setup_of(market, kind)
-    ratio(lambda: simulate(setup, 200), rlbidder, rounds=5)
+    ratio(lambda: simulate(setup, 200), rlbidder, target=target, rounds=5)
     ours = market.log.rows / benchmark.stats["median"]
     theirs = dense.log.rows * benchmark.extra_info["ratio"] / benchmark.stats["median"]
-    note(
-        f"{ours / theirs:.0f} times rlbidder's {theirs / 1e6:.1f} million bids a second"
-        + f"; target {target}" * bool(target)
-    )
+    note(f"{ours / theirs:.0f} times rlbidder's {theirs / 1e6:.1f} million bids a second")
 
 
 @pytest.mark.parametrize(
