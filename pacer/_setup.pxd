@@ -27,4 +27,5 @@ cdef struct Recipe:  # with `Terms`, all that a new pacer takes from its config
 cdef Recipe recipe_of(object config) except *
 cdef int configure(Pacer* pacer, const Recipe* recipe, const Terms* terms) except -1
 cdef object open_account(Account* account, object config)
+cdef int open_like(Account* account, const Account* model) except -1
 cdef object amend(Account* account, object before, object config, double now)

@@ -146,14 +146,40 @@ cdef object open_account(Account* account, object config):
     cdef Recipe recipe = recipe_of(config)
     configure_rule(&account.pacer, &recipe, &terms)
     equip(&account.pacer, &account.holds, recipe.extras, 0.0)
+    begin(account)
+    take_settings(account, config, schedule)
+    set_budgets(account, &terms)
+    return schedule
+
+
+cdef void begin(Account* account) noexcept:
     account.holds.next_id = account.holds.oldest = account.run.unbilled_id = 1
     account.run.clock = account.holds.marked_time = account.round.end = -INFINITY
     account.round.most_holds = 1 << 62
     account.round.most_prices = account.round.most_value = account.round.most_bid = INFINITY
     account.lease_end = INFINITY
-    take_settings(account, config, schedule)
-    set_budgets(account, &terms)
-    return schedule
+
+
+cdef int open_like(Account* account, const Account* model) except -1:
+    """Set up a zeroed account with another's settings, tick and multiplier, but no money. It reads no config."""
+    cdef const ReturnLimit* limit = model.pacer.limit
+    cdef Extras extras = Extras(0.0, 0.0, 0.0, model.timed, model.pacer.shader != NULL, False)
+    if limit != NULL:
+        extras.ratio, extras.budget, extras.length = limit.ratio, limit.budget, limit.length
+    extras.for_surplus = extras.shades and model.pacer.shader.for_surplus
+    account.pacer.rule, account.pacer.learner = model.pacer.rule, model.pacer.learner
+    account.pacer.ledger.ticks_per_unit = account.today.ticks_per_unit = model.pacer.ledger.ticks_per_unit
+    equip(&account.pacer, &account.holds, extras, 0.0)
+    begin(account)
+    if model.timed:
+        account.forecast = <Forecast*>allocated(sizeof(Forecast))
+    account.timed, account.daily, account.spread = model.timed, model.daily, model.spread
+    account.automatic_holds, account.stops_unbilled = model.automatic_holds, model.stops_unbilled
+    account.step_scale, account.paced_budget = model.step_scale, model.paced_budget
+    account.hold_seconds, account.hold_fraction = model.hold_seconds, model.hold_fraction
+    account.memory_seconds, account.table = model.memory_seconds, model.table
+    account.run.first_day, account.run.tick_pinned = model.run.first_day, model.run.tick_pinned
+    return 0
 
 
 cdef int take_settings(Account* account, object config, Schedule schedule) except -1:

@@ -1,16 +1,16 @@
-"""An account's state as a snapshot stores it. Only the functions named `each_…` know the format.
+"""An account's state as a snapshot or a shared budget stores it. Only the functions named `each_…` know the format.
 
 A stored key never changes with the field behind it. To add, drop or redefine one, add a step to `_migrations.py`.
 What follows from the settings or from other fields, such as the money held, is not stored.
 """
 
-cimport cython
 from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize
 from libc.math cimport signbit
 from libc.stdint cimport int64_t
 from libc.stdlib cimport malloc
 from libc.string cimport memcpy, memset
 
+from pacer._fields cimport keyed, require
 from pacer._kernel.calendar cimport WEEK_HOURS
 from pacer._kernel.campaign cimport Day, Round, recount_held
 from pacer._kernel.forecast cimport COHORTS, DELAY_BINS, Cohort, Forecast, Traffic, room_for_cohorts
@@ -28,45 +28,34 @@ cdef enum:
     BIN_BYTES = 12
     TAG_BYTES = 8
     CURVE_BYTES = 2712
+    MOST_DAYS = 1_000_000  # more than any flight has, and few enough to multiply safely
+
+cdef tuple ANY_MEMORY = tuple("0123")  # packed fields have no keys, so every rule's memory is copied whole
 
 
-@cython.final
-cdef class Fields:
-    """Copies numbers from an account to `stored` or, if `loading`, back."""
+cdef int each_money_field(Fields fields, Account* account) except -1:
+    fields.real("ticks_per_unit", &account.pacer.ledger.ticks_per_unit)
+    fields.flag("tick_pinned", &account.run.tick_pinned)
+    fields.whole("budget_ticks", &account.pacer.ledger.budget_ticks)
+    fields.whole("spent_ticks", &account.pacer.ledger.spent_ticks)
+    fields.whole("today.budget_ticks", &account.today.budget_ticks)
+    fields.whole("today.spent_ticks", &account.today.spent_ticks)
+    fields.whole("past_days", &account.past_day_count)
+    fields.whole("dropped_overspend_ticks", &account.run.dropped_overspend_ticks)
+    fields.whole("period", &account.run.period)
+    fields.signed_whole("first_day", &account.run.first_day)
+    fields.flag("paused", &account.run.paused)
+    fields.flag("stopped", &account.run.stopped)
 
-    cdef dict stored
-    cdef bint loading
-
-    cdef int real(self, str key, double* field) except -1:
-        if self.loading:
-            field[0] = self.stored[key]
-        else:
-            self.stored[key] = field[0]
-        return 0
-
-    cdef int whole(self, str key, int64_t* field) except -1:
-        if self.loading:
-            field[0] = self.stored[key]
-            return require(0 <= field[0] <= 8e18, key)
-        self.stored[key] = field[0]
-        return 0
-
-    cdef int signed_whole(self, str key, int64_t* field) except -1:
-        if self.loading:
-            field[0] = self.stored[key]
-            return require(-1e15 <= field[0] <= 1e15, key)
-        self.stored[key] = field[0]
-        return 0
-
-    cdef int flag(self, str key, bint* field) except -1:
-        if self.loading:
-            field[0] = bool(self.stored[key])
-        else:
-            self.stored[key] = field[0]
-        return 0
+    fields.whole("auctions", &account.counts.auctions)
+    fields.whole("bids", &account.counts.bids)
+    fields.whole("wins", &account.counts.wins)
+    fields.whole("late_bills", &account.counts.late_bills)
+    fields.whole("repeated_bills", &account.counts.repeated_bills)
+    return fields.whole("over_bid_bills", &account.counts.over_bid_bills)
 
 
-cdef int each_field(Fields fields, Account* account, Holds* holds, tuple memory) except -1:
+cdef int each_learned_field(Fields fields, Account* account, tuple memory) except -1:
     cdef Learner* learner = &account.pacer.learner
     cdef size_t index
     fields.real("multiplier", &learner.multiplier)
@@ -77,43 +66,27 @@ cdef int each_field(Fields fields, Account* account, Holds* holds, tuple memory)
     for index in range(min(<size_t>len(memory), sizeof(Memory) // sizeof(double))):
         fields.real("rule." + memory[index], <double*>&learner.memory + index)
 
-    fields.real("ticks_per_unit", &account.pacer.ledger.ticks_per_unit)
-    fields.flag("tick_pinned", &account.run.tick_pinned)
-    fields.whole("budget_ticks", &account.pacer.ledger.budget_ticks)
-    fields.whole("spent_ticks", &account.pacer.ledger.spent_ticks)
-    fields.whole("today.budget_ticks", &account.today.budget_ticks)
-    fields.whole("today.spent_ticks", &account.today.spent_ticks)
-    fields.whole("past_days", &account.past_day_count)
-
-    fields.whole("auctions", &account.counts.auctions)
-    fields.whole("bids", &account.counts.bids)
-    fields.whole("wins", &account.counts.wins)
-    fields.whole("late_bills", &account.counts.late_bills)
-    fields.whole("repeated_bills", &account.counts.repeated_bills)
-    fields.whole("over_bid_bills", &account.counts.over_bid_bills)
-
-    fields.flag("paused", &account.run.paused)
     fields.flag("round_open", &account.run.round_open)
     fields.flag("hour_open", &account.run.hour_open)
     fields.real("unlearned", &account.run.unlearned)
     fields.real("clock", &account.run.clock)
     fields.real("setback", &account.run.setback)
-    fields.whole("period", &account.run.period)
-    fields.signed_whole("first_day", &account.run.first_day)
-    fields.whole("day_first_id", &account.run.day_first_id)
     fields.real("plan_progress", &account.run.plan_progress)
     fields.real("plan_spent", &account.run.plan_spent)
-    fields.flag("stopped", &account.run.stopped)
     fields.real("unbilled", &account.run.unbilled)
     fields.real("usual_unbilled", &account.run.usual_unbilled)
-    fields.whole("unbilled_id", &account.run.unbilled_id)
     fields.whole("alerts", &account.run.alerts)
-    fields.whole("dropped_overspend_ticks", &account.run.dropped_overspend_ticks)
     fields.real("steady.spend", &account.pacer.steady.spend)
     fields.real("steady.auctions", &account.pacer.steady.auctions)
     fields.whole("steady.last_auction", &account.pacer.steady.last_auction)
-    fields.flag("steady.settled", &account.pacer.steady.settled)
+    return fields.flag("steady.settled", &account.pacer.steady.settled)
 
+
+cdef int each_field(Fields fields, Account* account, Holds* holds, tuple memory) except -1:
+    each_money_field(fields, account)
+    each_learned_field(fields, account, memory)
+    fields.whole("day_first_id", &account.run.day_first_id)
+    fields.whole("unbilled_id", &account.run.unbilled_id)
     fields.whole("holds.next_id", &holds.next_id)
     fields.whole("holds.oldest", &holds.oldest)
     fields.whole("holds.remembered", &holds.remembered)
@@ -121,11 +94,9 @@ cdef int each_field(Fields fields, Account* account, Holds* holds, tuple memory)
     return fields.real("holds.marked_time", &holds.marked_time)
 
 
-cdef int each_limit_field(dict stored, bint loading, ReturnLimit* limit) except -1:
-    cdef Fields fields = Fields()
+cdef int each_limit_field(Fields fields, ReturnLimit* limit) except -1:
     cdef Outcomes* sums = &limit.totals
     cdef int lag
-    fields.stored, fields.loading = stored, loading
     fields.real("wins", &sums.wins)
     fields.real("predicted", &sums.predicted)
     fields.real("predicted_squares", &sums.predicted_squares)
@@ -359,10 +330,9 @@ cdef tuple export_state(const Account* live, tuple memory):
     if account.pacer.shader != NULL:
         cursor += billed_bytes_needed(holds)
         each_shader_row(cursor, PyBytes_AS_STRING(arrays) + size, account.pacer.shader, holds, False)
-    cdef Fields fields = Fields()
-    fields.stored = {"forecasting": forecasting, "limit": {}}
+    cdef Fields fields = keyed({"forecasting": forecasting, "limit": {}}, False)
     if account.pacer.limit != NULL:
-        each_limit_field(fields.stored["limit"], False, &limit)
+        each_limit_field(keyed(fields.stored["limit"], False), &limit)
     each_field(fields, &account, holds, memory)
     if forecasting:
         fields.stored["profile"] = forecast.traffic.rates != NULL
@@ -370,13 +340,41 @@ cdef tuple export_state(const Account* live, tuple memory):
     return fields.stored, arrays
 
 
-cdef int require(bint condition, str what) except -1:
-    if not condition:
-        raise ValueError(f"its {what} cannot be right")
+cdef int check_learned(Account* account) except -1:
+    cdef Learner* learner = &account.pacer.learner
+    require(0.0 <= learner.multiplier <= learner.max_multiplier <= 1e150, "multiplier")
+    require(learner.least_shading >= 1.0, "shading")
+    require(account.pacer.rule != THROTTLE or 0.0 <= learner.memory.coin < 1.0, "coin")
+    reshade(account.pacer.rule, learner)
     return 0
 
 
-cdef int64_t import_forecast(Fields fields, Account* account) except -1:
+cdef int check_money(Account* account) except -1:
+    cdef Ledger* ledger = &account.pacer.ledger
+    require(-1e6 < account.run.first_day < 3e6, "first day")
+    if account.timed and account.run.period:
+        number_days_from(account, account.run.first_day)
+    account.today.ticks_per_unit = ledger.ticks_per_unit
+    require(1e-100 <= ledger.ticks_per_unit <= 1e120, "money")
+    require(max(ledger.budget_ticks, account.today.budget_ticks) <= 1.1e18, "money")
+    return require(account.today.spent_ticks <= ledger.spent_ticks, "money")
+
+
+cdef int check_days(const Account* account) except -1:
+    cdef double spent = account.today.spent_ticks
+    cdef int64_t index
+    for index in range(account.past_day_count):
+        spent += account.past_days[index].spent_ticks
+        require(
+            min(account.past_days[index].period, account.past_days[index].budget_ticks) >= 0
+            and account.past_days[index].spent_ticks >= 0
+            and spent <= account.pacer.ledger.spent_ticks * 1.000001 + account.past_day_count,
+            "days",
+        )
+    return 0
+
+
+cdef int64_t import_forecast(Fields fields, Account* account, bint profile) except -1:
     """Returns the size of its rows."""
     cdef Forecast* forecast = account.forecast
     cdef Round* round = &account.round
@@ -385,7 +383,7 @@ cdef int64_t import_forecast(Fields fields, Account* account) except -1:
     require(forecast.cohort_count <= COHORTS and round.withheld >= 0.0 and round.withheld_today >= 0.0, "forecast")
     if not room_for_cohorts(forecast, forecast.cohort_count):
         raise MemoryError()
-    if fields.stored["profile"]:
+    if profile:
         forecast.traffic.rates = <float*>malloc(WEEK_HOURS * sizeof(float))
         if forecast.traffic.rates == NULL:
             raise MemoryError()
@@ -394,33 +392,22 @@ cdef int64_t import_forecast(Fields fields, Account* account) except -1:
 
 cdef int import_state(Account* account, tuple memory, dict state, bytes arrays) except -1:
     """Fill a newly opened account. A checksum can be forged, so nothing that indexes memory is trusted."""
-    cdef Fields fields = Fields()
+    cdef Fields fields = keyed(state, True)
     cdef Holds ids
-    fields.stored, fields.loading = state, True
     each_field(fields, account, &ids, memory)
-    cdef Learner* learner = &account.pacer.learner
     cdef Ledger* ledger = &account.pacer.ledger
-    cdef int64_t days = account.past_day_count, capacity = 4, id, index
-    require(0.0 <= learner.multiplier <= learner.max_multiplier <= 1e150, "multiplier")
-    require(learner.least_shading >= 1.0, "shading")
-    require(account.pacer.rule != THROTTLE or 0.0 <= learner.memory.coin < 1.0, "coin")
-    reshade(account.pacer.rule, learner)
-    require(-1e6 < account.run.first_day < 3e6, "first day")
-    if account.timed and account.run.period:
-        number_days_from(account, account.run.first_day)
-    account.today.ticks_per_unit = ledger.ticks_per_unit
-    require(1e-100 <= ledger.ticks_per_unit <= 1e120, "money")
-    require(max(ledger.budget_ticks, account.today.budget_ticks) <= 1.1e18, "money")
-    require(account.today.spent_ticks <= ledger.spent_ticks, "money")
+    cdef int64_t days = account.past_day_count, capacity = 4, id
+    check_learned(account)
+    check_money(account)
     require(ids.remembered <= ids.marked_id <= ids.oldest <= ids.next_id < 1 << 56, "hold ids")
     cdef bint forecasting = bool(state["forecasting"])
-    cdef int64_t size = import_forecast(fields, account) if forecasting else 0
+    cdef int64_t size = import_forecast(fields, account, state["profile"]) if forecasting else 0
     require(ids.remembered % 8 == 0 and days <= len(arrays) >= size + array_bytes(&ids, days), "length")
     if account.pacer.limit != NULL:
-        each_limit_field(state["limit"], True, account.pacer.limit)
+        each_limit_field(keyed(state["limit"], True), account.pacer.limit)
 
     cdef Holds* holds = &account.holds
-    cdef double held = 0.0, spent = account.today.spent_ticks
+    cdef double held = 0.0
     while capacity < ids.next_id - ids.oldest:
         capacity *= 2
     account.past_days = <Day*>malloc(days * sizeof(Day) + 1)
@@ -442,13 +429,39 @@ cdef int import_state(Account* account, tuple memory, dict state, bytes arrays) 
         held += slot.price * (1.0 if signbit(slot.value) else account.hold_fraction) * ledger.ticks_per_unit
         require(0.0 <= slot.price * ledger.ticks_per_unit <= 1.1e18 and held <= 1.1e18, "holds")
         require((id > ids.oldest or slot.price > 0.0) and slot.value == slot.value and slot.time == slot.time, "holds")
-    for index in range(days):
-        spent += account.past_days[index].spent_ticks
-        require(
-            min(account.past_days[index].period, account.past_days[index].budget_ticks) >= 0
-            and account.past_days[index].spent_ticks >= 0
-            and spent <= ledger.spent_ticks * 1.000001 + days,
-            "days",
-        )
+    check_days(account)
     recount_held(account)
     return 0
+
+
+cdef int copy_money(Fields fields, Account* account) except -1:
+    """The exact part of an account that has no holds, packed. It loads only into a newly opened one."""
+    each_money_field(fields, account)
+    require(account.past_day_count < MOST_DAYS, "days")
+    cdef char* days = fields.span(account.past_day_count * DAY_BYTES)
+    if fields.loading:
+        check_money(account)
+        account.past_days = <Day*>malloc(account.past_day_count * sizeof(Day) + 1)
+        if account.past_days == NULL:
+            raise MemoryError()
+    each_day(days, account.past_days, account.past_day_count, fields.loading)
+    if fields.loading:
+        check_days(account)
+        recount_held(account)
+    return 0
+
+
+cdef int copy_forecasts(Fields fields, Account* account) except -1:
+    """All the rest of it, likewise."""
+    cdef bint profile = account.timed and account.forecast.traffic.rates != NULL
+    each_learned_field(fields, account, ANY_MEMORY)
+    if account.pacer.limit != NULL:
+        each_limit_field(fields, account.pacer.limit)
+    if account.timed:
+        fields.flag("profile", &profile)
+        if fields.loading:
+            import_forecast(fields, account, profile)
+        else:
+            each_forecast_field(fields, &account.round, account.forecast)
+        each_forecast_row(fields.span(forecast_bytes(account.forecast)), account.forecast, fields.loading)
+    return check_learned(account) if fields.loading else 0

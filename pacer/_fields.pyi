@@ -1,0 +1,1 @@
+"""Compiled helpers for `pacer._core`. It has nothing to call from Python."""
