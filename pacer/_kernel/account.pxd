@@ -1,5 +1,8 @@
 # What happens to one live campaign: auctions, bills and time. Nothing here calls Python, so under the GIL
 # each function is atomic, and the replay can run them all without it.
+#
+# The functions that learn take counts and sums. An agent gives them one event, and a shared budget's books give them
+# all that a worker has seen since its last report.
 
 from libc.math cimport INFINITY, fabs
 from libc.stdint cimport int64_t
@@ -16,6 +19,7 @@ from pacer._kernel.planner cimport end_round, note_bill, time_of_bid
 from pacer._kernel.rules cimport THROTTLE, Learner, greater, learn, lesser, paced_bid, reshade, toss
 from pacer._kernel.shading cimport learn_result, set_result, tag_for
 from pacer._kernel.steady cimport note_counted_spend, raised
+from pacer._kernel.tally cimport tally_bill
 
 
 cdef enum:
@@ -138,13 +142,25 @@ cdef inline void count_auctions(Account* account, int64_t auctions, bint funded)
         account.round.unfunded += auctions
 
 
+cdef inline void note_auctions_seen(Account* account, int64_t count) noexcept nogil:
+    account.counts.auctions += count
+    if account.pacer.limit != NULL and account.counts.auctions >= account.pacer.limit.next_look:
+        note_late_value(account, 0.0)
+
+
+cdef inline void close_rounds(Account* account, int64_t rounds) noexcept nogil:
+    """On a horizon: take a step for each, on an even share of what has been billed since the last step."""
+    cdef int64_t _
+    for _ in range(rounds):
+        learn(account.pacer.rule, &account.pacer.learner, account.run.unlearned / rounds)
+    account.run.unlearned = 0.0
+
+
 cdef inline double open_auctions(Account* account, int64_t count, double asked, double now) noexcept nogil:
     """Count them, and return the most that may be bid in one."""
     cdef RunState* run = &account.run
     cdef double remaining
-    account.counts.auctions += count
-    if account.pacer.limit != NULL and account.counts.auctions >= account.pacer.limit.next_look:
-        note_late_value(account, 0.0)
+    note_auctions_seen(account, count)
     if account.timed:
         if not in_flight(account, asked, now):
             return 0.0
@@ -153,8 +169,7 @@ cdef inline double open_auctions(Account* account, int64_t count, double asked, 
     else:
         # Losses are silent, so each round ends at the next auction, with whatever was billed in between.
         if run.round_open:
-            learn(account.pacer.rule, &account.pacer.learner, run.unlearned)
-            run.unlearned = 0.0
+            close_rounds(account, 1)
         remaining = 0.0 if run.paused or run.stopped else account.pacer.ledger.remaining
         run.round_open = remaining > 0.0 and not account.leased
         if account.leased:
@@ -198,13 +213,37 @@ cdef inline void clear_unbilled(Account* account) noexcept nogil:
     account.run.alerts &= ~<int64_t>UNBILLED
 
 
-cdef inline void note_billed(Account* account, double bills) noexcept nogil:
+cdef inline void count_wins(Account* account, int64_t bills) noexcept nogil:
     """The usual run of bids between bills is a mean over about ten, and a run that broke the limit is left out."""
     cdef RunState* run = &account.run
+    account.counts.wins += bills
     if not account.leased:
         if not run.alerts & UNBILLED or run.usual_unbilled == 0.0:
             run.usual_unbilled += 0.1 * (run.unbilled / bills - run.usual_unbilled)
         clear_unbilled(account)
+
+
+cdef inline void note_bids(Account* account, int64_t count, double values, double prices, bint overdue) noexcept nogil:
+    cdef Round* round = &account.round
+    account.counts.bids += count
+    round.holds += count
+    round.values += values
+    round.prices += prices
+    if round.holds > round.most_holds or round.prices > round.most_prices:
+        round.end = -INFINITY
+    note_unbilled(account, prices, overdue)
+
+
+cdef inline void note_losses(Account* account, double prices) noexcept nogil:
+    account.run.unbilled -= prices
+    account.run.stopped &= account.leased or account.run.unbilled >= account.paced_budget
+
+
+cdef inline void expect_cost(Account* account, double likely_cost) noexcept nogil:
+    """With automatic holds: keep back what new bids are likely to cost."""
+    withhold_more(&account.round, likely_cost, True)
+    if account.leased:
+        account.tally.likely_cost += likely_cost
 
 
 cdef inline int64_t open_hold(
@@ -218,20 +257,14 @@ cdef inline int64_t open_hold(
         tag_of(&account.holds, id)[0] = tag_for(account.pacer.shader, value, price, floor, segment)
     cdef Round* round = &account.round
     round.largest_hold = greater(price, round.largest_hold)
-    round.holds += 1
-    round.values += lesser(value, round.most_value)
-    round.prices += price
     if account.automatic_holds:
         # At first price a large bid will most likely cost all that it offers. Until there is a forecast, all are large.
         if price > round.large_bid and (round.paid_in_full > 0.5 or round.large_bid == 0.0):
             slot.value = -slot.value
         else:
-            withhold_more(round, lesser(price, round.large_bid) * round.hold_ratio, True)
-    if round.holds > round.most_holds or round.prices > round.most_prices:
-        round.end = -INFINITY
-    note_unbilled(account, price, account.holds.oldest > account.run.unbilled_id)
+            expect_cost(account, lesser(price, round.large_bid) * round.hold_ratio)
+    note_bids(account, 1, lesser(value, round.most_value), price, account.holds.oldest > account.run.unbilled_id)
     account.holds.next_id += 1
-    account.counts.bids += 1
     add_held(account, id, held_for(account, slot))
     refresh_account(account)
     return id
@@ -244,29 +277,42 @@ cdef inline Day* past_day_of(const Account* account, int64_t id) noexcept nogil:
     return &account.past_days[index]
 
 
+cdef inline void learn_bills(
+    Account* account, double bills, double billed, double bid_time, double delay, bint today
+) noexcept nogil:
+    """Before their money is booked. The times are means, and `today` says that the bids were of the present day."""
+    if account.leased:
+        tally_bill(account.tally, billed, bid_time, delay)
+    elif account.timed:
+        note_bill(account, bills, billed, bid_time, delay)
+    else:
+        note_counted_spend(
+            &account.pacer.steady, &account.pacer.ledger,
+            billed * raised(account.pacer.rule, 1.0 + account.pacer.learner.multiplier), account.counts.auctions,
+        )
+    if today:
+        account.run.unlearned += billed
+    if account.automatic_holds:
+        withhold_more(&account.round, -billed, today)
+
+
+cdef inline void book_on(Account* account, Day* past_day, int64_t ticks) noexcept nogil:
+    """NULL is today."""
+    account.pacer.ledger.spent_ticks += ticks
+    if past_day == NULL:
+        account.today.spent_ticks += ticks
+    else:
+        past_day.spent_ticks += ticks
+    refresh_account(account)
+
+
 cdef inline void bill(Account* account, int64_t id, double spend, double bid_time, double delay) noexcept nogil:
     """Book a spend that has passed `can_book` on the day of hold `id`."""
-    cdef int64_t ticks = to_ticks(&account.pacer.ledger, spend)
     cdef bint today = not account.past_day_count or id >= account.run.day_first_id
     if spend > 0.0:
-        account.counts.wins += 1
-        note_billed(account, 1.0)
-        if account.timed:
-            note_bill(account, 1.0, spend, bid_time, delay)
-        else:
-            note_counted_spend(
-                &account.pacer.steady, &account.pacer.ledger,
-                spend * raised(account.pacer.rule, 1.0 + account.pacer.learner.multiplier), account.counts.auctions,
-            )
-    account.pacer.ledger.spent_ticks += ticks
-    if today:
-        account.today.spent_ticks += ticks
-        account.run.unlearned += spend
-    else:
-        past_day_of(account, id).spent_ticks += ticks
-    if account.automatic_holds:
-        withhold_more(&account.round, -spend, today)
-    refresh_account(account)
+        count_wins(account, 1)
+        learn_bills(account, 1.0, spend, bid_time, delay, today)
+    book_on(account, NULL if today else past_day_of(account, id), to_ticks(&account.pacer.ledger, spend))
 
 
 cdef inline double likely_value(const Account* account, double spend) noexcept nogil:
@@ -321,8 +367,7 @@ cdef inline bint release(Account* account, int64_t id, double min_to_win) noexce
     if account.holds.tags != NULL:
         set_result(tag_of(&account.holds, id), False, min_to_win)
     if id >= account.run.unbilled_id:
-        account.run.unbilled -= slot_of(&account.holds, id).price
-        account.run.stopped &= account.leased or account.run.unbilled >= account.paced_budget
+        note_losses(account, slot_of(&account.holds, id).price)
     close_hold(account, id)
     refresh_account(account)
     return True

@@ -7,13 +7,14 @@ from libc.stdlib cimport free
 from libc.string cimport memset
 
 from pacer._kernel.calendar cimport Timetable
-from pacer._kernel.forecast cimport DelayTotals, Forecast
+from pacer._kernel.forecast cimport Forecast
 from pacer._kernel.holds cimport Holds, Slot, slot_of
 from pacer._kernel.ledger cimport Ledger, from_ticks, refresh, to_ticks
 from pacer._kernel.limit cimport ReturnLimit
 from pacer._kernel.rules cimport Learner, Rule, greater, lesser, paced_bid, project
 from pacer._kernel.shading cimport Shader, free_shader, shaded_bid
 from pacer._kernel.steady cimport Steady, nearly_spent, steady_from
+from pacer._kernel.tally cimport Tally
 
 
 cdef enum Alert:
@@ -49,7 +50,7 @@ cdef struct Day:
 cdef struct RunState:
     bint paused
     bint stopped         # for want of bills
-    bint tick_pinned     # others count in the same ticks
+    bint tick_pinned     # others count in the same ticks, so they are never made finer
     bint round_open      # on a horizon: the last auction has not been learned from yet
     bint hour_open       # on a flight: this hour expects traffic
     double unlearned     # spend billed since the last step
@@ -111,7 +112,7 @@ cdef struct Account:
     Ledger today
     Round round
     Forecast* forecast  # on a flight
-    DelayTotals* reported  # a worker's
+    Tally* tally        # a worker's
     Timetable table
     Day* past_days
     int64_t past_day_count

@@ -27,12 +27,6 @@ cdef struct Delays:  # of the cohorts' bills
     double longest
 
 
-cdef struct DelayTotals:  # a worker's running totals for one bin, which it reports
-    double bills
-    double seconds
-    double billed
-
-
 cdef struct Later:  # the traffic expected after the present hour
     double auctions  # in hours that follow a learned profile
     double progress  # of the other hours, to be taken at the recent rate

@@ -7,8 +7,8 @@ from libc.string cimport memmove
 from pacer._kernel.calendar cimport HOUR, Timetable, hour_at, hour_end, period_at, period_start, progress_at, weight_of
 from pacer._kernel.campaign cimport CHOKED, Day, Round, unspent_ticks
 from pacer._kernel.costs cimport cohort_at, fill_cohort, open_cohort
-from pacer._kernel.delays cimport bin_of, note_delay
-from pacer._kernel.forecast cimport COHORTS, Cohort, DelayTotals, Forecast, Traffic, room_for_cohorts
+from pacer._kernel.delays cimport note_delay
+from pacer._kernel.forecast cimport COHORTS, Cohort, Forecast, Traffic, room_for_cohorts
 from pacer._kernel.ledger cimport from_ticks, refresh
 from pacer._kernel.rules cimport greater, lesser
 from pacer._kernel.solver cimport (
@@ -65,12 +65,7 @@ cdef bint keep_day(Account* account) noexcept nogil:
 
 
 cdef void note_bill(Account* account, double bills, double billed, double bid_time, double delay) noexcept nogil:
-    cdef DelayTotals* totals
     cdef Cohort* cohort
-    if account.reported != NULL:
-        totals = &account.reported[bin_of(delay)]
-        totals[0] = DelayTotals(totals.bills + bills, totals.seconds + bills * delay, totals.billed + billed)
-        return
     account.round.billed += billed
     if billed > bills * account.forecast.largest_bill:
         account.forecast.largest_bill = billed / bills
@@ -126,7 +121,9 @@ cdef void end_round(Account* account, double now) noexcept nogil:
         return
     cdef Period period = period_of(account)
     seconds = (period.end - period.start) / <double>USUAL_ROUNDS
-    if not account.leased:
+    if account.leased:
+        account.tally.first_auction = lesser(now, account.tally.first_auction)
+    else:
         if forecast.traffic.flight.progress < 0.0 or not forecast.cohort_count:
             look_ahead(account, now)
         seconds = plan(account, &period, now, time)

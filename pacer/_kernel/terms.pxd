@@ -46,7 +46,7 @@ cdef inline void set_budgets(Account* account, const Terms* terms) noexcept nogi
     cdef double largest = reachable(account, terms), day_limit = day_limit_of(account, terms)
     if ledger.spent_ticks == 0 and account.counts.bids == 0 and not account.run.tick_pinned:
         ledger.ticks_per_unit = tick_scale((day_limit or largest) if account.daily else terms.budget)
-    while ledger.ticks_per_unit > scale_to_fit(ledger.ticks_per_unit, largest) and not account.run.tick_pinned:
+    while ledger.ticks_per_unit > scale_to_fit(ledger.ticks_per_unit, largest) and not account.leased:
         coarsen(account)
     account.today.ticks_per_unit = ledger.ticks_per_unit
     account.paced_budget = terms.budget if account.spread else terms.day_limit

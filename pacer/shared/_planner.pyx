@@ -4,7 +4,7 @@ cimport cython
 from libc.math cimport INFINITY
 
 from pacer._core cimport amended, catch_up
-from pacer._kernel.account cimport follow_clock_back, in_flight, note_billed, note_outcomes, note_unbilled, pass_time
+from pacer._kernel.account cimport follow_clock_back, count_wins, in_flight, note_outcomes, note_unbilled, pass_time
 from pacer._kernel.calendar cimport HOUR, period_at
 from pacer._kernel.campaign cimport Round, flight_end, refresh_account, withhold_more
 from pacer._kernel.ledger cimport from_ticks, scale_to_fit, to_ticks
@@ -132,13 +132,12 @@ cdef class Planner(Agent):
         cdef bint timely = now is not None and (auctions > 0 or news.wins > 0)
         account.counts.auctions += auctions
         account.counts.bids += max(news.holds, 0)
-        account.counts.wins += max(news.wins, 0)
         if timely:
             follow_clock_back(account, now, 600.0 + 10.0 * sync_seconds)  # reports lag, and workers' clocks differ
             pass_time(account, now)
         if news.wins > 0:
             account.run.unbilled += news.unbilled
-            note_billed(account, news.wins)
+            count_wins(account, news.wins)
         elif news.unbilled:
             note_unbilled(account, news.unbilled, True)
         cdef Outcomes outcomes = outcomes_from(news.outcomes)

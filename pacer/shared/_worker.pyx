@@ -9,7 +9,8 @@ from pacer._core cimport Agent, catch_up, optional_amount, read_clock, read_id, 
 from pacer._kernel.account cimport JITTER_SECONDS, bill, expire, pass_time
 from pacer._kernel.calendar cimport period_start
 from pacer._kernel.campaign cimport Account, Day, close_account, refresh_account, spendable
-from pacer._kernel.forecast cimport DELAY_BINS, DelayTotals
+from pacer._kernel.forecast cimport DELAY_BINS
+from pacer._kernel.tally cimport Tally
 from pacer._kernel.holds cimport Holds
 from pacer._kernel.ledger cimport Ledger, can_book, from_ticks, to_ticks
 from pacer._kernel.limit cimport OUTCOME_FIELDS, Outcomes
@@ -50,7 +51,7 @@ cdef class Lessee(Agent):
     cdef double exposure  # of its first `exposed` funded auctions
     cdef int64_t exposed
     cdef int64_t reported_alerts
-    cdef DelayTotals delays[DELAY_BINS]
+    cdef Tally tally
 
     def _settle_elsewhere(self, hold_id, ticks, value, min_to_win, durable):
         raise NotImplementedError
@@ -154,8 +155,8 @@ cdef class Lessee(Agent):
         catch_up(self)
         close_account(&self.account)
         self.adopt(config, open_account(&self.account, config))
-        self.account.leased, self.account.reported = True, self.delays
-        memset(self.delays, 0, sizeof(self.delays))
+        self.account.leased, self.account.tally = True, &self.tally
+        memset(&self.tally, 0, sizeof(Tally))
         self.exposure = self.exposed = self.reported_value = 0
         pin(&self.account, planner.account.pacer.ledger.ticks_per_unit)
         self.account.pacer.ledger.budget_ticks = self.account.today.budget_ticks = 0
@@ -275,7 +276,9 @@ cdef class Lessee(Agent):
         cdef Outcomes outcomes
         if account.pacer.limit != NULL:
             outcomes = account.pacer.limit.totals
-        memcpy(delays, self.delays, sizeof(delays))
+        for index in range(DELAY_BINS):
+            totals = self.tally.bins[index]
+            delays[3 * index], delays[3 * index + 1], delays[3 * index + 2] = totals.bills, totals.delays, totals.billed
         while used and delays[used - 3] == 0.0:
             used -= 3
         cdef int64_t open_bid = to_ticks(&account.pacer.ledger, self.open_bid)
