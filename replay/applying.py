@@ -51,7 +51,7 @@ def apply(
             raise SettingsError(f"Campaign {quote(name)} needs a rule. Only a replay has logged bids.")
         state = cells.get("state", "active") if "state" in rows.columns else None
         wanted[name] = Wanted(partial(_config, rows, name, timezone, now), state)
-    with closing(open_store(url, create=not dry_run, or_empty=True)) as store:
+    with closing(open_store(url, access="read" if dry_run else "create", or_empty=True)) as store:
         return applying.apply(store, wanted, dry_run)
 
 

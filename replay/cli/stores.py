@@ -11,7 +11,7 @@ from typer import Argument, Option
 from pacer import Flight
 from pacer.shared import admin, oversight
 from pacer.shared.stores import open_store
-from pacer.shared.stores.protocol import Store
+from pacer.shared.stores.protocol import Access, Store
 from replay import applying
 from replay.cli import options as opt
 from replay.cli.forwarding import Forwarded, Keywords, forwards
@@ -26,8 +26,8 @@ Url = Annotated[str, Argument(envvar="PACER_STORE", help="sqlite:///file, redis:
 Campaign = Annotated[str, Option(help="The campaign's name.")]
 
 
-def _open(url: str) -> "closing[Store]":
-    return closing(open_store(url, create=False))
+def _open(url: str, access: Access = "write") -> "closing[Store]":
+    return closing(open_store(url, access=access))
 
 
 def _show(campaigns: list[dict[str, Any]]) -> None:
@@ -76,7 +76,7 @@ def status(
     json: opt.Json = False,
 ) -> None:
     """Show each shared campaign's budget, spend, leases and workers."""
-    with _open(url) as store:
+    with _open(url, "read") as store:
         campaigns = [oversight.summary(store, campaign)] if campaign else oversight.summaries(store)
     if json:
         print_json({"campaigns": campaigns})

@@ -2,15 +2,21 @@
 
 from importlib import import_module
 
+from pacer._extras import require
 from pacer.errors import StoreError
-from pacer.shared.stores.protocol import EmptyStore, NoStoreError, Store
+from pacer.shared.stores.protocol import Access, EmptyStore, NoStoreError, Store
 
-# Each module has `connect(url, timeout_seconds, create)`.
+# Each module has `connect(url, timeout_seconds, access)`. Beside it is the extra that it needs.
 _REDIS = [scheme + kind for scheme in ("redis", "rediss") for kind in ("", "+sentinel", "+cluster")]
-_STORES = {"sqlite": "pacer.shared.stores.sqlite", **dict.fromkeys(_REDIS, "pacer.shared.stores.redis")}
+_STORES = {
+    "sqlite": ("pacer.shared.stores.sqlite", None),
+    **dict.fromkeys(_REDIS, ("pacer.shared.stores.redis", "redis")),
+}
 
 
-def open_store(url: str, timeout_seconds: float = 5.0, create: bool = True, or_empty: bool = False) -> Store:
+def open_store(
+    url: str, timeout_seconds: float = 5.0, access: Access = "create", or_empty: bool = False
+) -> Store:
     """With `or_empty`, a store that is missing and may not be created reads as an empty one."""
     scheme, separator, _ = str(url).partition("://")
     if not separator or scheme not in _STORES:
@@ -18,8 +24,11 @@ def open_store(url: str, timeout_seconds: float = 5.0, create: bool = True, or_e
         raise StoreError(
             "A store's URL starts with sqlite:///, redis://, rediss://, redis+sentinel:// or redis+cluster://."
         )
+    module, extra = _STORES[scheme]
+    if extra is not None:
+        require(extra, extra)
     try:
-        store: Store = import_module(_STORES[scheme]).connect(url, timeout_seconds, create)
+        store: Store = import_module(module).connect(url, timeout_seconds, access)
     except NoStoreError:
         if not or_empty:
             raise

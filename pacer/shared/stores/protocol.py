@@ -4,12 +4,15 @@ No store does arithmetic. Every rule about money is in `pacer.shared`, once, in 
 """
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 from pacer.errors import StoreError
 
 REVISION = "revision"
-"""A field that gets a new random value in every write."""
+"""A field that gets a value of its own in every write."""
+
+Access = Literal["read", "write", "create"]
+Found = dict[str, bytes]
 
 
 class Write(NamedTuple):
@@ -21,12 +24,18 @@ class Write(NamedTuple):
 
 
 class Store(Protocol):
-    """Every call may raise `StoreError`. A write that raises may or may not have been made."""
+    """Every call may raise `StoreError`. Where only some campaigns fail, the error is their result instead.
 
-    def read(self, wanted: Mapping[str, Sequence[str]]) -> dict[str, dict[str, bytes]]:
+    A write that fails may or may not have been made. A store never sends one again, since that could not tell.
+    """
+
+    failovers: int = 0
+    """How often it has found another server in the place of one that it knew. That one may lack the last writes."""
+
+    def read(self, wanted: Mapping[str, Sequence[str]]) -> Mapping[str, Found | StoreError]:
         """For each campaign, those of the named fields that exist, as of one instant."""
 
-    def write(self, writes: Sequence[Write]) -> list[bool]:
+    def write(self, writes: Sequence[Write]) -> Sequence[bool | StoreError]:
         """Make each write whole and durable if its campaign's revision is as it was read. Says which were."""
 
     def campaigns(self) -> list[str]: ...
@@ -41,10 +50,20 @@ class NoStoreError(StoreError):
     """There is no such store, and it was not to be created."""
 
 
+class OutageError(StoreError):
+    """The store, or the shard that has this campaign, is not answering."""
+
+
+class PartialListError(OutageError):
+    """Only some shards listed their campaigns."""
+
+    found: Sequence[str] = ()
+
+
 class EmptyStore(Store):
     """Stands for one in a dry run."""
 
-    def read(self, wanted: Mapping[str, Sequence[str]]) -> dict[str, dict[str, bytes]]:
+    def read(self, wanted: Mapping[str, Sequence[str]]) -> dict[str, Found]:
         return {campaign: {} for campaign in wanted}
 
     def write(self, writes: Sequence[Write]) -> list[bool]:

@@ -3,34 +3,47 @@
 import sqlite3
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from pacer.errors import StoreError
-from pacer.shared.stores.protocol import REVISION, NoStoreError, Write
+from pacer.shared.stores.protocol import REVISION, Access, Found, NoStoreError, OutageError, Store, Write
 
 _SCHEMA = """
 CREATE TABLE IF NOT EXISTS pacer_fields (
     campaign TEXT NOT NULL, field TEXT NOT NULL, content BLOB NOT NULL, PRIMARY KEY (campaign, field)
 )"""
 _SELECT = "SELECT content FROM pacer_fields WHERE campaign = ? AND field = ?"
+_MODES: dict[Access, str] = {"read": "ro", "write": "rw", "create": "rwc"}
+_CHECKPOINT_FIELDS = 1000  # written between checkpoints: at about a page each, SQLite's own default
 
 
-def connect(url: str, timeout_seconds: float, create: bool) -> "SqliteStore":
+def has_wal_reset_bug(version: tuple[int, ...]) -> bool:
+    """A checkpoint that starts as another connection commits can lose writes (sqlite.org/wal.html#walresetbug)."""
+    return version < {(3, 44): (3, 44, 6), (3, 50): (3, 50, 7)}.get((version[0], version[1]), (3, 51, 3))
+
+
+def connect(url: str, timeout_seconds: float, access: Access) -> "SqliteStore":
     name = url.removeprefix("sqlite:///")
     if name in (url, "", ":memory:"):
         raise StoreError("A SQLite URL names a file: sqlite:///relative.db or sqlite:////absolute/path.db.")
     path = Path(name).absolute()
-    if not create and not path.exists():
+    if access != "create" and not (path.exists() and SqliteStore(path, timeout_seconds, "read").has_table()):
         raise NoStoreError(f"There is no store at {path}.")
-    return SqliteStore(path, timeout_seconds)
+    return SqliteStore(path, timeout_seconds, access)
 
 
-class SqliteStore:
-    def __init__(self, path: Path, timeout_seconds: float) -> None:
-        self._path, self._timeout_seconds = path, timeout_seconds
+class SqliteStore(Store):
+    def __init__(self, path: Path, timeout_seconds: float, access: Access) -> None:
+        self._path, self._timeout_seconds, self._access = path, timeout_seconds, access
         self._connection: sqlite3.Connection | None = None
         self._file_id: int | None = None
+        self._own_checkpoints = has_wal_reset_bug(sqlite3.sqlite_version_info)
+        self._unchecked_fields = _CHECKPOINT_FIELDS  # so that a process that writes little does its part too
+
+    def _open(self) -> sqlite3.Connection:
+        uri = f"{self._path.as_uri()}?mode={_MODES[self._access]}"
+        return sqlite3.connect(uri, 0, isolation_level=None, check_same_thread=False, uri=True)
 
     def _connect(self) -> sqlite3.Connection:
         # A connection would go on using a file that has been deleted or replaced, unseen by new workers.
@@ -38,9 +51,12 @@ class SqliteStore:
             self._path.exists() and self._path.stat().st_ino
         ):
             self.close()
+            self.failovers += 1
         if self._connection is None:
-            self._connection = sqlite3.connect(self._path, 0, isolation_level=None, check_same_thread=False)
-            for statement in ("PRAGMA journal_mode = WAL", "PRAGMA synchronous = FULL", _SCHEMA):
+            self._connection = self._open()
+            setup = ["PRAGMA journal_mode = WAL", "PRAGMA synchronous = FULL", _SCHEMA]
+            setup += ["PRAGMA wal_autocheckpoint = 0"] * self._own_checkpoints
+            for statement in setup if self._access != "read" else ():
                 self._when_free(self._connection, statement)
             self._file_id = self._path.stat().st_ino
         return self._connection
@@ -63,13 +79,26 @@ class SqliteStore:
             with self._connect() as connection:
                 self._when_free(connection, f"BEGIN {kind}")
                 if kind == "DEFERRED":  # which takes its lock only at the first read
-                    self._when_free(connection, "SELECT 1 FROM pacer_fields LIMIT 1")
+                    self._when_free(connection, "SELECT 1 FROM sqlite_master LIMIT 1")
                 yield connection
         except (sqlite3.Error, OSError) as error:
             self.close()
-            raise StoreError(f"The store at {self._path} failed: {error}.") from error
+            raise OutageError(f"The store at {self._path} failed: {error}.") from error
 
-    def read(self, wanted: Mapping[str, Sequence[str]]) -> dict[str, dict[str, bytes]]:
+    def _checkpoint(self) -> None:
+        """One connection holds the write lock while another checkpoints, so no commit can race with it."""
+        self._unchecked_fields = 0
+        with suppress(OutageError), self._transaction("IMMEDIATE"), closing(self._open()) as other:
+            other.execute("PRAGMA synchronous = FULL")
+            other.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
+
+    def has_table(self) -> bool:
+        with closing(self), self._transaction() as connection:
+            return bool(
+                connection.execute("SELECT 1 FROM sqlite_master WHERE name = 'pacer_fields'").fetchall()
+            )
+
+    def read(self, wanted: Mapping[str, Sequence[str]]) -> dict[str, Found]:
         with self._transaction() as connection:
             return {
                 campaign: {
@@ -97,6 +126,9 @@ class SqliteStore:
                         "DELETE FROM pacer_fields WHERE campaign = ? AND field = ?",
                         [(campaign, field) for field in deletes],
                     )
+                    self._unchecked_fields += len(puts) + len(deletes)
+        if self._own_checkpoints and self._unchecked_fields >= _CHECKPOINT_FIELDS:
+            self._checkpoint()
         return made
 
     def campaigns(self) -> list[str]:
