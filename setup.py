@@ -19,7 +19,10 @@ SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-O1"
 GCC_FLAGS_BY_MODULE = {
     # These spend their time in the interpreter's calls, so optimising them further would only slow the build.
     **{name: ["-O1"] for name in ("_setup", "_state", "_fields", "_status", "_recording")},
-    **{name: ["-O1"] for name in ("_messages", "_planner", "_roll", "_books", "_reporting", "_session")},
+    **{
+        name: ["-O1"]
+        for name in ("_messages", "_planner", "_worker_record", "_books", "_reporting", "_session")
+    },
     # Reading two fields as one vector, just after each was written alone, stalls a live call.
     "_core": ["-fno-tree-vectorize"],
     "_worker": ["-O2", "-fno-tree-vectorize"],

@@ -44,7 +44,8 @@ cdef class Agent:
     cdef int change(self, dict changes, int paused, object now) except -1
     cdef int give_back(self, double amount, object day, object now) except -1
     cdef int warn(self, int64_t alerts) except -1
-    cdef int offered(self, double value, bint told_time) except -1
+    cdef int offered(self, double value, double floor, double price, bint told_time) except -1
+    cdef object wait_for_lease(self, double value, object now, double floor, double seconds, bint awaited)
     cdef Hold hold_at(self, double price, double value, double now, double floor, int segment)
 
 
@@ -52,6 +53,8 @@ cdef class Agent:
 cdef double place(Agent agent, str name, double value, object now, double floor, object segment) except -1.0
 cdef int finish_bid(Agent agent, double spend, object prediction, object value, object min_to_win) except -1
 
+cdef object wait_to_bid(Agent agent, double value, object now, double floor, double seconds, bint awaited)
+cdef double system_time() noexcept
 cdef double read_clock(object now) except? -1.0
 cdef object closed_error()
 cdef object amended(object config, dict changes)

@@ -1,4 +1,5 @@
 import os
+from collections.abc import Awaitable
 from datetime import date, datetime
 from typing import Self, Unpack, final
 
@@ -47,8 +48,26 @@ class Agent:
         min_to_win: float | None = None,
     ) -> None: ...
     def reserve(
-        self, value: float, now: float | None = None, *, floor: float = 0.0, segment: str | int | None = None
+        self,
+        value: float,
+        now: float | None = None,
+        *,
+        floor: float = 0.0,
+        segment: str | int | None = None,
+        wait_seconds: float = 0.0,
     ) -> Hold | None: ...
+    async def reserve_async(
+        self,
+        value: float,
+        now: float | None = None,
+        *,
+        floor: float = 0.0,
+        segment: str | int | None = None,
+        wait_seconds: float = 0.0,
+    ) -> Hold | None: ...
+    def _lease_wait(
+        self, value: float, now: float | None, floor: float, seconds: float
+    ) -> Awaitable[None] | None: ...
     def settle(
         self,
         hold_id: int | str,

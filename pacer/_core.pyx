@@ -22,12 +22,13 @@ from pacer._state cimport export_state, import_state
 from pacer._status cimport next_learner, spend_by_day, status_of
 
 import os
-from functools import lru_cache
+from functools import lru_cache, partial
 from operator import index
 from pathlib import Path
 from threading import RLock
 
 from pacer import snapshot as snapshots
+from pacer._awaiting import after
 from pacer._events import emit, emit_soon
 from pacer._signatures import AgentSignature
 from pacer.config import AgentConfig
@@ -48,6 +49,7 @@ cdef extern from *:
     double pacer_system_time() noexcept
 
 cdef int64_t EPOCH_ORDINAL = 719_163  # of 1 January 1970
+cdef double LONGEST_WAIT = 1e6  # seconds: every platform's locks can time that
 cdef tuple SETTLEMENTS = tuple(Settlement)
 cdef object shared_settings = lru_cache(256)(dict)
 # Changing an agent's terms runs Python, so the GIL alone does not keep two changes apart.
@@ -66,6 +68,10 @@ if hasattr(os, "register_at_fork"):
 
 cdef object closed_error():
     return UsageError("This shared agent is closed. Give the bill to a worker that is still open.")
+
+
+cdef double system_time() noexcept:
+    return pacer_system_time()
 
 
 cdef double read_clock(object now) except? -1.0:
@@ -178,8 +184,15 @@ cdef double place(Agent agent, str name, double value, object now, double floor,
             row = row_at(track.tape, track.open_row)
             row.bid, row.floor, row.price = price, floor, OPEN if price > 0.0 else LOST
     if account.leased:
-        agent.offered(value, now is not None)
+        agent.offered(value, floor, price, now is not None)
     return price
+
+
+cdef object wait_to_bid(Agent agent, double value, object now, double floor, double seconds, bint awaited):
+    optional_amount("value", value)
+    optional_amount("floor", floor)
+    optional_amount("wait_seconds", seconds)
+    return agent.wait_for_lease(value, now, floor, min(seconds, LONGEST_WAIT), awaited)
 
 
 cdef inline void close_round(Agent agent, const double* prediction) noexcept:
@@ -361,8 +374,13 @@ cdef class Agent:
         else:
             finish_bid(self, spend, prediction, value, min_to_win)
 
-    def reserve(self, double value, now=None, *, double floor=0.0, segment=None):
-        """Price an auction and hold the money for it. None means no bid, as for a price under `floor`."""
+    def reserve(self, double value, now=None, *, double floor=0.0, segment=None, double wait_seconds=0.0):
+        """Price an auction and hold the money for it. None means no bid, as for a price under `floor`.
+
+        On a shared budget, a bid that is larger than this worker's lease waits up to `wait_seconds` for more.
+        """
+        if wait_seconds != 0.0:
+            wait_to_bid(self, value, now, floor, wait_seconds, False)
         cdef int number = 0 if segment is None else segment_of(self, segment)
         cdef double asked = read_clock(now)
         if not 0.0 <= value <= DBL_MAX:
@@ -381,10 +399,24 @@ cdef class Agent:
         if self.track != NULL and begin_auction(self.track.tape, 1, asked, now is not None):
             note_bid(self.track, add_row(self.track, value), price, floor, 0 if hold is None else hold.id)
         if self.account.leased:
-            self.offered(value, now is not None)
+            self.offered(value, floor, 0.0 if hold is None else price, now is not None)
         return hold
 
-    cdef int offered(self, double value, bint told_time) except -1:
+    def reserve_async(self, double value, now=None, *, double floor=0.0, segment=None, double wait_seconds=0.0):
+        """`reserve`, to be awaited. Other tasks run while it waits."""
+        return after(
+            partial(self._lease_wait, value, now, floor, wait_seconds),
+            partial(self.reserve, value, now, floor=floor, segment=segment),
+        )
+
+    def _lease_wait(self, double value, now, double floor, double seconds):
+        return wait_to_bid(self, value, now, floor, seconds, True) if seconds != 0.0 else None
+
+    cdef object wait_for_lease(self, double value, object now, double floor, double seconds, bint awaited):
+        """A leased account's agent waits here or, if `awaited`, returns what to await. Others have all their money."""
+        return None
+
+    cdef int offered(self, double value, double floor, double price, bint told_time) except -1:
         """A leased account's agent hears of each auction here, once its state is whole, since it may run Python."""
         return 0
 

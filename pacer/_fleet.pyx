@@ -11,7 +11,7 @@ from libc.stdint cimport int64_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 
 from pacer._arrays cimport flat_array
-from pacer._core cimport Agent, Hold, Quote, catch_up, read_clock, segment_of
+from pacer._core cimport Agent, Hold, Quote, catch_up, read_clock, segment_of, wait_to_bid
 from pacer._kernel.account cimport JITTER_SECONDS, auction_time, in_flight, next_expiry, offer
 from pacer._kernel.campaign cimport Account, biddable, flight_end, price_for
 from pacer._kernel.hints cimport prefetch
@@ -227,16 +227,21 @@ cdef class Roster:
                 agent = self._agent_at(handles[index])
                 if agent is not None and agent.account.leased:
                     catch_up(agent)
-                    agent.offered(values[index], now is not None)
+                    agent.offered(values[index], 0.0, 0.0, now is not None)
         return 0
 
-    def reserve(self, int64_t handle, double value, now=None, *, double floor=0.0, segment=None):
+    def reserve(
+        self, int64_t handle, double value, now=None, *, double floor=0.0, segment=None, double wait_seconds=0.0
+    ):
         """Hold the money for a candidate that `prices` has priced. Its auction is not counted a second time.
 
         None means no bid. Settle or release the hold with the campaign's own agent.
         """
-        cdef double asked = read_clock(now)
         cdef Agent agent = self._agent_at(handle)
+        if wait_seconds != 0.0 and agent is not None:
+            wait_to_bid(agent, value, now, floor, wait_seconds, False)
+            agent = self._agent_at(handle)
+        cdef double asked = read_clock(now)
         if not 0.0 <= value <= DBL_MAX:
             raise bad_amount("value", value)
         if not 0.0 <= floor <= DBL_MAX:
@@ -256,7 +261,7 @@ cdef class Roster:
         if row >= 0:
             note_bid(agent.track, row, price, floor, 0 if hold is None else hold.id)
         if agent.account.leased:
-            agent.offered(value, now is not None)
+            agent.offered(value, floor, 0.0 if hold is None else price, now is not None)
         return hold
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pacer import snapshot as snapshots
-from pacer._core import Agent
+from pacer._core import Agent, Hold
 from pacer._fleet import Roster
 from pacer._signatures import spelled_out
 from pacer.config import AgentConfig
@@ -77,6 +77,23 @@ class Fleet(Roster, Mapping[str, Agent]):
         """Stop pricing a campaign. Its handle prices at 0 from now on; its agent can still take late bills."""
         with self._lock:
             return self._vacate(self._handles.pop(campaign))
+
+    async def reserve_async(
+        self,
+        handle: int,
+        value: float,
+        now: float | None = None,
+        *,
+        floor: float = 0.0,
+        segment: str | int | None = None,
+        wait_seconds: float = 0.0,
+    ) -> Hold | None:
+        """`reserve`, to be awaited. Other tasks run while it waits."""
+        if (agent := self._agent_at(handle)) and (
+            waiting := agent._lease_wait(value, now, floor, wait_seconds)
+        ):
+            await waiting
+        return self.reserve(handle, value, now, floor=floor, segment=segment)
 
     def handles(self, campaigns: Iterable[str]) -> NDArray[np.int64]:
         return np.array([self._handles[campaign] for campaign in campaigns], np.int64)

@@ -29,7 +29,7 @@ from pacer.metrics import Monitor
 from pacer.openrtb import BidRequest, Deal, Impression, NoticeKind, NoticeSigner
 from pacer.recorder import Recorder
 from pacer.shared import SharedFleet
-from pacer.shared.books import NoCampaignError
+from pacer.shared.opening import NoCampaignError
 from pacer.status import Settlement
 
 __all__ = ["Offer", "bidder_app"]

@@ -1,35 +1,54 @@
-"""The books' agent. It never bids: it keeps a shared campaign's terms, all its spend, and its one multiplier."""
+"""The books' agent. It never bids: it keeps a shared campaign's terms, all its spend, and its one multiplier.
+
+It has no rule of its own for learning. It hands a worker's sums to the functions that an agent hands its events to.
+"""
 
 cimport cython
-from libc.math cimport INFINITY
+from libc.math cimport INFINITY, isnan
+from libc.stdlib cimport realloc
+from libc.string cimport memmove
 
 from pacer._core cimport amended, catch_up
-from pacer._kernel.account cimport follow_clock_back, count_wins, in_flight, note_outcomes, note_unbilled, pass_time
-from pacer._kernel.calendar cimport HOUR, period_at
-from pacer._kernel.campaign cimport Round, flight_end, refresh_account, withhold_more
-from pacer._kernel.ledger cimport from_ticks, scale_to_fit, to_ticks
-from pacer._kernel.limit cimport OUTCOME_FIELDS
-from pacer._kernel.planner cimport note_bill
-from pacer._kernel.rules cimport greater, learn, lesser
-from pacer._kernel.steady cimport note_counted_spend, raised
-from pacer._kernel.terms cimport catch_up_days
-from pacer._setup cimport amend
+from pacer._kernel.account cimport (
+    book_on, clear_unbilled, close_rounds, count_auctions, count_wins, expect_cost, follow_clock_back, in_flight,
+    learn_bills, likely_value, note_auctions_seen, note_bids, note_losses, note_outcomes, note_win, pass_time,
+)
+from pacer._kernel.calendar cimport period_at, period_start
+from pacer._kernel.campaign cimport UNBILLED, Day, flight_end, recount_held
+from pacer._kernel.forecast cimport DELAY_BINS
+from pacer._kernel.ledger cimport Ledger, from_ticks, to_ticks
+from pacer._kernel.rules cimport greater, lesser
+from pacer._kernel.tally cimport BillTotals
+from pacer._kernel.terms cimport catch_up_days, coarsen
+from pacer._setup cimport amend, open_account, open_like
 
 from pacer._calendar import period_count
 from pacer.errors import AUTO_NEEDS_FLIGHT, AmountError, UsageError
 
-cdef double ROOM = 1000.0          # how far a budget may grow, since workers report in ticks and those cannot change
-cdef double COARSEST_FOR_ROOM = 1e6  # ticks a unit: that room is not worth rounding a bill by more
-cdef double ENDLESS_DAYS = 3653.0  # counted on for a flight with no end; the room takes care of more
+cdef double COARSEST_TICKS = 1e6   # a unit: the tick never gets finer again, so a mistyped budget must not go past this
+cdef double ENDLESS_DAYS = 3653.0  # counted on for a flight with no end, in judging that
+cdef double SKEW_SECONDS = 600.0   # a report that is further behind the books shows that the clock was set back
+cdef double SUM_ERROR = 1e-3       # seconds that a mean time may be out, which must not put it before its own round
 
 
-cdef void pin(Account* account, double ticks_per_unit) noexcept:
-    account.run.tick_pinned = True
+cdef int share_terms(Agent agent, Agent model) except -1:
+    """Give an agent with a zeroed account another's terms, without reading or checking them again."""
+    agent.schedule, agent.common, agent.campaign = model.schedule, model.common, model.campaign
+    agent.budget, agent.daily_budget = model.budget, model.daily_budget
+    return open_like(&agent.account, &model.account)
+
+
+cdef void coarsen_to(Account* account, double ticks_per_unit) noexcept:
+    while account.pacer.ledger.ticks_per_unit > 2.0 * ticks_per_unit:
+        coarsen(account)
+        account.pacer.ledger.budget_ticks //= 10
+        account.today.budget_ticks //= 10
     account.pacer.ledger.ticks_per_unit = account.today.ticks_per_unit = ticks_per_unit
+    recount_held(account)
 
 
 cdef int64_t turn_day(Agent agent, double now) noexcept:
-    """Renew a daily budget if `now` is in a later day. Returns the day."""
+    """Renew a daily budget if `now`, which may be NaN, is in a later day. Returns the day."""
     cdef Account* account = &agent.account
     if account.daily and now < flight_end(account) and period_at(&account.table, now) > account.run.period:
         catch_up(agent)
@@ -37,12 +56,20 @@ cdef int64_t turn_day(Agent agent, double now) noexcept:
     return account.run.period
 
 
-cdef Outcomes outcomes_from(object sums) except *:
-    cdef Outcomes outcomes
-    cdef int index
-    for index in range(OUTCOME_FIELDS):
-        (<double*>&outcomes)[index] = greater(sums[index], 0.0) if index < len(sums) else 0.0
-    return outcomes
+cdef Day* past_day(Account* account, int64_t period) except NULL:
+    """A day that closed with no spend was not kept, and its first bill may still come."""
+    cdef int64_t index = account.past_day_count
+    while index > 0 and account.past_days[index - 1].period > period:
+        index -= 1
+    if index > 0 and account.past_days[index - 1].period == period:
+        return &account.past_days[index - 1]
+    cdef Day* days = <Day*>realloc(account.past_days, (account.past_day_count + 1) * sizeof(Day))
+    if days == NULL:
+        raise MemoryError()
+    memmove(days + index + 1, days + index, (account.past_day_count - index) * sizeof(Day))
+    days[index] = Day(period, 0, account.today.budget_ticks, 0)
+    account.past_days, account.past_day_count = days, account.past_day_count + 1
+    return &days[index]
 
 
 cdef object shareable(object config):
@@ -52,7 +79,7 @@ cdef object shareable(object config):
 
 
 cdef double largest_budget(object config) except -1.0:
-    """The most that the ledgers need to count. A lifetime cap that the days could never reach does not matter."""
+    """A lifetime cap that the days could never reach does not matter."""
     cdef double budget = INFINITY if config.budget is None else config.budget
     day_limit = config.daily_cap if config.daily_budget is None else config.daily_budget
     if day_limit is None:
@@ -61,17 +88,31 @@ cdef double largest_budget(object config) except -1.0:
     return greater(lesser(all_days, budget), config.daily_budget or 0.0)
 
 
+cdef double wins_in(const Activity* news) noexcept:
+    cdef double wins = 0.0
+    cdef int index
+    for index in range(DELAY_BINS):
+        wins += greater(news.bins[index].bills, 0.0)
+    return wins
+
+
 @cython.final
 cdef class Planner(Agent):
     def __init__(self, config):
-        Agent.__init__(self, **dict(shareable(config)))
-        cdef double own = self.account.pacer.ledger.ticks_per_unit
-        pin(&self.account, greater(scale_to_fit(own, ROOM * largest_budget(config)), lesser(own, COARSEST_FOR_ROOM)))
-        self.adopt(config, amend(&self.account, config, config, -INFINITY))
+        self.adopt(config, open_account(&self.account, shareable(config)))
+        self.account.run.tick_pinned = True
+
+    cdef Planner twin(self):
+        """One with the same terms, to load a state into."""
+        cdef Planner twin = Planner.__new__(Planner)
+        share_terms(twin, self)
+        return twin
 
     def amend(self, dict changes not None, paused, now):
-        if largest_budget(shareable(amended(self.config, changes))) * self.ticks_per_unit > 1e18:
-            raise AmountError("A shared budget cannot grow this far beyond its first. Make a new campaign for it.")
+        """Only for the books to call, since the tick may change."""
+        cdef double largest = largest_budget(shareable(amended(self.config, changes)))
+        if largest * lesser(self.ticks_per_unit, COARSEST_TICKS) > 1e18:
+            raise AmountError("A shared budget cannot grow this far. Check its unit, or make a new campaign for it.")
         return bool(self.change(changes, -1 if paused is None else bool(paused), now))
 
     @property
@@ -79,107 +120,102 @@ cdef class Planner(Agent):
         return self.account.pacer.ledger.ticks_per_unit
 
     @property
-    def largest_bill(self):
-        return self.account.forecast.largest_bill if self.account.timed else 0.0
-
-    @property
     def paused(self):
         return bool(self.account.run.paused)
 
-    def unspent(self):
-        """Ticks left of the budget, and of today's or None, less what bids are expected to cost beyond their holds."""
-        cdef Account* account = &self.account
-        cdef double most = from_ticks(&account.today, 1_000_000_000_000_000_000)
-        total = account.pacer.ledger.budget_ticks - account.pacer.ledger.spent_ticks
-        total -= to_ticks(&account.today, lesser(account.round.withheld, most))
-        today = account.today.budget_ticks - account.today.spent_ticks
-        today -= to_ticks(&account.today, lesser(account.round.withheld_today, most))
-        return total, today if account.daily else None
+    def ticks_of(self, str name, double amount):
+        if not 0.0 <= amount * self.account.pacer.ledger.ticks_per_unit <= 1e18:
+            raise AmountError(f"{name} must be a number, 0 or more and in the budget's unit, but is {amount!r}.")
+        return to_ticks(&self.account.pacer.ledger, amount)
+
+    cdef double least_budget(self) noexcept:
+        cdef double budget = from_ticks(&self.account.today, self.account.pacer.ledger.budget_ticks)
+        return lesser(from_ticks(&self.account.today, self.account.today.budget_ticks), budget) if (
+            self.account.daily
+        ) else budget
+
+    cdef int64_t unspent(self, bint today) noexcept:
+        """Ticks left of the budget, or of today's, less what bids are expected to cost beyond their holds."""
+        cdef const Ledger* ledger = &self.account.today if today else &self.account.pacer.ledger
+        cdef double withheld = self.account.round.withheld_today if today else self.account.round.withheld
+        withheld = lesser(withheld, from_ticks(ledger, 1_000_000_000_000_000_000))
+        return ledger.budget_ticks - ledger.spent_ticks - to_ticks(ledger, withheld)
 
     def take_back(self, double amount, day, now):
         self.give_back(amount, day, now)
 
     def correct(self, int64_t ticks):
-        """Book spend that no report brought. The plan starts anew from it, so the rule must not answer it too."""
-        cdef double unlearned = self.account.run.unlearned
+        """Book spend that no report brought. The plan starts anew from it, and nothing is learned."""
         self.book(self.account.run.period, ticks)
-        self.account.run.unlearned = unlearned
         self.adopt(self.config, amend(&self.account, self.config, self.config, self.account.run.clock))
 
-    def turn_day(self, now):
-        return turn_day(self, -INFINITY if now is None else now)
-
-    def book(self, int64_t period, int64_t ticks):
+    cpdef int book(self, int64_t period, int64_t ticks) except -1:
         cdef Account* account = &self.account
-        cdef Py_ssize_t index = account.past_day_count - 1
         if not 0 <= ticks < 8e18 - account.pacer.ledger.spent_ticks:
             raise AmountError("This spend is too far beyond the budget to be booked. Check its unit.")
-        account.pacer.ledger.spent_ticks += ticks
-        if period >= account.run.period or index < 0 or not account.daily:
-            account.today.spent_ticks += ticks
-            account.run.unlearned += from_ticks(&account.today, ticks)
-        else:
-            while index > 0 and account.past_days[index].period > period:
-                index -= 1
-            account.past_days[index].spent_ticks += ticks
-        refresh_account(account)
-
-    def learn_from(self, news, double sync_seconds, now):
-        """Learn as one agent would have that saw a worker's auctions and bills since its last report."""
-        cdef Account* account = &self.account
-        cdef int64_t auctions = max(news.auctions, 0), funded = max(news.funded, 0), _
-        cdef double spend = account.run.unlearned
-        cdef bint timely = now is not None and (auctions > 0 or news.wins > 0)
-        account.counts.auctions += auctions
-        account.counts.bids += max(news.holds, 0)
-        if timely:
-            follow_clock_back(account, now, 600.0 + 10.0 * sync_seconds)  # reports lag, and workers' clocks differ
-            pass_time(account, now)
-        if news.wins > 0:
-            account.run.unbilled += news.unbilled
-            count_wins(account, news.wins)
-        elif news.unbilled:
-            note_unbilled(account, news.unbilled, True)
-        cdef Outcomes outcomes = outcomes_from(news.outcomes)
-        if account.pacer.limit != NULL:
-            note_outcomes(account, &outcomes)
-        if account.timed:
-            self.add_to_round(news, timely and auctions > 0, sync_seconds)
-        elif funded and account.pacer.ledger.remaining > 0.0:
-            note_counted_spend(
-                &account.pacer.steady, &account.pacer.ledger,
-                spend * raised(account.pacer.rule, 1.0 + account.pacer.learner.multiplier), account.counts.auctions,
-            )
-            for _ in range(funded):
-                learn(account.pacer.rule, &account.pacer.learner, spend / funded)
-            account.run.unlearned = 0.0
-
-    cdef int add_to_round(self, object news, bint has_auctions, double sync_seconds) except -1:
-        cdef Account* account = &self.account
-        cdef Round* round = &account.round
-        cdef double now = account.run.clock, time = now + account.run.setback, bills, seconds, billed
-        cdef double since = lesser(time - account.forecast.round_began, sync_seconds)
-        if has_auctions and (not account.forecast.cohort_count or time - account.forecast.round_began > <double>HOUR):
-            # These auctions belong to no earlier round, so theirs begins where the report does.
-            account.run.clock = now - sync_seconds
-            in_flight(account, now, greater(account.run.clock, account.table.start))
-            account.run.clock = now
-        round.funded += max(news.funded, 0)
-        round.unfunded += max(news.unfunded, 0)
-        round.holds += max(news.holds, 0)
-        round.exposure += greater(news.exposure, 0.0)
-        round.values += greater(news.values, 0.0)
-        round.prices += greater(news.prices, 0.0)
-        for bills, seconds, billed in zip(news.delays[0::3], news.delays[1::3], news.delays[2::3]):
-            if bills > 0.0 and account.forecast.cohort_count:
-                bid_time = greater(time - 0.5 * since - seconds / bills, account.forecast.began)
-                note_bill(account, bills, billed, bid_time, seconds / bills)
-            if account.automatic_holds:
-                withhold_more(round, -billed, True)
-        if account.automatic_holds:
-            withhold_more(round, lesser(news.prices, news.holds * round.large_bid) * round.hold_ratio, True)
-        if round.holds > round.most_holds or round.prices > round.most_prices:
-            round.end = -INFINITY
-        if has_auctions:
-            in_flight(account, now, now)
+        book_on(account, past_day(account, period) if account.daily and period < account.run.period else NULL, ticks)
         return 0
+
+    cdef int learn(self, const Activity* news, Report report) except -1:
+        """From a worker's auctions, bids and bills since its last report, before their money is booked."""
+        cdef Account* account = &self.account
+        cdef double first = lesser(report.first_auction, report.now), wins = wins_in(news), bid_time, day_start
+        cdef const BillTotals* bills
+        cdef int index
+        if not isnan(report.now) and (news.auctions > 0.0 or wins > 0.0 or report.demand.awaited_value > 0.0):
+            follow_clock_back(account, report.now, SKEW_SECONDS + 10.0 * report.next_within)
+            if account.timed and news.auctions > 0.0:
+                in_flight(account, first, pass_time(account, first))
+            pass_time(account, report.now)
+        note_auctions_seen(account, <int64_t>news.auctions)
+        if account.timed:
+            count_auctions(account, <int64_t>news.funded, True)
+            count_auctions(account, <int64_t>news.unfunded, False)
+            account.round.exposure += news.exposure
+        if account.automatic_holds:
+            expect_cost(account, news.likely_cost)
+        if news.unbilled < news.prices:
+            note_losses(account, lesser(news.prices - news.unbilled, account.run.unbilled + news.prices))
+        if news.bids > 0.0:
+            note_bids(account, <int64_t>news.bids, news.values, news.prices, wins == 0.0)
+        if wins > 0.0:
+            count_wins(account, <int64_t>wins)
+        day_start = period_start(&account.table, account.run.period) if account.daily else -INFINITY
+        for index in range(DELAY_BINS):
+            bills = &news.bins[index]
+            if bills.bills > 0.0:
+                bid_time = report.bills_origin + bills.bid_times / bills.bills + SUM_ERROR
+                if account.timed and bid_time >= first:  # its auction has just been counted in the present round
+                    bid_time = greater(bid_time, account.forecast.round_began - account.run.setback + SUM_ERROR)
+                learn_bills(
+                    account, bills.bills, bills.billed, bid_time + account.run.setback, bills.delays / bills.bills,
+                    bid_time >= day_start,
+                )
+        if account.pacer.limit != NULL and (news.outcomes.wins > 0.0 or news.outcomes.late > 0.0):
+            note_outcomes(account, &news.outcomes)
+        return 0
+
+    cdef void plan(self, const Activity* news, Report report) noexcept:
+        """Once the money is booked. An agent ends a round at its next auction. So do the books if a bid is waiting
+        for them; otherwise they cannot wait for that auction, since this reply must serve for it."""
+        cdef Account* account = &self.account
+        if not account.timed:
+            if news.funded > 0.0 and account.pacer.ledger.remaining > 0.0:
+                close_rounds(account, <int64_t>news.funded)
+        elif report.demand.awaited_value > 0.0 or (
+            account.round.funded + account.round.unfunded and news.auctions + wins_in(news) > 0.0
+            and not (report.demand.patient and report.unattended)
+        ):
+            in_flight(account, account.run.clock, account.run.clock)
+
+    cdef void hear_of_bill(self, double spend, double value, bint orphaned) noexcept:
+        """Before a bill for another worker's hold is booked. Its owner will report it, unless it is `orphaned`."""
+        cdef Account* account = &self.account
+        cdef double delay = account.forecast.delay if account.timed else 0.0
+        if orphaned and spend > 0.0:
+            count_wins(account, 1)
+            learn_bills(account, 1.0, spend, account.run.clock + account.run.setback - delay, delay, True)
+            if account.pacer.limit != NULL:
+                note_win(account, likely_value(account, spend), value, spend)
+        elif spend > 0.0 and account.run.alerts & UNBILLED:  # the owner may be dead, so this does not wait for it
+            clear_unbilled(account)

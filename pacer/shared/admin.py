@@ -1,41 +1,44 @@
-"""Making, joining, changing, retiring and deleting a campaign."""
+"""Making, changing, retiring and deleting a campaign. `known` is a worker's last sight of it, if a worker asks."""
 
+import math
 import time
 from contextlib import suppress
 from datetime import date
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 from pacer.config import AgentConfig
-from pacer.errors import AmountError, StoreError, UsageError
+from pacer.errors import StoreError, UsageError
+from pacer.shared import recovery
+from pacer.shared._books import Books
+from pacer.shared._messages import Notice
 from pacer.shared._planner import Planner
-from pacer.shared.books import FIELDS, WORKER_PREFIX, Books
 from pacer.shared.catalogue import announce, announcing
+from pacer.shared.opening import FIELDS, NoCampaignError, bury, open_books
 from pacer.shared.records import Operation, Record, transact
-from pacer.shared.reporting import forward
 from pacer.shared.stores.protocol import Store
 from pacer.status import Settlement
 
 
-class Welcome(NamedTuple):
-    worker: int
-    epoch: str
-    name: str
-    planner: bytes
-    made: bool = False
-    retired: bool = False
+def _announce_if_possible(store: Store, campaign: str) -> None:
+    with suppress(StoreError):  # the change stands, and workers hear of it at their next report
+        announce(store, [campaign])
 
 
-def joining(config: AgentConfig | None, name: str | None) -> Operation:
-    """Make the campaign if it is missing, and give a worker with a `name` its number."""
+def find_or_make(store: Store, campaign: str, config: AgentConfig | None) -> Books:
+    """It writes only if it makes the campaign."""
 
-    def join(record: Record) -> Welcome:
-        books = Books(record, None if config is None else Planner(config))
-        number = 0 if name is None else books.add_worker(name, time.time())[0]
-        return Welcome(
-            number, books.header.epoch, name or "", books.save(), books.is_new, books.header.retired
-        )
+    def find(record: Record) -> tuple[Books, bool]:
+        with suppress(*[NoCampaignError] * (config is not None)):
+            return open_books(record), False
+        assert config is not None
+        (books := open_books(record, or_make=partial(Planner, config))).save()
+        return books, True
 
-    return Operation(join, FIELDS)
+    found: tuple[Books, bool] = transact(store, campaign, Operation(find, FIELDS))
+    if found[1]:
+        _announce_if_possible(store, campaign)
+    return found[0]
 
 
 def amend(
@@ -45,105 +48,81 @@ def amend(
     paused: bool | None,
     now: float | None,
     spent: float | None = None,
+    known: Books | None = None,
 ) -> bool:
-    """`spent` is the campaign's true total spend, which lets a halted one lease again. Returns whether
-    anything changed."""
+    """`spent` is the campaign's true total spend. Returns whether anything changed."""
 
     def change(record: Record) -> bool:
-        books = Books(record)
-        if spent is not None:
-            if not spent >= books.planner.spent:
-                raise AmountError(
-                    f"{books.planner.spent} is already booked, and a bill is a fact. Give that or more."
-                )
-            books.planner.correct(ticks_of(books.planner, "spent", spent - books.planner.spent))
-            books.header.halted = False
-        changed = books.planner.amend(changes, None, now) or spent is not None
-        if paused is False and books.header.retired:
+        books = open_books(record, known)
+        if paused is False and books.retired:
             raise UsageError(
                 f"Campaign {campaign!r} is retired. To bring it back, apply a table with its state active."
             )
-        if paused is not None:
-            changed |= books.planner.amend({}, paused, now)
-        books.pass_time(None)
-        books.save()
+        if spent is not None:
+            recovery.confirm(books, spent)
+        if changed := books.amend(changes, paused, now) or spent is not None:
+            books.save()
         return changed
 
     if changed := bool(transact(store, campaign, Operation(change, FIELDS))):
-        with suppress(StoreError):  # the change stands, and idle workers hear of it at their next report
-            announce(store, [campaign])
+        _announce_if_possible(store, campaign)
     return changed
 
 
-def refund(store: Store, campaign: str, amount: float, day: date | None, now: float | None) -> None:
+def refund(
+    store: Store, campaign: str, amount: float, day: date | None, now: float | None, known: Books
+) -> None:
     def give_back(record: Record) -> None:
-        books = Books(record)
+        books = open_books(record, known)
+        ticks_before = books.planner.ticks_per_unit
         books.planner.take_back(amount, day, now)
-        books.pass_time(None)
+        books.follow_planner(ticks_before)
+        books.corrections += 1
         books.save()
 
     transact(store, campaign, Operation(give_back, FIELDS))
-
-
-def ticks_of(planner: Planner, name: str, amount: float) -> int:
-    if not 0 <= amount * planner.ticks_per_unit <= 1e18:
-        raise AmountError(f"{name} must be a number, 0 or more and in the budget's unit, but is {amount!r}.")
-    return round(amount * planner.ticks_per_unit)
-
-
-def set_retired(books: Books, retired: bool, paused: bool = False) -> None:
-    """A retired campaign makes no bids, and followers drop it. Its bills are still booked."""
-    books.header.retired = retired
-    books.planner.amend({}, retired or paused, None)
+    _announce_if_possible(store, campaign)
 
 
 def retire(store: Store, campaign: str) -> None:
+    """A retired campaign makes no bids, and followers drop it. Its bills are still booked."""
+
     def change(record: Record) -> None:
-        set_retired(books := Books(record), True)
-        books.pass_time(None)
+        (books := open_books(record)).amend({}, True, None, retired=True)
         books.save()
 
-    transact(store, campaign, Operation(Books, FIELDS))  # so that a wrong name announces nothing
+    transact(store, campaign, Operation(open_books, FIELDS))  # so that a wrong name announces nothing
     with announcing(store, [campaign]):
         transact(store, campaign, Operation(change, FIELDS))
 
 
 def delete(store: Store, campaign: str, force: bool = False) -> None:
-    fields = [field for prefix in (WORKER_PREFIX, "billed:") for field in store.fields(campaign, prefix)]
-
-    def bury(record: Record) -> None:
-        books = Books(record)
-        books.sweep(time.time())
-        if not books.header.retired:
+    def remove(record: Record) -> None:
+        books = open_books(record)
+        books.sweep(time.time(), math.inf)
+        if not books.retired:
             raise UsageError(
                 f"Campaign {campaign!r} is not retired. Retire it first, and let its last bills come."
             )
-        if books.header.leased and not force:
+        if books.leased and not force:
             raise UsageError(
                 f"Campaign {campaign!r} still has leases, so bills may come. Wait, or pass --force."
             )
-        books.header.deleted, books.header.departed, books.header.lapsing = True, [], {}
-        books.save()
-        for field in {"planner", *fields}:
-            record.put(field, None)
+        bury(books)
 
-    transact(store, campaign, Operation(bury, FIELDS))
+    transact(store, campaign, Operation(remove, FIELDS))
+    _announce_if_possible(store, campaign)
 
 
 def book_directly(
-    store: Store, campaign: str, hold_id: int, spend: float | None, value: float, min_to_win: float
+    store: Store, campaign: str, notice: Notice, known: Books | None = None
 ) -> Settlement | None:
-    """A bill, or with None a loss, from one that is not the campaign's worker. None for an id that nobody gave out."""
+    """A bill or a loss from one that is not the campaign's worker. None for an id that nobody gave out."""
 
     def book(record: Record) -> Settlement | None:
-        books = Books(record)
-        outcome = forward(
-            books,
-            hold_id,
-            None if spend is None else ticks_of(books.planner, "spend", spend),
-            value,
-            min_to_win,
-        )
+        books = open_books(record, known)
+        outcome = books.forward(notice)
+        books.corrections += outcome not in (None, Settlement.PENDING, Settlement.REPEATED)
         books.save()
         return outcome
 

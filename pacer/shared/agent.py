@@ -2,25 +2,33 @@
 
 import os
 import time
-from collections.abc import Mapping
+from collections.abc import Awaitable, Mapping
 from contextlib import suppress
 from datetime import date
+from functools import partial
 from typing import Any, NoReturn, Self, Unpack
 
 from pacer._core import Agent
+from pacer._events import emit
 from pacer._signatures import keywords_of, spelled_out
 from pacer._spelling import refuse_unknown
 from pacer.config import AgentConfig
-from pacer.errors import StoreError, UnknownHoldError, UsageError
+from pacer.errors import PacerError, StoreError, UnknownHoldError, UsageError
 from pacer.fleet import one_source
 from pacer.keywords import CampaignSettings
-from pacer.shared import admin
-from pacer.shared._worker import Lessee
-from pacer.shared.session import Session
+from pacer.shared import admin, waiting
+from pacer.shared._books import Books
+from pacer.shared._messages import Notice
+from pacer.shared._session import Session
+from pacer.shared._worker import WorkerAgent
+from pacer.shared.opening import FIELDS, open_books
+from pacer.shared.records import Operation, transact
 from pacer.shared.syncer import Syncer
 from pacer.status import Settlement, Status
 
 _OWN_FIGURES = ("held", "auctions", "bids", "wins", "late_bills", "repeated_bills", "over_bid_bills")
+_RACING = 10  # times as fast as the real clock, a simulation's would leave the reporting thread behind
+_RACING_WAITS, _RACING_SECONDS = 10, 0.05  # so it waits for one reply this often, and for so long each time
 _NO_SNAPSHOT = "A shared budget lives in its store, so it has no snapshot. Open it again by its URL."
 
 
@@ -48,23 +56,26 @@ def config_for(campaign: str, source: Agent | Mapping[str, Any]) -> AgentConfig 
     return AgentConfig(campaign=campaign, **source) if source else None
 
 
-def book_directly(
-    syncer: Syncer, campaign: str, hold_id: int, spend: float | None, value: float, min_to_win: float
-) -> Settlement:
-    with syncer.store() as store:
-        outcome = admin.book_directly(store, campaign, hold_id, spend, value, min_to_win)
+def _known(outcome: Settlement | None, hold_id: int) -> Settlement:
     if outcome is None:
         raise UnknownHoldError(f"No worker of this campaign gave out the hold {hold_id}.")
     return outcome
 
 
-class SharedAgent(StoredElsewhere, Lessee):
+def book_directly(syncer: Syncer, campaign: str, notice: Notice, known: Books | None = None) -> Settlement:
+    with syncer.store() as store:
+        return _known(admin.book_directly(store, campaign, notice, known), notice.hold_id)
+
+
+class SharedAgent(StoredElsewhere, WorkerAgent):
     """A worker's agent for a campaign whose budget is kept in the store at `url`. It has the calls of `Agent`.
 
     `config`, or its settings as keywords, makes the campaign if the store does not have it.
     A thread reports to the store every `sync_seconds`; with `background=False`, call `sync` yourself.
     With `lease_seconds`, every bill waits for the store, and this worker's lease comes back by itself if it dies.
     """
+
+    _session: Session
 
     @spelled_out
     def __init__(
@@ -83,7 +94,8 @@ class SharedAgent(StoredElsewhere, Lessee):
         config = config_for(campaign, one_source(None, config, settings))
         syncer = Syncer(url, sync_seconds, timeout_seconds, background, lease_seconds)
         try:
-            self._join(syncer, campaign, config, in_fleet=False)
+            self._join(syncer, campaign, config)
+            syncer.sync([campaign])
         except BaseException:
             syncer.abandon()
             raise
@@ -92,28 +104,33 @@ class SharedAgent(StoredElsewhere, Lessee):
     def from_config(cls, config: AgentConfig) -> NoReturn:
         raise UsageError("A shared agent needs its store. Call SharedAgent(url, campaign, config).")
 
-    def _join(self, syncer: Syncer, campaign: str, config: AgentConfig | None, in_fleet: bool) -> None:
+    def _join(
+        self, syncer: Syncer, campaign: str, config: AgentConfig | None, books: Books | None = None
+    ) -> None:
         if hasattr(self, "_syncer"):
             raise UsageError("This agent is already set up. Make a new SharedAgent instead.")
-        self._syncer, self._campaign, self._in_fleet = syncer, campaign, in_fleet
-        self._member = syncer.add(self, campaign, config, may_rest=in_fleet)
-        if not in_fleet:
-            syncer.sync([campaign])
+        with syncer.store() as store:
+            if campaign in syncer.sessions:
+                raise UsageError(f"The fleet already has a campaign {campaign!r}.")
+            books = books or admin.find_or_make(store, campaign, config)
+            self._syncer, self._racing_waits = syncer, 0
+            syncer.add(self, books)
+        if config is not None and config != (stored := books.planner.config):
+            differing = [name for name, setting in config if setting != getattr(stored, name)]
+            emit("warning", "stored_settings_kept", campaign=campaign, differing=differing)
         syncer.start()
-
-    @property
-    def _session(self) -> Session:
-        return self._member.session
 
     def sync(self) -> None:
         """Report to the store now, and wait. Once it returns, every bill settled so far is durable."""
-        self._syncer.sync([self._campaign])
-        while self._session.has_notices and not self._session.closed:
-            self._syncer.sync([self._campaign])
+        session = self._session
+        last = session.last_notice
+        self._syncer.await_report(session.campaign)
+        while last is not None and session.has_unsent(last):
+            self._syncer.await_report(session.campaign)
 
     def close(self) -> None:
         """Stop bidding, report, and give the lease back. If the store is down it raises, and may be called again."""
-        if self._in_fleet:
+        if self._syncer.watcher is not None:
             raise UsageError("This agent belongs to a fleet. Remove it from the fleet, or close the fleet.")
         self._syncer.close()
 
@@ -123,80 +140,86 @@ class SharedAgent(StoredElsewhere, Lessee):
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _settle_elsewhere(
-        self, hold_id: int, ticks: int, value: float, min_to_win: float, durable: bool | None
-    ) -> Settlement:
+    def _forward(self, notice: Notice) -> Settlement | None:
+        """None once it is queued. The agent of a campaign that its fleet has removed takes it to the store itself."""
         session = self._session
-        if session.closed and self._in_fleet:  # it has been removed, but its fleet can still reach the store
-            return book_directly(
-                self._syncer,
-                self._campaign,
-                hold_id,
-                ticks / session.planner.ticks_per_unit,
-                value,
-                min_to_win,
-            )
-        notice = session.forward(hold_id, ticks, value, min_to_win)
+        if session.forward(notice):
+            return None
+        if self._syncer.watcher is None:
+            raise UsageError("This shared agent is closed. Give the notice to a worker that is still open.")
+        return book_directly(self._syncer, session.campaign, notice, session.books)
+
+    def _settle_elsewhere(
+        self, hold_id: int, spend: float, value: float, min_to_win: float, durable: bool | None
+    ) -> Settlement:
+        session, notice = self._session, Notice(hold_id, spend, value, min_to_win)
+        if (booked := self._forward(notice)) is not None:
+            return booked
         # Until the store has it, this bill is known only here, while its owner may let the hold expire.
         if durable or (durable is None and not session.offline):
             try:
-                with self._syncer.store():
-                    while notice.outcome is Settlement.PENDING:  # another thread's report may have taken it
-                        self._syncer.sync([self._campaign])
+                while notice.outcome is Settlement.PENDING:
+                    self._syncer.await_report(session.campaign)
             except StoreError:
                 if durable:
                     raise
-        if notice.outcome is None:
-            raise UnknownHoldError(f"No worker of this campaign gave out the hold {hold_id}.")
         if notice.outcome is Settlement.PENDING:
-            self._syncer.wake(self._campaign)
-        return notice.outcome
+            self._syncer.wake(session.campaign)
+        return _known(notice.outcome, hold_id)
 
     def _release_elsewhere(self, hold_id: int, min_to_win: float) -> None:
-        if self._session.closed and self._in_fleet:
-            book_directly(self._syncer, self._campaign, hold_id, None, -1.0, min_to_win)
-            return
-        self._session.forward(hold_id, None, -1.0, min_to_win)
+        self._forward(Notice(hold_id, -1.0, -1.0, min_to_win))
         self._syncer.start()
 
+    def _wait(self, value: float, now: float | None, floor: float, seconds: float) -> None:
+        waiting.wait(self._syncer, self._session, value, now, floor, seconds)
+
+    def _wait_async(self, value: float, now: float | None, floor: float, seconds: float) -> Awaitable[None]:
+        return waiting.wait_async(self._syncer, self._session, value, now, floor, seconds)
+
     def _outrun(self, told_seconds: float) -> None:
-        """A simulation's clock can run days while the thread gets one turn. So when the caller's clock runs
-        ten times faster than the real one, give the thread a moment. A real service never gets here."""
+        """A simulation's clock can run days while the thread gets one turn, so it gives the thread a moment."""
         session = self._session
-        racing = time.monotonic() - session.replied_at < told_seconds / 10
-        if (
-            racing
-            and session.patience > 0
-            and self._syncer.background
-            and not (session.offline or session.closed)
-        ):
-            session.patience -= 1
-            session.replied.clear()
-            self._syncer.hurry(self._campaign)
-            session.replied.wait(0.05)
+        racing = time.monotonic() - session.replied_at < told_seconds / _RACING
+        if racing and self._syncer.background and not (session.offline or session.closed):
+            if self._racing_waits < _RACING_WAITS:
+                self._racing_waits += 1
+                with suppress(PacerError, TimeoutError):
+                    self._syncer.ticket(session.campaign).result(_RACING_SECONDS)
+                    self._racing_waits = 0
+        else:
+            self._racing_waits = 0
+
+    def _refresh(self) -> None:
+        """After a change of its own. One that has never had an auction here needs no number to hear of it."""
+        session = self._session
+        with self._syncer.store() as store:
+            if not session.worker:
+                looking = Operation(partial(open_books, known=session.books), FIELDS)
+                session.look(transact(store, session.campaign, looking))
+            self._syncer.sync([session.campaign])
 
     def _change(self, changes: dict[str, Any], paused: bool | None, now: float | None) -> bool:
+        session = self._session
         with self._syncer.store() as store:
-            changed = admin.amend(store, self._campaign, changes, paused, now)
-            self._session.changed_terms = True
-            self._syncer.sync([self._campaign])
+            changed = admin.amend(store, session.campaign, changes, paused, now, known=session.books)
+            self._refresh()
         return changed
 
     def _refund(self, amount: float, day: date | None, now: float | None) -> None:
+        session = self._session
         with self._syncer.store() as store:
-            self._syncer.sync([self._campaign])  # so that the books have the spend
-            admin.refund(store, self._campaign, amount, day, now)
-            self._session.changed_terms = True
+            self._syncer.sync([session.campaign])  # so that the books have the spend
+            admin.refund(store, session.campaign, amount, day, now, session.books)
             with suppress(StoreError):  # it has been made, and must not be taken for one to make again
-                self._syncer.sync([self._campaign])
+                self._refresh()
 
     def status(self, now: float | None = None) -> Status:
         """The campaign's money as of the last report, with this worker's spend since; and this worker's counts."""
         own, session = super().status(now), self._session
-        whole = session.planner.status(now)
-        unreported = self._unreported(session.acknowledged_spend)
+        whole, unreported = session.books.planner.status(now), session.unreported
         return whole._replace(
-            state="halted" if session.halted else "offline" if session.offline else whole.state,
+            state="halted" if session.books.halted else "offline" if session.offline else whole.state,
             spent=whole.spent + unreported,
             period_spent=whole.period_spent + unreported,
             remaining=max(whole.remaining - unreported - own.held, 0.0),
@@ -207,21 +230,18 @@ class SharedAgent(StoredElsewhere, Lessee):
     @property
     def steady_multiplier(self) -> float:
         """The campaign's, as of the last report."""
-        return self._session.planner.steady_multiplier
+        return self._session.books.planner.steady_multiplier
 
     @property
     def spent(self) -> float:
         """The campaign's spend as of the last report, with this worker's since."""
-        return self._session.planner.spent + self._unreported(self._session.acknowledged_spend)
+        return self._session.books.planner.spent + self._session.unreported
 
     @property
     def remaining(self) -> float:
         """The campaign's budget, or today's, less that spend and this worker's holds."""
-        return max(
-            self._session.planner.remaining - self._unreported(self._session.acknowledged_spend) - self.held,
-            0.0,
-        )
+        return max(self._session.books.planner.remaining - self._session.unreported - self.held, 0.0)
 
     def daily_spend(self) -> dict[date, float]:
         """As of the last report."""
-        return self._session.planner.daily_spend()
+        return self._session.books.planner.daily_spend()

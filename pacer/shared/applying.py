@@ -7,9 +7,8 @@ from typing import Any, Literal, NamedTuple
 from pacer.config import AgentConfig
 from pacer.errors import PacerError
 from pacer.shared._planner import Planner
-from pacer.shared.admin import set_retired
-from pacer.shared.books import FIELDS, Books, NoCampaignError
 from pacer.shared.catalogue import announcing
+from pacer.shared.opening import FIELDS, NoCampaignError, open_books
 from pacer.shared.records import Operation, Record, transact_all
 from pacer.shared.stores.protocol import Store
 
@@ -34,23 +33,22 @@ class Change(NamedTuple):
 def _match(wanted: Wanted, write: bool, record: Record) -> Change | None:
     before = None
     try:
-        books = Books(record)
+        books = open_books(record)
         before = books.planner.config
     except NoCampaignError:
-        books = Books(record, Planner(wanted.config(None)))
+        books = open_books(record, or_make=lambda: Planner(wanted.config(None)))
     config = books.planner.config if before is None else wanted.config(before)
     old = (
         dict(before) if before else {name: field.default for name, field in AgentConfig.model_fields.items()}
     )
     differing = {name: (old[name], new) for name, new in config if new != old[name] and name != "campaign"}
     if before is not None:
-        books.planner.amend({name: new for name, (_, new) in differing.items()}, None, None)
-    state = "retired" if books.header.retired else "paused" if books.planner.paused else "active"
+        books.amend({name: new for name, (_, new) in differing.items()}, None, None)
+    state = "retired" if books.retired else "paused" if books.planner.paused else "active"
     if wanted.state not in (None, state):
         differing["state"] = state, wanted.state
-        set_retired(books, wanted.state == "retired", wanted.state == "paused")
+        books.amend({}, wanted.state != "active", None, retired=wanted.state == "retired")
     if differing and write:
-        books.pass_time(None)
         books.save()
     return Change(record.campaign, "change" if before else "make", differing) if differing else None
 

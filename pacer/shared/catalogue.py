@@ -1,4 +1,4 @@
-"""A store's list of recent changes, so that a follower need not look at the campaigns that have not changed.
+"""A store's list of recent changes, so that a fleet hears of a change without asking after every campaign.
 
 It is kept like a campaign, under a name that no campaign can have.
 
@@ -13,7 +13,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from pacer.shared.records import Operation, Record, transact
-from pacer.shared.stores.protocol import Store
+from pacer.shared.stores.protocol import PartialListError, Store
 
 CATALOGUE = "\x01catalogue"
 _KEPT = 1000  # a follower that is further behind reads the whole store
@@ -21,7 +21,11 @@ _KEPT = 1000  # a follower that is further behind reads the whole store
 
 def campaigns_in(store: Store) -> list[str]:
     """Deleted ones included."""
-    return sorted(name for name in store.campaigns() if name != CATALOGUE)
+    try:
+        return sorted(name for name in store.campaigns() if name != CATALOGUE)
+    except PartialListError as error:
+        error.found = [name for name in error.found if name != CATALOGUE]
+        raise
 
 
 def announce(store: Store, campaigns: Sequence[str]) -> None:

@@ -1,27 +1,16 @@
 """Many shared campaigns on one connection."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, Self
 
 from pacer._core import Agent
-from pacer._events import emit
-from pacer.errors import PacerError, StoreError
 from pacer.fleet import Fleet
+from pacer.shared._messages import Notice
 from pacer.shared._worker import checked_amount, checked_id
 from pacer.shared.agent import SharedAgent, StoredElsewhere, book_directly, config_for
-from pacer.shared.books import FIELDS, Books, NoCampaignError
-from pacer.shared.catalogue import campaigns_in, changed_since
-from pacer.shared.records import Operation, Record, transact_all
-from pacer.shared.stores.protocol import Store
 from pacer.shared.syncer import Syncer
+from pacer.shared.watching import Watcher
 from pacer.status import Settlement
-
-_BATCH = 200
-_LOOKS = 30  # at a campaign that was announced, in case its writer was slow or died half way
-
-
-def _is_retired(record: Record) -> bool:
-    return Books(record).header.retired
 
 
 class SharedFleet(StoredElsewhere, Fleet):
@@ -44,10 +33,8 @@ class SharedFleet(StoredElsewhere, Fleet):
     ) -> None:
         super().__init__()
         self._syncer = Syncer(url, sync_seconds, timeout_seconds, background, lease_seconds)
-        self._changes_seen: int | None = None
-        self._looks_left: dict[str, int] = {}
+        self._watcher = self._syncer.watcher = Watcher(self, self._syncer, follow)
         if follow:
-            self._syncer.each_round = self._follow
             try:
                 self._follow()
             except BaseException:
@@ -56,41 +43,15 @@ class SharedFleet(StoredElsewhere, Fleet):
             self._syncer.start()
 
     def _follow(self) -> None:
-        with self._syncer.store() as store:
-            count, changed = changed_since(store, self._changes_seen)
-            self._looks_left |= dict.fromkeys(changed or (), _LOOKS)
-            names = sorted({*campaigns_in(store), *self} if changed is None else self._looks_left)
-            for start in range(0, len(names), _BATCH):
-                self._look_at(store, names[start : start + _BATCH])
-            self._changes_seen = count
-
-    def _look_at(self, store: Store, campaigns: Sequence[str]) -> None:
-        kept = []
-        for name, found in transact_all(
-            store, dict.fromkeys(campaigns, Operation(_is_retired, FIELDS))
-        ).items():
-            looks = self._looks_left.pop(name, 0)
-            if looks > 1 and (looks == _LOOKS or isinstance(found, PacerError)):
-                self._looks_left[name] = looks - 1
-            try:
-                if found is True or isinstance(found, NoCampaignError):
-                    if name in self:
-                        self.remove(name)
-                elif isinstance(found, PacerError):
-                    raise found
-                elif name in self:
-                    kept.append(name)
-                else:
-                    self.add(name)
-            except StoreError as error:
-                if looks in (0, _LOOKS):
-                    emit("warning", "follow_failed", campaign=name, reason=str(error))
-                self._looks_left[name] = _LOOKS - 1
-        self._syncer.refresh(kept)
+        self._watcher.poll()
+        while self._watcher.look():
+            pass
 
     def _agent_for(self, campaign: str, source: Agent | Mapping[str, Any]) -> Agent:
-        agent = SharedAgent.__new__(SharedAgent)
-        agent._join(self._syncer, campaign, config_for(campaign, source), in_fleet=True)
+        config, agent = config_for(campaign, source), SharedAgent.__new__(SharedAgent)
+        with self._syncer.store() as store:
+            self._watcher.begin(store)
+            agent._join(self._syncer, campaign, config, self._watcher.found.get(campaign))
         return agent
 
     def remove(self, campaign: str) -> Agent:
@@ -113,14 +74,17 @@ class SharedFleet(StoredElsewhere, Fleet):
         """Book a bill for any campaign in the store, even one that is retired or that this fleet does not have yet."""
         if isinstance(agent := self.get(campaign), SharedAgent):
             return agent.settle(hold_id, spend, value=value, min_to_win=min_to_win, durable=durable)
+        amounts = checked_amount("value", value), checked_amount("min_to_win", min_to_win)
         return book_directly(
-            self._syncer, campaign, checked_id(hold_id), spend, checked_amount("value", value), -1.0
+            self._syncer, campaign, Notice(checked_id(hold_id), checked_amount("spend", spend), *amounts)
         )
 
     def sync(self) -> None:
-        """Report for every campaign now, and wait. A follower first catches up with the store."""
-        self._syncer.each_round()
-        self._syncer.sync()
+        """Catch up with the store's changes, report for every campaign, and wait."""
+        try:
+            self._follow()
+        finally:  # the catalogue may be on a shard of its own
+            self._syncer.sync()
 
     def close(self) -> None:
         self._syncer.close()

@@ -5,8 +5,11 @@ worker refuses that header, so it never writes again, and can spend only the lea
 A step must therefore keep every lease and every total.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
+
+from pacer.errors import StoreError
 
 Stored = dict[str, Any]
 
@@ -16,30 +19,65 @@ class Step(NamedTuple):
     worker: Callable[[Stored], Stored]
 
 
+def _header_from_1(header: Stored) -> Stored:
+    return {"lapsing": {}, "retired": False, "deleted": False, "buried_epoch": None} | header
+
+
 def _worker_from_1(worker: Stored) -> Stored:
-    """Its activity fed a controller that is gone, and its forwarded notices had no value or least winning bid."""
+    """Its forwarded notices had no value or least winning bid."""
     inbox, losses = (
         [[*bill, -1.0, -1.0] for bill in worker["inbox"]],
         [[lost, -1.0] for lost in worker["losses"]],
     )
-    return worker | {"activity": [], "inbox": inbox, "losses": losses}
+    return {"closed": False, "next_within": 0.0} | worker | {"inbox": inbox, "losses": losses}
 
 
-STEPS = [
-    # 1 to 2: the planner is a snapshot of version 2. The header's new keys all start empty.
-    Step(header=dict, worker=_worker_from_1),
-]
+def _header_from_2(header: Stored) -> Stored:
+    """The terms, money and forecasts were one snapshot, and the timers were in the header."""
+    lapsing = [(due, int(number), 0.0) for number, due in header["lapsing"].items()]
+    departed = [(due, number, 0.0) for due, number in header["departed"]]
+    counts = ("terms_number", "corrections", "grants", "shortfalls")
+    return (
+        header
+        | dict.fromkeys(counts, 0)
+        | dict.fromkeys(("terms_time", "confirmed_time", "largest_value"), 0.0)
+        | {
+            "epoch": int(header["epoch"], 16) >> 8,
+            "generation": (header["buried_epoch"] is not None) + header["deleted"],
+            "needs_person": header["halted"],
+            "lapsing": lapsing,
+            "departed": departed,
+            "next_lapse": min(lapsing, default=[math.inf])[0],
+            "next_departure": min(departed, default=[math.inf])[0],
+        }
+    )
+
+
+def _worker_from_2(worker: Stored) -> Stored:
+    """Its activity is dropped, since it will never report again."""
+    return worker | {"grants": 0, "shortfalls": 0}
+
+
+STEPS = [Step(_header_from_1, _worker_from_1), Step(_header_from_2, _worker_from_2)]
 VERSION = len(STEPS) + 1
+
+
+def refuse_newer(campaign: str, version: int) -> None:
+    if not 0 < version <= VERSION:
+        raise StoreError(
+            f"Campaign {campaign!r} is stored in format version {version}, "
+            f"and this release reads up to {VERSION}. Upgrade budget-pacer here."
+        )
 
 
 def current_header(stored: Stored) -> Stored:
     for step in STEPS[stored["version"] - 1 :]:
         stored = step.header(stored)
-    return stored | {"version": VERSION}
+    return stored
 
 
 def current_worker(stored: Stored) -> Stored:
     """A worker's record is brought up to date when it is next used, which may be long after its header was."""
     for step in STEPS[stored.get("version", 1) - 1 :]:
-        stored = step.worker(stored) | {"outdated": True}
-    return stored | {"version": VERSION}
+        stored = step.worker(stored)
+    return stored | {"outdated": True}

@@ -5,37 +5,38 @@ from collections import defaultdict
 from contextlib import suppress
 from typing import Any
 
+from pacer.config import AgentConfig
 from pacer.errors import UsageError
-from pacer.shared.admin import ticks_of
-from pacer.shared.books import FIELDS, WORKER_PREFIX, Books, NoCampaignError, Worker
+from pacer.shared._worker_record import WorkerRecord
 from pacer.shared.catalogue import campaigns_in
+from pacer.shared.migrations import VERSION
+from pacer.shared.opening import FIELDS, NoCampaignError, open_books
 from pacer.shared.records import Operation, Record, transact
+from pacer.shared.recovery import roll_call_of, silent_after
 from pacer.shared.stores.protocol import Store
 
-SILENT_SECONDS = 120.0
-_MISSED_REPORTS = 3
-_FIGURES = ("spent", "period_spent", "planned", "pending", "forecast", "reason", "overspend", "multiplier")
+_FIGURES = ("period_spent", "planned", "pending", "forecast", "reason", "overspend", "multiplier")
 
 
-def _quiet_seconds(books: Books, worker: Worker) -> float:
+def _quiet_seconds(config: AgentConfig, worker: WorkerRecord) -> float:
     """After this long with no report, a worker may be dead, and has no hold that could still be billed in time."""
-    return max(SILENT_SECONDS, 2 * books.planner.config.hold_seconds, _MISSED_REPORTS * worker.next_within)
+    return max(silent_after(worker), 2 * config.hold_seconds)
 
 
 def reclaim(store: Store, campaign: str, number: int, spent: float, force: bool = False) -> float:
     """Book `spent` as what a dead worker never reported, and free the rest of its lease. Returns the lease."""
 
     def settle_up(record: Record) -> float:
-        books = Books(record)
-        worker, ticks = books.worker(number), ticks_of(books.planner, "spent", spent)
+        books = open_books(record)
+        worker = books.worker(number) if 0 < number < 2**63 else None
+        ticks = books.planner.ticks_of("spent", spent)
         if worker is None or worker.finished:
             raise UsageError(f"Campaign {campaign!r} has no worker {number} with anything to account for.")
-        if time.time() - worker.seen < (quiet := _quiet_seconds(books, worker)) and not force:
+        if time.time() - worker.seen < (quiet := _quiet_seconds(books.planner.config, worker)) and not force:
             raise UsageError(f"Worker {number} reported within the last {quiet:g} s. Wait, or pass --force.")
-        lease, day = worker.lease, worker.day_of(2**63)
-        day[2] += ticks
-        books.planner.book(day[0], ticks)
-        books.take_back(number, worker, time.time())
+        lease = worker.lease
+        books.take_back(worker, time.time(), ticks)
+        books.corrections += bool(ticks)
         books.save()
         return lease / books.planner.ticks_per_unit
 
@@ -76,24 +77,21 @@ def summaries(store: Store) -> list[dict[str, Any]]:
 
 def summary(store: Store, campaign: str) -> dict[str, Any]:
     """What `pacer status` shows of a campaign. It writes nothing."""
-    names = store.fields(campaign, WORKER_PREFIX)
+    names = store.fields(campaign, "worker:")
 
     def summarise(record: Record) -> dict[str, Any]:
-        books, now = Books(record), time.time()
+        books, now = open_books(record), time.time()
         status, config, scale = books.planner.status(now), books.planner.config, books.planner.ticks_per_unit
-        expired = {number for due, number in books.header.departed if due < now}
-        upgraded = record.get_json("header")["version"] == books.header.version
+        expired = {number for due, number, _ in books.timers("departed") if due < now}
+        upgraded = record.get_json("header")["version"] == VERSION
+        call = roll_call_of(books)
 
-        def state_of(worker: Worker) -> str:
+        def state_of(worker: WorkerRecord) -> str:
             if worker.left:
                 return "left"
             if worker.outdated and upgraded:
                 return "outdated"
-            return (
-                "silent"
-                if now - worker.seen > max(SILENT_SECONDS, _MISSED_REPORTS * worker.next_within)
-                else "live"
-            )
+            return "silent" if now - worker.seen > silent_after(worker) or not worker.name else "live"
 
         workers: list[dict[str, Any]] = [
             {
@@ -101,28 +99,30 @@ def summary(store: Store, campaign: str) -> dict[str, Any]:
                 "name": worker.name,
                 "process": worker.name.rpartition("/")[0] or worker.name.rpartition(":")[0],
                 "state": state_of(worker),
-                "reclaimable": now - worker.seen >= _quiet_seconds(books, worker),
+                "reclaimable": now - worker.seen >= _quiet_seconds(config, worker),
                 "leased": worker.lease / scale,
-                "spent": sum(spent for _, _, spent in worker.days) / scale,
+                "spent": worker.spent / scale,
                 "seconds_since_report": max(now - worker.seen, 0.0),
             }
-            for number in sorted(int(name.removeprefix(WORKER_PREFIX)) for name in names)
+            for number in sorted(int(name.removeprefix("worker:")) for name in names)
             if (worker := books.worker(number))
             and not (worker.left and (number in expired or not worker.lease))
         ]
         end = config.flight and config.flight.end
         return {
             "campaign": campaign,
-            "state": "retired" if books.header.retired else "halted" if books.header.halted else status.state,
+            "state": "retired" if books.retired else "halted" if books.halted else status.state,
             "algorithm": config.algorithm,
             "end": end and end.isoformat(),
             "budget": config.budget,
             "daily_budget": config.daily_budget,
             "daily_cap": config.daily_cap,
             "leased": sum((worker["leased"] for worker in workers), 0.0),
+            "spent": max(status.spent, call.remembered),
             **{name: getattr(status, name) for name in _FIGURES},
             "workers": workers,
+            "awaited_workers": call.awaited,
         }
 
-    found: dict[str, Any] = transact(store, campaign, Operation(summarise, [*FIELDS, *names]))
+    found: dict[str, Any] = transact(store, campaign, Operation(summarise, [*FIELDS, "departed", *names]))
     return found

@@ -1,43 +1,44 @@
-"""Carries reports to the store from a thread, so that no bid waits for it."""
+"""One connection to the store, and the exchange of reports and replies for all the campaigns on it."""
 
-import atexit
 import math
-import os
-import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass
-from functools import cache, partial
-from queue import Empty, SimpleQueue
-from threading import Event, Lock, RLock, Thread, current_thread
+from collections.abc import Sequence
+from concurrent.futures import Future
+from contextlib import AbstractContextManager, suppress
+from threading import RLock
+from typing import Protocol
 
 from pacer._events import emit
-from pacer.config import AgentConfig
 from pacer.errors import PacerError, StoreError, UsageError
-from pacer.shared._worker import Lessee
-from pacer.shared.admin import Welcome, joining
-from pacer.shared.books import NoCampaignError
+from pacer.shared import processes
+from pacer.shared._books import Books
+from pacer.shared._messages import Reply
+from pacer.shared._session import Session, due_among
+from pacer.shared._worker import WorkerAgent
 from pacer.shared.catalogue import announce
-from pacer.shared.records import transact, transact_all
+from pacer.shared.opening import NoCampaignError
+from pacer.shared.records import transact_all
+from pacer.shared.reporter import BATCH, Reporter
 from pacer.shared.reporting import reporting
-from pacer.shared.session import Session, worker_name
 from pacer.shared.stores import open_store
-from pacer.shared.stores.protocol import Store
+from pacer.shared.stores.protocol import OutageError, Store
 
-_BATCH = 200
-_LEAST_GAP_SECONDS = 0.005
-_IDLE_SYNCS, _RESTING_SYNCS = 30, 900
-_open: list["Syncer"] = []
+Ticket = Future[PacerError | None]
+"""Done once a report has been tried that was made after it was taken."""
+
+_ROUND_REPORTS = (
+    4 * BATCH
+)  # a round that needs fewer fills up with others, so a small fleet's books are always fresh
+_SCAN = 1000  # campaigns that are looked over before the GIL is offered to the bids
+_TRIP_TIMEOUTS = 2  # a read and a write
+_CLOSED = "This shared agent is closed."
 
 
-@dataclass
-class Member:
-    session: Session
-    """A fork replaces it."""
-    may_rest: bool
-    quiet_syncs: int
-    """Intervals since it last had news. In a fleet, an idle campaign reports rarely, and at last rests."""
+class Watcher(Protocol):
+    follows: bool
+
+    def poll(self) -> None: ...
+    def look(self) -> bool: ...
 
 
 class Syncer:
@@ -56,260 +57,247 @@ class Syncer:
                 "lease_seconds must be finite, and three times sync_seconds or more, to outlast a late report."
             )
         self._lease_seconds = math.inf if lease_seconds is None else lease_seconds
-        self.each_round: Callable[[], None] = lambda: None
+        self.watcher: Watcher | None = None
+        """A fleet's. Without one, the one campaign reports in every round."""
         self._store = open_store(url, timeout_seconds)
-        self._sync_seconds, self._timeout_seconds = sync_seconds, timeout_seconds
-        self.background = background
-        self._members: dict[str, Member] = {}
+        self.sync_seconds, self._timeout_seconds, self.background = sync_seconds, timeout_seconds, background
+        self.sessions: dict[str, Session] = {}
         self._closed = False
+        self._failovers = self._turn = 0
         self._start_afresh()
-        _open.append(self)
+        processes.residents.append(self)
 
     def _start_afresh(self) -> None:
-        self._lock, self._starting, self._stopping, self._hurrying = RLock(), Lock(), Event(), Event()
-        self._woken: SimpleQueue[str | None] = SimpleQueue()
-        self._thread: Thread | None = None
-        self._down = False
+        self._lock, self._reporter = RLock(), Reporter(self)
+        self._tickets: dict[str, Ticket] = {}
+        self._cut_off: set[str] = set()
+        self.down = False
 
-    @contextmanager
-    def store(self) -> Iterator[Store]:
-        if self._closed:
-            raise UsageError("This shared agent is closed.")
-        _close_at_process_exit(os.getpid())
-        if not self._lock.acquire(timeout=2 * self._timeout_seconds):
+    def store(self) -> AbstractContextManager[Store]:
+        """The connection, which one thread has at a time."""
+        return self
+
+    def __enter__(self) -> Store:
+        if not self._lock.acquire(timeout=_TRIP_TIMEOUTS * self._timeout_seconds):
             raise StoreError("The store is not answering.")
-        try:
-            yield self._store
-        finally:
+        if self._closed:
             self._lock.release()
+            raise UsageError(_CLOSED)
+        return self._store
 
-    def add(self, agent: Lessee, campaign: str, config: AgentConfig | None, may_rest: bool) -> Member:
-        with self.store() as store:
-            if campaign in self._members:
-                raise UsageError(f"The fleet already has a campaign {campaign!r}.")
-            welcome = transact(store, campaign, joining(config, None if may_rest else worker_name()))
-            session = Session(
-                agent, welcome, self._sync_seconds, partial(self.wake, campaign), self._lease_seconds
-            )
-            member = self._members[campaign] = Member(session, may_rest, _RESTING_SYNCS * may_rest + 1)
-            if welcome.made:
-                announce(store, [campaign])
-        if config is not None and config != (stored := session.planner.config):
-            differing = [name for name, setting in config if setting != getattr(stored, name)]
-            emit("warning", "stored_settings_kept", campaign=campaign, differing=differing)
-        return member
+    def __exit__(self, *_: object) -> None:
+        self._lock.release()
+
+    def add(self, agent: WorkerAgent, books: Books) -> None:
+        """The caller has the store."""
+        session = Session(
+            agent,
+            books,
+            processes.worker_name(),
+            self.sync_seconds,
+            self._lease_seconds,
+            self.watcher is not None,
+            self.background,
+            self.wake,
+        )
+        self.sessions[session.campaign] = session
+
+    # The reporting thread
+
+    def start(self) -> None:
+        if self.background:
+            self._reporter.start()
 
     def wake(self, campaign: str) -> None:
         if self.background:
-            self._woken.put(campaign)
-            self.start()
+            self._reporter.wake(campaign)
 
-    def start(self) -> None:
-        if self.background and self._thread is None and self._starting.acquire(blocking=False):
-            _close_at_process_exit(os.getpid())
-            self._thread = Thread(target=self._run, name="pacer-sync", daemon=True)
-            self._thread.start()
+    def begin_round(self) -> list[str]:
+        if self.watcher is not None:
+            with suppress(StoreError):  # the catalogue may be on a shard of its own
+                self.watcher.poll()
+        sessions = list(self.sessions.values())
+        if self._failovers != self._store.failovers:  # only a report finds out whether writes were lost
+            self._failovers = self._store.failovers
+            for session in sessions:
+                session.make_due()
+        sessions = sessions[self._turn :] + sessions[: self._turn]
+        due: list[str] = []
+        others: list[int] = []
+        for start in range(0, len(sessions), _SCAN):
+            if start:
+                time.sleep(0)
+            needed, more = due_among(
+                sessions[start : start + _SCAN], time.monotonic(), _ROUND_REPORTS - len(others)
+            )
+            due, others = due + needed, others + [start + index for index in more]
+        if others := others[: max(_ROUND_REPORTS - len(due), 0)]:
+            self._turn = (self._turn + others[-1] + 1) % len(sessions)
+        return due + [sessions[index].campaign for index in others]
 
-    def _run(self) -> None:
-        next_round = time.monotonic() + self._sync_seconds
-        while not self._stopping.wait(self._sync_seconds if self._down else 0):
-            self._hurrying.wait(_LEAST_GAP_SECONDS)
-            self._hurrying.clear()
-            woken = set()
-            with suppress(Empty):
-                woken.add(self._woken.get(timeout=max(next_round - time.monotonic(), 0)))
-                while True:
-                    woken.add(self._woken.get_nowait())
-            if time.monotonic() >= next_round:
-                next_round = time.monotonic() + self._sync_seconds
-                self._try(self.each_round)
-                woken.update(self._due())
-            self._try(partial(self.sync, [campaign for campaign in woken if campaign is not None]))
+    def catch_up(self) -> bool:
+        return self.watcher is not None and self.watcher.look()
 
-    def _try(self, work: Callable[[], None]) -> None:
+    # Reports
+
+    def ticket(self, campaign: str) -> Ticket:
+        """All that wait at one time share a trip to the store. With no thread to make it, this call does."""
+        new = Ticket()
+        new.set_running_or_notify_cancel()  # so that one waiter cannot cancel it for the others
+        ticket = self._tickets.setdefault(campaign, new)
+        if self._closed:
+            raise UsageError(_CLOSED)
+        if not (self.background and self._reporter.hurry()):
+            with self.store(), suppress(OutageError):
+                if not ticket.done():
+                    self.report([])
+        return ticket
+
+    def await_report(self, campaign: str) -> None:
+        if not self.background and self._lock.acquire(blocking=False):  # there is nobody to share a trip with
+            try:
+                return self.sync([campaign])
+            finally:
+                self._lock.release()
         try:
-            if not self._stopping.is_set():
-                work()
-        except PacerError:
-            pass  # `sync` says so, and the next round tries again
-        except Exception:
-            emit("exception", "sync_failed")
+            # The trip that is under way, and then its own.
+            error = self.ticket(campaign).result(2 * _TRIP_TIMEOUTS * self._timeout_seconds)
+        except TimeoutError:
+            raise StoreError("The store is not answering.") from None
+        if error is not None:
+            raise type(error)(*error.args)
+        return None
 
-    def _due(self) -> Iterator[str]:
-        for campaign, member in self._members.copy().items():
-            busy = not member.may_rest or member.session.has_news or member.session.offline
-            member.quiet_syncs = 0 if busy else member.quiet_syncs + 1
-            if member.quiet_syncs % _IDLE_SYNCS == 0 and member.quiet_syncs <= _RESTING_SYNCS:
-                yield campaign
-
-    def sync(self, campaigns: Sequence[str] | None = None, leaving: bool = False) -> None:
+    def sync(self, campaigns: Sequence[str] | None = None) -> None:
         """Report and take the replies. If any campaign fails, the rest still go, and its error is raised."""
-        names = list(self._members if campaigns is None else campaigns)
-        errors: dict[str, PacerError] = {}
-        for start in range(0, len(names), _BATCH):
-            with self.store() as store:
-                batch = {
-                    name: self._members[name]
-                    for name in names[start : start + _BATCH]
-                    if name in self._members
-                }
-                try:
-                    errors |= self._exchange(store, batch, leaving)
-                except StoreError as error:
-                    for name in self._members.keys() & names[start:]:
-                        self._members[name].session.offline = True
-                    if not self._down:
-                        emit("warning", "store_down", reason=str(error))
-                    self._down = True
-                    raise
-                if self._down:
-                    emit("info", "store_recovered")
-                self._down = False
-                for name, member in batch.items():
-                    if name in errors and not member.session.offline:
-                        emit("warning", "report_failed", campaign=name, reason=str(errors[name]))
-                    member.session.offline = name in errors
-        if errors:
+        if errors := self.report(list(self.sessions) if campaigns is None else campaigns):
             raise min(errors.values(), key=lambda error: isinstance(error, NoCampaignError))
 
-    def _exchange(self, store: Store, batch: dict[str, Member], leaving: bool) -> dict[str, PacerError]:
-        for member in batch.values():
-            if member.session.has_news:
-                member.quiet_syncs = 0
-        unnumbered = [name for name, member in batch.items() if not member.session.worker]
-        # One that has never had an auction or a notice has nothing to say, and needs no lease.
-        newcomers = [
-            name
-            for name in unnumbered
-            if batch[name].session.has_news or not (batch[name].may_rest or leaving)
-        ]
-        results = transact_all(store, {name: joining(None, worker_name()) for name in newcomers})
-        for name, welcome in results.items():
-            if isinstance(welcome, Welcome):
-                batch[name].session.take_number(welcome)
-        reports = {
-            name: member.session.report(
-                member.quiet_syncs >= _RESTING_SYNCS,
-                leaving,
-                self._sync_seconds * (_IDLE_SYNCS if member.may_rest else 1),
-            )
-            for name, member in batch.items()
-            if member.session.worker
+    def report(self, campaigns: Sequence[str], leaving: bool = False) -> dict[str, PacerError]:
+        """Returns the errors of those that failed. It raises only if the whole store does."""
+        errors: dict[str, PacerError] = {}
+        processes.close_at_exit()
+        for start in range(0, max(len(campaigns), bool(self._tickets)), BATCH):
+            with self.store() as store:
+                batch = dict.fromkeys(campaigns[start : start + BATCH], leaving)
+                try:
+                    errors |= {
+                        name: error for name, error in self._trip(store, batch).items() if name in batch
+                    }
+                except OutageError as error:
+                    self._note_failures(dict.fromkeys(campaigns[start + BATCH :], error))
+                    raise
+        return errors
+
+    def _trip(self, store: Store, batch: dict[str, bool]) -> dict[str, PacerError]:
+        """`batch` says which are leaving. Every campaign that has a ticket goes too."""
+        tickets = dict(self._tickets.popitem() for _ in range(len(self._tickets)))
+        batch = dict.fromkeys(tickets, False) | batch
+        errors: dict[str, PacerError] = dict.fromkeys(batch, StoreError("The report was interrupted."))
+        try:
+            errors = self._exchange(store, batch)
+        except OutageError as error:
+            errors, self.down = dict.fromkeys(batch, error), True
+            raise
+        finally:
+            self._note_failures(errors)
+            for name, ticket in tickets.items():
+                ticket.set_result(errors.get(name))
+        return errors
+
+    def _exchange(self, store: Store, batch: dict[str, bool]) -> dict[str, PacerError]:
+        operations = {
+            name: reporting(session, report)
+            for name, leaving in batch.items()
+            if (session := self.sessions.get(name)) and (report := session.report(leaving))
         }
-        replies = transact_all(store, {name: reporting(report) for name, report in reports.items()})
-        for name, reply in replies.items():
-            if not isinstance(reply, PacerError):
-                batch[name].session.accept(reports[name], reply)
-        return {name: error for name, error in (results | replies).items() if isinstance(error, PacerError)}
+        errors, notable = {}, []
+        for name, reply in transact_all(store, operations).items():
+            if isinstance(reply, Reply):
+                self.sessions[name].accept(reply)
+                notable += [name] * reply.notable
+            else:
+                errors[name] = reply
+        self.down = False
+        if self._cut_off and not self._cut_off.isdisjoint(operations.keys() - errors.keys()):
+            emit("info", "store_recovered")
+            for name in self._cut_off & self.sessions.keys() - operations.keys():
+                self.sessions[name].make_due()
+            self._cut_off.clear()
+        if notable:
+            with suppress(StoreError):
+                announce(store, notable)
+        return errors
+
+    def _note_failures(self, errors: dict[str, PacerError]) -> None:
+        for name, error in errors.items():
+            if (session := self.sessions.get(name)) is None:
+                continue
+            if isinstance(error, OutageError):
+                if not self._cut_off:
+                    emit("warning", "store_down", reason=str(error))
+                self._cut_off.add(name)
+            elif not session.offline:
+                emit("warning", "report_failed", campaign=name, reason=str(error))
+            session.fail(isinstance(error, NoCampaignError))
+
+    # Leaving
 
     def remove(self, campaigns: Sequence[str] | None = None) -> None:
-        """Report for the last time. If the store is down, the campaigns stay, with no money, to try again."""
+        """Report for the last time. Those whose report fails stay, with no money, to try again."""
         with self.store():
-            names = [
-                name for name in (self._members if campaigns is None else campaigns) if name in self._members
-            ]
-            sessions = [self._members[name].session for name in names]
-            for session in sessions:
-                session.agent._stop_bidding()
-                session.refuse_bills(True)
+            names = self.sessions.keys() if campaigns is None else self.sessions.keys() & campaigns
+            staying = {name: self.sessions[name] for name in names}
+            errors: dict[str, PacerError] = {}
+            for session in staying.values():
+                session.stop(closed=True)
             try:
-                while waiting := [name for name in names if self._members[name].session.has_notices]:
-                    self.sync(waiting)
-                self.sync(names, leaving=True)
-            except NoCampaignError:
-                pass  # it has been deleted, so there is nothing left to report to
-            except BaseException:
-                for session in sessions:
-                    session.refuse_bills(False)
-                raise
-            for name in names:
-                del self._members[name]
+                while waiting := [
+                    name for name in staying.keys() - errors.keys() if staying[name].last_notice
+                ]:
+                    errors |= self.report(waiting)
+                errors |= self.report([name for name in staying if name not in errors], leaving=True)
+                # One that has been deleted has nothing left to report to.
+                errors = {
+                    name: error for name, error in errors.items() if not isinstance(error, NoCampaignError)
+                }
+                for name in staying.keys() - errors.keys():
+                    del staying[name], self.sessions[name]
+            finally:
+                for session in staying.values():
+                    session.stop(closed=False)
+        if errors:
+            raise next(iter(errors.values()))
 
     def close(self) -> None:
-        with suppress(UsageError):  # another thread has closed it
+        with suppress(UsageError), self.store():  # another thread has closed it
             self.remove()
+            self._closed = True
         self.abandon()
 
-    def refresh(self, campaigns: Sequence[str]) -> None:
-        """Fetch their terms. One that has never had an auction here needs no number for that."""
-        with self.store() as store:
-            idle = [
-                name for name in campaigns if name in self._members and not self._members[name].session.worker
-            ]
-            for name, welcome in transact_all(store, {name: joining(None, None) for name in idle}).items():
-                if isinstance(welcome, Welcome) and not self._members[name].session.has_news:
-                    self._restart(name, welcome)
-            self.sync(campaigns)
-
-    def _restart(self, campaign: str, welcome: Welcome) -> None:
-        member = self._members[campaign]
-        wake = partial(self.wake, campaign)
-        member.session = Session(member.session.agent, welcome, self._sync_seconds, wake, self._lease_seconds)
-
-    def hurry(self, campaign: str) -> None:
-        self._hurrying.set()
-        self.wake(campaign)
-
     def abandon(self) -> None:
-        self._stopping.set()
-        self._woken.put(None)
+        self._reporter.stop()
         with self._lock:
             self._closed = True
             self._store.close()
-        if self._thread is not None and self._thread.is_alive() and self._thread is not current_thread():
-            self._thread.join(self._timeout_seconds)
+            while self._tickets:
+                self._tickets.popitem()[1].set_result(UsageError(_CLOSED))
+        self._reporter.join(self._timeout_seconds)
         with suppress(ValueError):
-            _open.remove(self)
+            processes.residents.remove(self)
 
-    def _before_fork(self) -> None:
+    def before_fork(self) -> None:
         # SQLite must not carry an open connection into a child, and a socket must not be shared with one.
         self._lock.acquire()
         self._store.close()
 
-    def _in_child(self) -> None:
-        """The lease and the holds are the parent's. The child becomes a worker of its own at its first call."""
+    def after_fork(self, in_child: bool) -> None:
+        """The leases and the holds are the parent's. A child becomes a worker of its own at its first auction."""
+        if not in_child:
+            self._lock.release()
+            return
         self._start_afresh()
-        for campaign, member in self._members.items():
-            self._restart(campaign, member.session.welcome_for_child())
-
-
-_forking: list[Syncer] = []
-_fork_lock = Lock()
-
-
-def _before_fork() -> None:
-    _fork_lock.acquire()
-    _forking[:] = _open
-    for syncer in _forking:
-        syncer._before_fork()
-
-
-def _in_parent() -> None:
-    for syncer in _forking:
-        syncer._lock.release()
-    _fork_lock.release()
-
-
-def _in_child() -> None:
-    for syncer in _forking:
-        syncer._in_child()
-    _fork_lock.release()
-
-
-@atexit.register
-def _close_all() -> None:
-    for syncer in _open.copy():
-        with suppress(PacerError):  # `sync` has logged it
-            syncer.close()
-        syncer.abandon()
-
-
-@cache
-def _close_at_process_exit(_pid: int) -> None:
-    """A child of `multiprocessing` skips atexit, and drops the finalizers that it had before it began its work."""
-    if (util := sys.modules.get("multiprocessing.util")) is not None:
-        util.Finalize(None, _close_all, exitpriority=0)
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(before=_before_fork, after_in_parent=_in_parent, after_in_child=_in_child)
+        for session in list(self.sessions.values()):
+            self.add(session.agent, session.books)
+        if self.watcher is not None and self.watcher.follows:
+            self.start()

@@ -5,35 +5,8 @@ from contextlib import suppress
 from unittest.mock import patch
 
 from pacer import SharedAgent, UsageError
-from pacer.shared.catalogue import CATALOGUE
-from pacer.shared.stores.protocol import REVISION
 from pacer.shared.syncer import Syncer
-
-
-class MemoryStore:
-    """One campaign's fields. Its catalogue is not kept."""
-
-    def __init__(self):
-        self.stored = {}
-
-    def read(self, wanted):
-        return {
-            name: {field: self.stored[field] for field in fields if field in self.stored}
-            for name, fields in wanted.items()
-        }
-
-    def write(self, writes):
-        for campaign, revision, puts, deletes in writes:
-            if campaign == CATALOGUE:
-                continue
-            assert self.stored.get(REVISION) == revision
-            self.stored = {
-                field: content for field, content in (self.stored | puts).items() if field not in deletes
-            }
-        return [True] * len(writes)
-
-    def close(self):
-        pass
+from tests.support.stores import MemoryStore
 
 
 class NotedWakes(Syncer):

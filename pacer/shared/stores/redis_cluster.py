@@ -55,7 +55,8 @@ class Cluster(Servers):
             except FAILURES as error:
                 failure = error
                 continue
-            owners, heard = {}, []
+            owners: dict[int, Address] = {}
+            heard = []
             for first, last, *nodes in ranges:
                 # A node that does not know its own address gives none.
                 heard += (found := [((host or b"").decode() or address[0], port) for host, port, *_ in nodes])
@@ -84,7 +85,7 @@ class Cluster(Servers):
             raise redis.ConnectionError("{}:{} is not answering.".format(*node.address))
 
     def _failed(self, node: Node, error: Exception) -> None:
-        """To wait for a node that hangs would hold up every shard. So it is passed over until a thread hears from it."""
+        """Waiting for a node that hangs would hold up every shard. So it is skipped until a thread hears from it."""
         self._stale = True
         node.close()
         if isinstance(error, redis.TimeoutError):

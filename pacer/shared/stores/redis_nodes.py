@@ -33,7 +33,8 @@ class Node:
     """One server. A reply that is an error is returned as that, and a failure of the connection is raised."""
 
     def __init__(self, address: Address, options: Options) -> None:
-        self.address, self._options = address, options | {"host": address[0], "port": address[1]}
+        self.address = address
+        self._options: Options = options | {"host": address[0], "port": address[1]}
         self._connection: Any = None
         self._run_id: bytes | None = None
         self.restarts = 0
@@ -143,7 +144,7 @@ def is_about_one_key(error: Exception) -> bool:
 
 
 class Sentinels(Servers):
-    """After a planned failover the old primary takes writes for some seconds more, and drops them. So this keeps asking."""
+    """After a planned failover the old primary takes writes for a while, and drops them. So this keeps asking."""
 
     def __init__(self, addresses: Sequence[Address], options: Options, service: str, own: Options) -> None:
         super().__init__(addresses, options)
@@ -152,12 +153,12 @@ class Sentinels(Servers):
         self._primary: Address | None = None
 
     def _ask(self) -> Address:
-        """The one that answers is asked first next time, so that two which differ for a moment are not heeded in turn."""
+        """The one that answers is asked first next time, so two that differ for a moment are not heeded in turn."""
         reason = "none knows it"
         for sentinel in self._sentinels.copy():
             try:
                 if found := sentinel.call(b"SENTINEL", b"GET-MASTER-ADDR-BY-NAME", self._service.encode()):
-                    self._sentinels.sort(key=lambda other: other is not sentinel)  # noqa: B023
+                    self._sentinels.sort(key=lambda other: other is not sentinel)
                     return found[0].decode(), int(found[1])
             except FAILURES as error:
                 reason = str(error)

@@ -15,7 +15,7 @@ CREATE TABLE IF NOT EXISTS pacer_fields (
 )"""
 _SELECT = "SELECT content FROM pacer_fields WHERE campaign = ? AND field = ?"
 _MODES: dict[Access, str] = {"read": "ro", "write": "rw", "create": "rwc"}
-_CHECKPOINT_FIELDS = 1000  # written between checkpoints: at about a page each, SQLite's own default
+_LOG_BYTES = 4096 * 1000  # a longer write-ahead log is checkpointed, as by SQLite's own default
 
 
 def has_wal_reset_bug(version: tuple[int, ...]) -> bool:
@@ -39,7 +39,7 @@ class SqliteStore(Store):
         self._connection: sqlite3.Connection | None = None
         self._file_id: int | None = None
         self._own_checkpoints = has_wal_reset_bug(sqlite3.sqlite_version_info)
-        self._unchecked_fields = _CHECKPOINT_FIELDS  # so that a process that writes little does its part too
+        self._log = Path(f"{path.resolve()}-wal")
 
     def _open(self) -> sqlite3.Connection:
         uri = f"{self._path.as_uri()}?mode={_MODES[self._access]}"
@@ -55,7 +55,10 @@ class SqliteStore(Store):
         if self._connection is None:
             self._connection = self._open()
             setup = ["PRAGMA journal_mode = WAL", "PRAGMA synchronous = FULL", _SCHEMA]
-            setup += ["PRAGMA wal_autocheckpoint = 0"] * self._own_checkpoints
+            setup += [
+                "PRAGMA wal_autocheckpoint = 0",
+                f"PRAGMA journal_size_limit = {_LOG_BYTES}",
+            ] * self._own_checkpoints
             for statement in setup if self._access != "read" else ():
                 self._when_free(self._connection, statement)
             self._file_id = self._path.stat().st_ino
@@ -87,8 +90,7 @@ class SqliteStore(Store):
 
     def _checkpoint(self) -> None:
         """One connection holds the write lock while another checkpoints, so no commit can race with it."""
-        self._unchecked_fields = 0
-        with suppress(OutageError), self._transaction("IMMEDIATE"), closing(self._open()) as other:
+        with self._transaction("IMMEDIATE"), closing(self._open()) as other:
             other.execute("PRAGMA synchronous = FULL")
             other.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
 
@@ -126,9 +128,9 @@ class SqliteStore(Store):
                         "DELETE FROM pacer_fields WHERE campaign = ? AND field = ?",
                         [(campaign, field) for field in deletes],
                     )
-                    self._unchecked_fields += len(puts) + len(deletes)
-        if self._own_checkpoints and self._unchecked_fields >= _CHECKPOINT_FIELDS:
-            self._checkpoint()
+        with suppress(OSError):  # the writes are made, and the next will try again
+            if self._own_checkpoints and self._log.stat().st_size > _LOG_BYTES:
+                self._checkpoint()
         return made
 
     def campaigns(self) -> list[str]:

@@ -140,7 +140,7 @@ def test_with_the_store_down_a_worker_uses_up_its_lease_and_then_recovers(redis_
         assert registry.get_sample_value("pacer_store_down", {"campaign": "c"}) == 1
         redis_server.start() if fault == "killed" else setattr(proxy, "mode", "open")
         eventually(lambda: worker.reserve(0.25))
-        assert summary(redis_server.url())["spent"] == pytest.approx(spent)
+        eventually(lambda: summary(redis_server.url())["spent"] == pytest.approx(spent))
     assert [event["event"] for event in events if "store" in event["event"]][:2] == [
         "store_down",
         "store_recovered",

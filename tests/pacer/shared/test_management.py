@@ -220,10 +220,12 @@ def test_a_frozen_worker_never_spends_a_lease_that_has_come_back(url):
         hold = frozen.reserve(0.25, now=T0)
         with pytest.raises(UsageError, match="durable"):
             frozen.settle(hold.id, 0.25, now=T0, durable=False)
-        for _ in range(12):
-            if hold := other.reserve(100.0, now=T0 + 81):
-                other.settle(hold.id, hold.price, now=T0 + 81)
-            other.sync()
+        for second in range(65, 82):
+            assert other.spent < 100
+            for _ in range(3):
+                if hold := other.reserve(100.0, now=T0 + second):
+                    other.settle(hold.id, hold.price, now=T0 + second)
+                other.sync()
         assert other.spent == 100
         for _ in range(3):
             assert frozen.reserve(0.25, now=T0 + 82) is None

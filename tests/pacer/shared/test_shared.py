@@ -274,8 +274,8 @@ def test_a_store_of_each_version_opens_whole_and_a_newer_one_is_refused(url, tmp
     """Both stores keep the same fields, so one fixture serves both. See tests/fixtures/README.md."""
     shutil.copy(FIXTURES / f"store-v{version}.db", tmp_path / "copy.db")
     with closing(sqlite3.connect(tmp_path / "copy.db")) as file:
-        fields = dict(file.execute("SELECT field, content FROM pacer_fields"))
-    newer = fields | {"header": fields["header"].replace(b'"version":%d' % version, b'"version":99')}
+        fields = dict(file.execute("SELECT field, content FROM pacer_fields WHERE campaign = 'c'"))
+    newer = {"header": json.dumps(json.loads(fields["header"]) | {"version": 99}).encode()}
     with closing(open_store(url)) as store:
         store.write([Write("c", None, fields, []), Write("newer", None, newer, [])])
     with pytest.raises(StoreError, match="version 99"):
@@ -305,8 +305,8 @@ def test_one_unreadable_campaign_does_not_stop_its_fleet(url):
         closing(open_store(url)) as store,
     ):
         handles = [fleet.add(name, **TERMS) for name in ("bad", "good")]
-        sound = store.read({"bad": [REVISION, "planner"]})["bad"]
-        store.write([Write("bad", sound[REVISION], {REVISION: b"x", "planner": b"junk"}, [])])
+        sound = store.read({"bad": [REVISION, "books"]})["bad"]
+        store.write([Write("bad", sound[REVISION], {REVISION: b"x", "books": b"junk"}, [])])
         for _ in range(3):
             fleet.prices(handles, [1.0, 1.0], now=T0)
             with pytest.raises(StoreError, match="'bad' cannot be read"):

@@ -1,0 +1,46 @@
+from collections.abc import Callable
+from typing import final
+
+from pacer.shared._books import Books
+from pacer.shared._messages import Notice, Reply, Report
+from pacer.shared._worker import WorkerAgent
+from pacer.shared.journal import Journal
+
+@final
+class Session:
+    agent: WorkerAgent
+    campaign: str
+    books: Books
+    acknowledged: Report | None
+    journal: Journal | None
+    offline: bool
+    closed: bool
+    served: bool
+    replied_at: float
+    def __init__(
+        self,
+        agent: WorkerAgent,
+        books: Books,
+        name: str,
+        sync_seconds: float,
+        lease_seconds: float,
+        may_rest: bool,
+        background: bool,
+        wake: Callable[[str], None],
+    ) -> None: ...
+    @property
+    def worker(self) -> int: ...
+    @property
+    def last_notice(self) -> Notice | None: ...
+    @property
+    def unreported(self) -> float: ...
+    def has_unsent(self, notice: Notice) -> bool: ...
+    def forward(self, notice: Notice) -> bool: ...
+    def stop(self, closed: bool) -> None: ...
+    def make_due(self) -> None: ...
+    def fail(self, gone: bool) -> None: ...
+    def report(self, leaving: bool = False) -> Report | None: ...
+    def look(self, books: Books) -> bool: ...
+    def accept(self, reply: Reply) -> None: ...
+
+def due_among(sessions: list[Session], clock: float, spare: int) -> tuple[list[str], list[int]]: ...

@@ -1,0 +1,541 @@
+"""A worker's side of the protocol, for one campaign. It does no I/O: it makes reports and takes replies.
+
+Bids go on in other threads. So whatever must be of one instant is read or set in a stretch that runs no Python and
+makes no container, since making one can start the garbage collector.
+"""
+
+cimport cython
+from cpython.bytearray cimport PyByteArray_FromStringAndSize
+from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize
+from libc.math cimport INFINITY, NAN, isnan, sqrt
+from libc.stdint cimport INT64_MAX, int64_t
+from libc.string cimport memcpy, memset
+
+from pacer._core cimport catch_up, release_hold, settle_hold, system_time
+from pacer._kernel.account cimport bill, expire
+from pacer._kernel.calendar cimport DAY, period_start
+from pacer._kernel.campaign cimport Account, close_account, refresh_account, spendable
+from pacer._kernel.holds cimport Holds
+from pacer._kernel.ledger cimport Ledger, from_ticks, to_ticks
+from pacer._kernel.limit cimport divisor_at
+from pacer._kernel.rules cimport THROTTLE, Learner, greater, lesser, reshade, seed_coin
+from pacer._kernel.solver cimport FIRST_RISK
+from pacer._kernel.tally cimport Tally
+from pacer._setup cimport amend
+from pacer.shared._books cimport Books
+from pacer.shared._messages cimport (
+    CHUNK_BITS, ID_BITS, Activity, DaySpend, Notice, Position, Reply, Report, coarser, rows_of,
+)
+from pacer.shared._planner cimport coarsen_to, share_terms, turn_day
+from pacer.shared._worker cimport Calls, Triggers, WorkerAgent
+from pacer.shared.leases cimport Demand
+
+from time import monotonic
+
+from pacer._events import emit
+from pacer.errors import StoreError
+from pacer.shared.journal import Journal
+from pacer.status import Settlement
+
+cdef double REPORTS_PER_PERIOD = 1000.0  # at least: one in every second round of planning
+cdef double LONGEST_SYNCS = 90.0   # between reports, so that 10,000 campaigns take about 100 reports an interval
+cdef double RESTING_SYNCS = 900.0  # with no news, after which a fleet's campaign gives its lease back
+cdef double RENEWAL_SHARE = 2.0 / 3.0  # of `lease_seconds`, after which a lease is renewed
+cdef double STAKE = 0.002          # of the budget: what all workers together may have spent and not reported
+cdef double IDLE_GAPS = 3.0        # of its longest recent gaps, after which a worker seems to have lost its traffic
+cdef double LARGEST_KEPT = 0.5     # of the largest value, from one report with auctions to the next
+cdef double USUAL_AUCTIONS = 10.0  # that the usual value is a mean of
+cdef double UNATTENDED_SYNCS = 3.0  # that the lease lasts of a worker that has no thread, and whose bids wait
+cdef double OUTRUN_SYNCS = 20.0    # that a simulation's clock may run without a reply
+cdef double WARNING_SECONDS = 60.0
+cdef int GRACE_REPORTS = 3         # after an outage, in which no hold expires
+cdef Py_ssize_t MOST_WAITING = 1_000_000, MOST_PER_REPORT = 2000
+cdef frozenset NONE_RECEIVED = frozenset()
+
+
+cdef bytes billed_bits(const Holds* holds, int64_t chunk):
+    cdef int64_t size = 1 << (CHUNK_BITS - 3), offset = chunk * size - (holds.remembered >> 3), index
+    cdef bytes bits = PyBytes_FromStringAndSize(NULL, size)
+    cdef char* cursor = PyBytes_AS_STRING(bits)
+    for index in range(size):
+        cursor[index] = holds.billed[offset + index] if 0 <= offset + index < holds.billed_bytes else 0
+    return bits
+
+
+@cython.final
+cdef class Session:
+    cdef readonly WorkerAgent agent
+    cdef readonly str campaign
+    cdef readonly Books books    # as it last saw them
+    cdef readonly Report acknowledged  # the last report that had a reply
+    cdef readonly object journal       # None until it has had a bill
+    cdef readonly bint offline
+    cdef readonly bint closed
+    cdef readonly bint served    # the last reply had the money for all the bids that were waiting
+    cdef bint gone               # the store no longer has its campaign
+    cdef bint may_rest
+    cdef bint background
+    cdef bint resting
+    cdef str name
+    cdef Report latest
+    cdef double sync_seconds
+    cdef double retry_seconds
+    cdef readonly double replied_at  # by the monotonic clock, like the next two
+    cdef double news_at
+    cdef double warn_after
+    cdef double in_touch_since   # by its reports' clock, like the next two
+    cdef double in_touch_until
+    cdef double accepted_time
+    cdef int grace
+    cdef list notices
+    cdef int64_t forwarded
+    cdef frozenset received
+    cdef int64_t known_ticks     # its spend that the books have
+    cdef int64_t used_ticks      # spent or held, just after the last reply
+    cdef int64_t standing_ticks
+    cdef int64_t alerts
+    cdef Demand demand
+
+    def __init__(
+        self, WorkerAgent agent not None, Books books not None, str name, double sync_seconds, double lease_seconds,
+        bint may_rest, bint background, wake,
+    ):
+        """The agent starts with the books' terms, and no money, holds or number. No other thread may have it yet."""
+        cdef Account* account = &agent.account
+        catch_up(agent)
+        close_account(account)
+        share_terms(agent, books.planner)
+        memset(&agent.tally, 0, sizeof(Tally))
+        agent.tally.origin, agent.tally.first_auction = NAN, INFINITY
+        account.leased, account.tally = True, &agent.tally
+        agent.awaiting, agent.open_bid = False, 0.0
+        agent.worker = agent.exposed = agent.waiters = agent.patient_calls = 0
+        agent.billed, agent.last_billed, agent.wake, agent.lease_seconds = {}, -1, wake, lease_seconds
+        agent.exposure = agent.awaited_value = agent.longest_gap = 0.0
+        agent.last_auction = agent.clock_offset = agent.outrun_time = NAN
+        agent.outrun_seconds, agent.most_spent_ticks = OUTRUN_SYNCS * sync_seconds, INT64_MAX // 2
+        agent.calls, agent.due = Calls(0, 0, 0.0, 0.0, INFINITY, 0.0), -INFINITY
+        agent.triggers = Triggers(True, True, 0.0, INFINITY, INFINITY, INT64_MAX, 0, 0)
+        self.agent, self.campaign, self.name, self.may_rest = agent, agent.campaign, name, may_rest
+        self.sync_seconds = self.retry_seconds = sync_seconds
+        self.background, agent.unattended = background, False
+        self.notices, self.received, self.in_touch_until = [], NONE_RECEIVED, -INFINITY
+        self.books, self.closed, agent._session = books, agent.closed, self
+        self.follow(books)
+        self.join_day(books)
+        books.detach()
+
+    @property
+    def worker(self):
+        return self.agent.worker
+
+    @property
+    def lease_end(self):
+        return self.agent.account.lease_end
+
+    @property
+    def last_notice(self):
+        """Of those that are waiting; None if none is."""
+        return self.notices[len(self.notices) - 1] if self.notices else None
+
+    def has_unsent(self, Notice notice not None):
+        return not self.closed and notice in self.notices
+
+    @property
+    def unreported(self):
+        cdef const Ledger* ledger = &self.agent.account.pacer.ledger
+        return from_ticks(ledger, ledger.spent_ticks - self.known_ticks)
+
+    def forward(self, Notice notice not None):
+        """False if it is closed. That is looked at after the append, so a notice is sent by the close or refused."""
+        if len(self.notices) >= MOST_WAITING:
+            raise StoreError("Too many other workers' notices are waiting for the store. This one was not taken.")
+        if not self.closed:
+            self.notices.append(notice)
+        return not self.closed
+
+    def stop(self, bint closed):
+        """It never bids again. While it is `closed`, it takes no bills either."""
+        self.agent.stopped = self.agent.account.run.paused = True
+        self.agent.limit_to(0)
+        self.closed = self.agent.closed = closed
+
+    def make_due(self):
+        self.agent.due, self.resting = -INFINITY, False
+
+    def fail(self, bint gone):
+        """If the campaign is `gone`, there is nothing to bid from or to bill."""
+        cdef Notice notice
+        self.offline, self.gone, self.agent.due = True, gone, monotonic() + self.interval()
+        if gone:
+            self.agent.account.run.paused = True
+            self.agent.limit_to(0)
+            while self.notices:
+                notice = self.notices.pop()
+                notice.outcome = None
+
+    # When to report
+
+    cdef bint has_news(self) noexcept:
+        cdef Account* account = &self.agent.account
+        cdef const Activity* told = NULL if self.acknowledged is None else &self.acknowledged.activity
+        return (
+            (self.agent.quote != NULL and self.agent.quote.auctions > 0)
+            or account.counts.auctions > (0.0 if told == NULL else told.auctions)
+            or account.pacer.ledger.held_ticks > 0 or account.pacer.ledger.spent_ticks != self.known_ticks
+            or len(self.agent.billed) > 0 or len(self.notices) > 0 or self.agent.waiters > 0
+            or (
+                account.pacer.limit != NULL
+                and account.pacer.limit.totals.late != (0.0 if told == NULL else told.outcomes.late)
+            )
+        )
+
+    cdef double interval(self) noexcept:
+        """The longest that it goes without a report, while it has a lease or news."""
+        cdef const Account* account = &self.agent.account
+        cdef double seconds = LONGEST_SYNCS * self.sync_seconds, lease = self.agent.lease_seconds
+        if not self.may_rest:
+            return self.sync_seconds
+        if account.timed:
+            period = account.table.end - account.table.start if account.spread else <double>DAY
+            seconds = lesser(seconds, period / REPORTS_PER_PERIOD)
+        seconds = lesser(seconds, lesser(RENEWAL_SHARE * lease, lease - 2.0 * self.sync_seconds))
+        return greater(seconds, self.sync_seconds)
+
+    cdef void schedule(self, Reply reply, double clock, bint first) noexcept:
+        cdef WorkerAgent agent = self.agent
+        cdef Account* account = &agent.account
+        cdef const Account* whole = &self.books.planner.account
+        cdef double seconds = self.interval(), share = self.books.planner.least_budget() / max(self.books.leaseholders, 1)
+        cdef double horizon = INFINITY if account.timed else agent.common["horizon"]
+        cdef bint cold = whole.timed and not whole.forecast.started
+        agent.triggers = Triggers(
+            not agent.stopped, reply.met and not self.demand.patient,
+            0.5 * lesser(spendable(account), from_ticks(&account.today, reply.standing)),
+            account.run.clock + 2.0 * self.sync_seconds,
+            account.round.prices + FIRST_RISK * share if cold else INFINITY,
+            self.known_ticks + to_ticks(&account.today, STAKE * share),
+            account.counts.auctions + <int64_t>lesser(sqrt(horizon) / 4.0 + 1.0, 1e15),
+            self.acknowledged.position.day,
+        )
+        if first:  # campaigns that start together must not fall due together ever after
+            seconds *= 0.5 + (agent.worker % 1024) / 2048.0
+        # Others' leases may come back soon, but a campaign that is spent must not be asked all day.
+        self.retry_seconds = lesser(2.0 * self.retry_seconds, seconds) if reply.short else 0.5 * self.sync_seconds
+        agent.due = clock + (self.retry_seconds if reply.short else seconds) - 0.5 * self.sync_seconds
+        if not self.may_rest or (reply.others_short and reply.free < self.freed(self.acknowledged)):
+            agent.due = -INFINITY  # the rest of its lease goes back only with the next report
+        agent.check_spend()
+
+    cdef int64_t freed(self, Report report) noexcept:
+        return report.position.limit - report.position.spent - report.position.held
+
+    # Reports
+
+    cdef double time(self) noexcept:
+        """Before any auction it is not known whether the caller keeps a clock of its own."""
+        cdef WorkerAgent agent = self.agent
+        if isnan(agent.last_auction) and not agent.account.counts.auctions:
+            return NAN
+        if agent.simulated():
+            return agent.account.run.clock
+        return greater(system_time() + agent.clock_offset, agent.account.run.clock) if agent.told_time else system_time()
+
+    cdef void measure_demand(self, double now, double clock) noexcept:
+        cdef WorkerAgent agent = self.agent
+        cdef const Calls* calls = &agent.calls
+        cdef const Ledger* ledger = &agent.account.pacer.ledger
+        cdef Demand* demand = &self.demand
+        cdef double seconds = clock - self.replied_at if not agent.simulated() else now - self.accepted_time
+        cdef double used = from_ticks(ledger, ledger.spent_ticks + ledger.held_ticks - self.used_ticks)
+        if calls.count:
+            # A report that came early must still ask for a whole interval's worth.
+            demand.used = used * greater(lesser(self.sync_seconds / greater(seconds, 0.0), 10.0), 1.0) if used else 0.0
+        if calls.largest_value > 0.0:
+            demand.largest_value = greater(calls.largest_value, LARGEST_KEPT * demand.largest_value)
+            weight = lesser(calls.count / USUAL_AUCTIONS, 1.0) if demand.usual_value > 0.0 else 1.0
+            demand.usual_value += weight * (lesser(calls.values / calls.count, 1e300) - demand.usual_value)
+        if calls.count or agent.waiters:
+            demand.patient = 2 * (calls.patient + agent.waiters) >= calls.count + agent.waiters
+            demand.floor = calls.lowest_floor if calls.lowest_floor < INFINITY else demand.floor
+        demand.refused, demand.awaited_value = calls.refused, agent.awaited_value
+        demand.until = agent.last_auction + IDLE_GAPS * greater(agent.longest_gap, self.interval())
+        demand.wanted = not (self.resting or agent.stopped or (self.may_rest and isnan(now)))
+        agent.calls = Calls(0, 0, 0.0, 0.0, INFINITY, 0.0)
+
+    cdef int64_t worth_keeping(self) noexcept:
+        """The books cannot take money back. So before it reports, a worker gives up what it should not have."""
+        cdef const Account* account = &self.agent.account
+        cdef const Learner* learner = &account.pacer.learner
+        cdef double awaited = self.demand.awaited_value / divisor_at(account.pacer.rule, learner, learner.multiplier)
+        if not self.demand.wanted:
+            return 0
+        return self.standing_ticks + <int64_t>lesser(awaited * account.today.ticks_per_unit, 1e18)
+
+    cdef double blind_seconds(self) noexcept:
+        """A simulation's worker knows the time only at its auctions. One with no thread may report only then."""
+        return 2.0 * self.agent.longest_gap if self.agent.simulated() or self.agent.unattended else 0.0
+
+    cdef int set_lease_end(self, Report report) except -1:
+        """With no thread, nothing would report that its holds have expired. If its bids wait, they can renew the lease
+        when they need it, so it lets the lease lapse in between, holds and all."""
+        cdef WorkerAgent agent = self.agent
+        report.lease_seconds, report.lease_end = agent.lease_seconds, report.wall_time if isnan(report.now) else report.now
+        if agent.unattended:
+            report.lease_seconds = lesser(agent.lease_seconds, UNATTENDED_SYNCS * self.sync_seconds)
+        else:
+            report.lease_end += self.blind_seconds()
+        report.lease_end += report.lease_seconds
+        agent.account.lease_end = lesser(report.lease_end, agent.account.lease_end)  # the reply may never come
+        return 0
+
+    def report(self, bint leaving=False):
+        """None if the store has never heard of this worker, and need not."""
+        cdef WorkerAgent agent = self.agent
+        cdef Account* account = &agent.account
+        cdef double clock = monotonic()
+        cdef bint news = self.has_news()
+        if not (agent.worker or news or self.latest is not None or not (self.may_rest or leaving)):
+            return None
+        cdef Report report = Report.__new__(Report)
+        report.worker, report.name, report.leaving = agent.worker, self.name, leaving
+        report.sequence = 1
+        if self.latest is not None:
+            report.sequence, report.offered = self.latest.sequence + 1, self.latest.offered
+        report.forwarded_before, report.forwarded = self.forwarded, self.notices[:MOST_PER_REPORT]
+        report.received, report.billed = self.received, {}
+        if self.latest is not self.acknowledged:
+            agent.billed.update(self.latest.billed)
+
+        self.news_at = clock if news or self.latest is None else self.news_at
+        self.resting = self.may_rest and clock - self.news_at >= RESTING_SYNCS * self.sync_seconds
+        catch_up(agent)
+        cdef double now = self.time()
+        if self.offline or not now <= self.in_touch_until:
+            self.in_touch_since = now
+        self.measure_demand(now, clock)
+        turn_day(agent, now)
+        if now > account.lease_end:
+            # The books may have taken the lease back, so what its old holds free is not this worker's to spend.
+            expire(account, now)
+            agent.limit_to(0)
+        agent.limit_to(self.worth_keeping())
+        agent.unattended |= self.demand.patient and not self.background
+        self.copy_totals(report)
+        self.latest, report.demand, report.now, report.wall_time = report, self.demand, now, system_time()
+        report.next_within, report.in_touch_seconds = self.interval(), now - self.in_touch_since
+        self.set_lease_end(report)
+        report.unattended = agent.unattended
+        for chunk, bits in report.billed.items():
+            report.billed[chunk] = int.from_bytes(bits, "little")
+        return report
+
+    cdef int copy_totals(self, Report report) except -1:
+        """The totals and the ids are of one instant."""
+        cdef WorkerAgent agent = self.agent
+        cdef const Account* account = &agent.account
+        cdef const Ledger* ledger = &account.pacer.ledger
+        cdef Activity* activity = &report.activity
+        cdef int64_t open_bid = to_ticks(ledger, agent.open_bid), index, days = account.past_day_count
+        report.position = Position(
+            ledger.ticks_per_unit, ledger.spent_ticks, ledger.held_ticks + open_bid, ledger.budget_ticks,
+            account.run.period, account.today.spent_ticks, account.today.held_ticks + open_bid,
+            account.today.budget_ticks, account.holds.remembered,
+        )
+        report.days = PyByteArray_FromStringAndSize(NULL, (days + 1) * sizeof(DaySpend))
+        for index in range(days):
+            day = account.past_days[index]
+            rows_of(report.days)[index] = DaySpend(day.period, day.first_id, day.spent_ticks)
+        rows_of(report.days)[days] = DaySpend(account.run.period, account.run.day_first_id, account.today.spent_ticks)
+        report.billed, agent.billed, agent.last_billed = agent.billed, report.billed, -1
+        for chunk in report.billed:
+            report.billed[chunk] = billed_bits(&account.holds, chunk)
+
+        agent.count_exposure()
+        activity.auctions, activity.exposure = account.counts.auctions, agent.exposure
+        activity.funded, activity.unfunded = account.round.funded, account.round.unfunded
+        activity.bids, activity.values, activity.prices = account.round.holds, account.round.values, account.round.prices
+        activity.likely_cost, activity.unbilled = agent.tally.likely_cost, account.run.unbilled
+        memcpy(activity.bins, agent.tally.bins, sizeof(activity.bins))
+        if account.pacer.limit != NULL:
+            activity.outcomes = account.pacer.limit.totals
+        report.first_auction, report.bills_origin = agent.tally.first_auction, agent.tally.origin - account.run.setback
+        return 0
+
+    # Replies
+
+    cdef int take_terms(self, Books books) except -1:
+        cdef WorkerAgent agent = self.agent
+        cdef Account* account = &agent.account
+        cdef double own_ticks = account.today.ticks_per_unit, ticks = books.planner.account.today.ticks_per_unit
+        if ticks != own_ticks:
+            catch_up(agent)
+            coarsen_to(account, ticks)
+            self.known_ticks = coarser(self.known_ticks, own_ticks, ticks)
+        if books.terms_digest != self.books.terms_digest:
+            before, config = agent.config, books.planner.config
+            catch_up(agent)
+            agent.adopt(config, amend(account, before, config, -INFINITY))
+        return 0
+
+    cdef void follow(self, Books books) noexcept:
+        """The books now withhold for the bids that have been reported, so it does so only for later ones."""
+        cdef Account* account = &self.agent.account
+        cdef const Account* whole = &books.planner.account
+        catch_up(self.agent)
+        self.agent.count_exposure()
+        account.run.first_day = account.table.first_day = whole.table.first_day
+        account.table.last_period = whole.table.last_period
+        account.round.withheld = account.round.withheld_today = 0.0
+        account.round.hold_ratio, account.round.large_bid = whole.round.hold_ratio, whole.round.large_bid
+        account.round.most_value, account.round.most_bid = whole.round.most_value, whole.round.most_bid
+        account.run.stopped = whole.run.stopped
+        # Halted, it would otherwise bid with what its expired holds free.
+        account.run.paused = whole.run.paused or books.halted or self.agent.stopped
+        account.pacer.learner.multiplier = whole.pacer.learner.multiplier
+        account.pacer.learner.least_shading = whole.pacer.learner.least_shading
+        reshade(account.pacer.rule, &account.pacer.learner)
+        refresh_account(account)
+
+    cdef void join_day(self, Books books) noexcept:
+        cdef Account* account = &self.agent.account
+        cdef int64_t day = books.planner.account.run.period
+        if account.daily and account.run.period < day <= account.table.last_period:
+            turn_day(self.agent, period_start(&account.table, day))
+
+    def look(self, Books books not None):
+        """Take on books that were read without a report. False if they call for one."""
+        cdef Books known = self.books
+        if self.agent.worker:
+            return not (books.halted or known.halted) and (books.epoch, books.terms_number, books.corrections) == (
+                known.epoch, known.terms_number, known.corrections
+            )
+        if books.epoch == known.epoch or books.planner.spent >= known.planner.spent:  # or its first report says so
+            self.take_terms(books)
+            self.follow(books)
+            self.join_day(books)
+            self.books = books
+            books.detach()
+        return True
+
+    cdef void take_number(self, int64_t worker) noexcept:
+        cdef Account* account = &self.agent.account
+        cdef Holds* holds = &account.holds
+        self.agent.worker = worker
+        holds.next_id = holds.oldest = holds.remembered = holds.marked_id = worker << ID_BITS
+        account.run.day_first_id = account.run.unbilled_id = holds.next_id
+        if account.timed:
+            account.forecast.cohort_count = 0
+        if account.pacer.rule == THROTTLE:  # workers must not toss the same coins
+            seed_coin(&account.pacer.learner, worker)
+
+    cdef int take_notices(self, Reply reply) except -1:
+        """Those for its holds that came to other workers."""
+        cdef WorkerAgent agent = self.agent
+        cdef Account* account = &agent.account
+        cdef Ledger* ledger = &account.pacer.ledger
+        cdef int64_t id, ticks, before
+        for id, ticks, won, least in reply.bills:
+            agent.note_billed(id)
+            before = ledger.spent_ticks
+            if id < account.holds.next_id:
+                settle_hold(agent, id, from_ticks(ledger, ticks), won, least, account.run.clock)
+            else:  # a made-up id, which the books had no way to doubt
+                bill(account, id, from_ticks(ledger, ticks), account.run.clock, 0.0)
+            self.known_ticks += ledger.spent_ticks - before
+        for id, least in reply.losses:
+            if id < account.holds.next_id:
+                release_hold(agent, id, least)
+        return 0
+
+    cdef void take_lease(self, Report report, Reply reply) noexcept:
+        cdef WorkerAgent agent = self.agent
+        cdef Account* account = &agent.account
+        cdef Ledger* ledger = &account.pacer.ledger
+        cdef const Position* position = &report.position
+        cdef int64_t free = 0 if agent.stopped else reply.free, unspent = self.books.planner.unspent(False)
+        # Holds expire only here, after the bills that other workers took for them. After an outage those
+        # workers need a moment to get through first.
+        self.grace = GRACE_REPORTS if self.offline else max(self.grace - 1, 0)
+        if not (self.grace or isnan(report.now)):
+            # An idle worker is told no time, so it goes by what the others have told the books.
+            idle = agent.simulated() and account.run.clock == self.accepted_time
+            expire(account, greater(self.books.planner.account.run.clock, report.now) if idle else report.now)
+        ledger.budget_ticks, account.lease_end = position.spent + position.held + free, report.lease_end
+        if account.daily:
+            unspent = min(self.books.planner.unspent(True), unspent)
+            if position.day == account.run.period:
+                account.today.budget_ticks = position.day_spent + position.day_held + free
+        self.accepted_time, self.standing_ticks = account.run.clock, reply.standing
+        self.used_ticks, agent.most_spent_ticks = ledger.spent_ticks + ledger.held_ticks, self.known_ticks + unspent
+        agent.outrun_time, agent.tally.first_auction, account.round.end = NAN, INFINITY, -INFINITY
+
+    def accept(self, Reply reply not None):
+        """The reply to its latest report."""
+        cdef WorkerAgent agent = self.agent
+        cdef Report report = self.latest
+        cdef Books books = reply.books
+        cdef bint first = not agent.worker, was_halted = self.books.halted and not first
+        cdef double clock = monotonic()
+        self.take_terms(books)
+
+        catch_up(agent)
+        if first:
+            self.take_number(reply.worker)
+        self.books, self.acknowledged, self.known_ticks = books, report, report.position.spent
+        self.take_notices(reply)
+        self.take_lease(report, reply)
+        self.follow(books)
+        self.schedule(reply, clock, first)
+
+        books.detach()
+        self.offline, self.gone, self.replied_at = False, False, clock
+        self.served = reply.free > 0 and not reply.short
+        self.in_touch_until = report.now + lesser(report.lease_seconds, 3.0 * report.next_within) + self.blind_seconds()
+        self.received = frozenset([bill[0] for bill in reply.bills]) if reply.bills else NONE_RECEIVED
+        if report.billed or report.forwarded:
+            self.take_outcomes(reply.outcomes, clock)
+            self.journal = self.journal or Journal()
+            self.journal.add(report, clock)
+        self.tell(was_halted)
+
+    cdef int take_outcomes(self, list outcomes, double clock) except -1:
+        """The owner counts a forwarded bill when it hears of it. Counted here are the ones that it never will."""
+        cdef Notice notice
+        for notice, outcome in zip(self.latest.forwarded, outcomes):
+            notice.outcome = outcome
+            if notice.spend >= 0.0:
+                self.agent.account.counts.repeated_bills += outcome is Settlement.REPEATED
+                self.agent.account.counts.late_bills += outcome in (Settlement.LATE, Settlement.FORGOTTEN)
+        del self.notices[:len(outcomes)]
+        self.forwarded += len(outcomes)
+        if None in outcomes and clock > self.warn_after:
+            self.warn_after = clock + WARNING_SECONDS
+            emit("warning", "unknown_holds", campaign=self.campaign, notices=outcomes.count(None))
+        return 0
+
+    cdef int tell(self, bint was_halted) except -1:
+        cdef int64_t alerts = self.books.planner.account.run.alerts
+        if self.books.halted != was_halted:
+            emit(*(("info", "store_confirmed") if was_halted else ("error", "store_lost_writes")), campaign=self.campaign)
+        if alerts != self.alerts:
+            self.agent.alerted, self.alerts = self.alerts, alerts
+            self.agent.warn(alerts)
+            self.agent.alerted = 0
+        return 0
+
+
+def due_among(list sessions not None, double clock, Py_ssize_t spare):
+    """The campaigns that need a report, and the places of up to `spare` more that have something to say."""
+    cdef list due = [], others = []
+    cdef Session session
+    cdef Py_ssize_t index
+    for index, session in enumerate(sessions):
+        if clock >= session.agent.due:
+            if session.offline or session.has_news() or (session.agent.worker and not session.resting):
+                due.append(session.campaign)
+            else:
+                session.agent.due = clock + session.interval()
+        elif len(others) < spare and not session.gone and (session.offline or session.has_news()):
+            others.append(index)
+    return due, others

@@ -1,0 +1,75 @@
+"""A worker's life in its process: its name, what a fork does to it, and its last report at exit."""
+
+import atexit
+import os
+import socket
+import sys
+from contextlib import suppress
+from functools import cache
+from itertools import count
+from threading import Lock
+from typing import Any, Protocol
+
+from pacer.errors import PacerError
+
+
+class Resident(Protocol):
+    def before_fork(self) -> None: ...
+    def after_fork(self, in_child: bool) -> None: ...
+    def close(self) -> None: ...
+    def abandon(self) -> None: ...
+
+
+residents: list[Resident] = []
+_forking: list[Resident] = []
+_fork_lock = Lock()
+_workers = count(1)
+_finalizers: dict[int, Any] = {}
+
+
+@cache
+def _process_name(pid: int) -> str:
+    return f"{socket.gethostname()}:{pid}:{os.urandom(3).hex()}"
+
+
+def worker_name() -> str:
+    """The process's one name, and after a slash a count. That tells two of its agents apart even if a store that
+    lost writes gives both one number."""
+    return f"{_process_name(os.getpid())}/{next(_workers)}"
+
+
+@atexit.register
+def _close_all() -> None:
+    for resident in residents.copy():
+        with suppress(PacerError):  # it has been logged
+            resident.close()
+        resident.abandon()
+
+
+def close_at_exit() -> None:
+    """A child of `multiprocessing` skips atexit, and drops the finalizers that it had before it began its work."""
+    if (util := sys.modules.get("multiprocessing.util")) is not None:
+        finalizer = _finalizers.get(os.getpid())
+        if finalizer is None or not finalizer.still_active():
+            _finalizers[os.getpid()] = util.Finalize(None, _close_all, exitpriority=0)
+
+
+def _before_fork() -> None:
+    _fork_lock.acquire()
+    _forking[:] = residents
+    for resident in _forking:
+        resident.before_fork()
+
+
+def _after_fork(in_child: bool) -> None:
+    for resident in _forking:
+        resident.after_fork(in_child)
+    _fork_lock.release()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_before_fork,
+        after_in_parent=lambda: _after_fork(False),
+        after_in_child=lambda: _after_fork(True),
+    )

@@ -1,0 +1,64 @@
+"""A bid that would rather wait for more lease than be cut or lost."""
+
+import time
+from collections.abc import Generator
+from contextlib import closing, suppress
+
+from pacer.errors import PacerError
+from pacer.shared._session import Session
+from pacer.shared.syncer import Syncer, Ticket
+
+_PAUSE_SYNCS = (
+    0.25  # between tries while other workers have the money; they give it back when they next report
+)
+
+
+def _steps(
+    syncer: Syncer, session: Session, value: float, now: float | None, floor: float, seconds: float
+) -> Generator[tuple[bool, float], None, None]:
+    """Each is whether to ask the store, or only to pause, and for how long at most."""
+    agent, deadline = session.agent, time.monotonic() + seconds
+    agent._count_waiter(value, floor, 1)
+    try:
+        while not (session.offline and syncer.background) and (left := deadline - time.monotonic()) > 0:
+            yield True, left
+            if session.offline or not agent._lacks(value, now, floor):
+                return
+            if not session.served:  # or another bid took the money first, and there is more
+                if (pause := _PAUSE_SYNCS * syncer.sync_seconds) >= deadline - time.monotonic():
+                    return
+                yield False, pause
+    finally:
+        agent._count_waiter(value, floor, -1)
+
+
+def wait(
+    syncer: Syncer, session: Session, value: float, now: float | None, floor: float, seconds: float
+) -> None:
+    """It never raises for the store's sake. The bid is then made from whatever lease there is."""
+    with (
+        closing(_steps(syncer, session, value, now, floor, seconds)) as steps,
+        suppress(PacerError, TimeoutError),
+    ):
+        for ask, most in steps:
+            syncer.ticket(session.campaign).result(most) if ask else time.sleep(most)
+
+
+async def wait_async(
+    syncer: Syncer, session: Session, value: float, now: float | None, floor: float, seconds: float
+) -> None:
+    import asyncio  # the caller has it already, and others should not pay for it
+
+    async def report() -> None:
+        name = session.campaign
+        ticket: Ticket = (
+            syncer.ticket(name) if syncer.background else await asyncio.to_thread(syncer.ticket, name)
+        )
+        await asyncio.wrap_future(ticket)
+
+    with (
+        closing(_steps(syncer, session, value, now, floor, seconds)) as steps,
+        suppress(PacerError, TimeoutError),
+    ):
+        for ask, most in steps:
+            await (asyncio.wait_for(report(), most) if ask else asyncio.sleep(most))
