@@ -460,7 +460,7 @@ cdef class Session:
         if not (self.grace or isnan(report.now)):
             # An idle worker is told no time, so it goes by what the others have told the books.
             idle = agent.simulated() and account.run.clock == self.accepted_time
-            expire(account, greater(self.books.planner.account.run.clock, report.now) if idle else report.now)
+            expire(account, greater(self.books.auction_time, report.now) if idle else report.now)
         ledger.budget_ticks, account.lease_end = position.spent + position.held + free, report.lease_end
         if account.daily:
             unspent = min(self.books.planner.unspent(True), unspent)

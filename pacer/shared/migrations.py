@@ -45,6 +45,7 @@ def _header_from_2(header: Stored) -> Stored:
             "epoch": int(header["epoch"], 16) >> 8,
             "generation": (header["buried_epoch"] is not None) + header["deleted"],
             "needs_person": header["halted"],
+            "auction_time": -math.inf,
             "lapsing": lapsing,
             "departed": departed,
             "next_lapse": min(lapsing, default=[math.inf])[0],

@@ -106,8 +106,12 @@ class World:
     # The invariants
 
     def on_write(self, write):
-        if write.campaign != "c":
-            return
+        if write.campaign == "c":
+            nested, self.nested = self.nested, True  # no thread switches while it looks
+            self.check_write(write)
+            self.nested = nested
+
+    def check_write(self, write):
         before, books = self.books, self.read_books()
         if isinstance(books, int):
             self.books = None
