@@ -17,6 +17,7 @@ cdef enum:
 
 
 @cython.final
+@cython.no_gc
 cdef class Fields:
     def __dealloc__(self):
         if self.source is None:

@@ -22,7 +22,7 @@ class Report:
     wall_time: float
     billed: dict[int, int]
     received: frozenset[int]
-    forwarded: list[Notice]
+    forwarded: tuple[Notice, ...]
 
 @final
 class Reply:

@@ -25,9 +25,13 @@ from pacer._setup cimport amend, open_account, open_like
 from pacer._calendar import period_count
 from pacer.errors import AUTO_NEEDS_FLIGHT, AmountError, UsageError
 
+cdef extern from "Python.h":
+    void PyObject_GC_UnTrack(void* instance)
+
 cdef double COARSEST_TICKS = 1e6   # a unit: the tick never gets finer again, so a mistyped budget must not go past this
 cdef double ENDLESS_DAYS = 3653.0  # counted on for a flight with no end, in judging that
 cdef double SKEW_SECONDS = 600.0   # a report that is further behind the books shows that the clock was set back
+cdef double LATE_REPORTS = 10.0    # and so many intervals more, since a simulation's may be long
 cdef double SUM_ERROR = 1e-3       # seconds that a mean time may be out, which must not put it before its own round
 
 
@@ -105,6 +109,7 @@ cdef class Planner(Agent):
     cdef Planner twin(self):
         """One with the same terms, to load a state into."""
         cdef Planner twin = Planner.__new__(Planner)
+        PyObject_GC_UnTrack(<void*>twin)  # see `_messages.pyx`
         share_terms(twin, self)
         return twin
 
@@ -163,7 +168,7 @@ cdef class Planner(Agent):
         cdef const BillTotals* bills
         cdef int index
         if not isnan(report.now) and (news.auctions > 0.0 or wins > 0.0 or report.demand.awaited_value > 0.0):
-            follow_clock_back(account, report.now, SKEW_SECONDS + 10.0 * report.next_within)
+            follow_clock_back(account, report.now, SKEW_SECONDS + LATE_REPORTS * report.next_within)
             if account.timed and news.auctions > 0.0:
                 in_flight(account, first, pass_time(account, first))
             pass_time(account, report.now)

@@ -37,8 +37,8 @@ from pacer.errors import StoreError
 from pacer.shared.journal import Journal
 from pacer.status import Settlement
 
-cdef double REPORTS_PER_PERIOD = 1000.0  # at least: one in every second round of planning
-cdef double LONGEST_SYNCS = 90.0   # between reports, so that 10,000 campaigns take about 100 reports an interval
+cdef double REPORTS_PER_PERIOD = 500.0  # at least: an even spend then has `STAKE` unreported
+cdef double LONGEST_SYNCS = 180.0  # between reports, so that 10,000 campaigns take about 60 reports an interval
 cdef double RESTING_SYNCS = 900.0  # with no news, after which a fleet's campaign gives its lease back
 cdef double RENEWAL_SHARE = 2.0 / 3.0  # of `lease_seconds`, after which a lease is renewed
 cdef double STAKE = 0.002          # of the budget: what all workers together may have spent and not reported
@@ -212,7 +212,7 @@ cdef class Session:
         agent.triggers = Triggers(
             not agent.stopped, reply.met and not self.demand.patient,
             0.5 * lesser(spendable(account), from_ticks(&account.today, reply.standing)),
-            account.run.clock + 2.0 * self.sync_seconds,
+            greater(self.acknowledged.now, account.run.clock) + 2.0 * self.sync_seconds,
             account.round.prices + FIRST_RISK * share if cold else INFINITY,
             self.known_ticks + to_ticks(&account.today, STAKE * share),
             account.counts.auctions + <int64_t>lesser(sqrt(horizon) / 4.0 + 1.0, 1e15),
@@ -302,7 +302,7 @@ cdef class Session:
         report.sequence = 1
         if self.latest is not None:
             report.sequence, report.offered = self.latest.sequence + 1, self.latest.offered
-        report.forwarded_before, report.forwarded = self.forwarded, self.notices[:MOST_PER_REPORT]
+        report.forwarded_before, report.forwarded = self.forwarded, tuple(self.notices[:MOST_PER_REPORT])
         report.received, report.billed = self.received, {}
         if self.latest is not self.acknowledged:
             agent.billed.update(self.latest.billed)
@@ -323,7 +323,8 @@ cdef class Session:
         agent.unattended |= self.demand.patient and not self.background
         self.copy_totals(report)
         self.latest, report.demand, report.now, report.wall_time = report, self.demand, now, system_time()
-        report.next_within, report.in_touch_seconds = self.interval(), now - self.in_touch_since
+        report.next_within = self.interval() if self.background else self.sync_seconds
+        report.in_touch_seconds = now - self.in_touch_since
         self.set_lease_end(report)
         report.unattended = agent.unattended
         for chunk, bits in report.billed.items():
@@ -491,7 +492,7 @@ cdef class Session:
         books.detach()
         self.offline, self.gone, self.replied_at = False, False, clock
         self.served = reply.free > 0 and not reply.short
-        self.in_touch_until = report.now + lesser(report.lease_seconds, 3.0 * report.next_within) + self.blind_seconds()
+        self.in_touch_until = report.now + lesser(report.lease_seconds, 3.0 * self.interval()) + self.blind_seconds()
         self.received = frozenset([bill[0] for bill in reply.bills]) if reply.bills else NONE_RECEIVED
         if report.billed or report.forwarded:
             self.take_outcomes(reply.outcomes, clock)
@@ -525,17 +526,17 @@ cdef class Session:
         return 0
 
 
-def due_among(list sessions not None, double clock, Py_ssize_t spare):
-    """The campaigns that need a report, and the places of up to `spare` more that have something to say."""
-    cdef list due = [], others = []
+def find_due(list sessions not None, places, double clock, list due not None, list others not None, Py_ssize_t most):
+    """Of the sessions at these places, counted round the list: add to `due` the campaigns that need a report, and to
+    `others` the places of up to `most` that only have something to say."""
     cdef Session session
-    cdef Py_ssize_t index
-    for index, session in enumerate(sessions):
+    cdef Py_ssize_t place
+    for place in range(places.start, places.stop):
+        session = sessions[place % len(sessions)]
         if clock >= session.agent.due:
             if session.offline or session.has_news() or (session.agent.worker and not session.resting):
                 due.append(session.campaign)
             else:
                 session.agent.due = clock + session.interval()
-        elif len(others) < spare and not session.gone and (session.offline or session.has_news()):
-            others.append(index)
-    return due, others
+        elif len(others) < most and not session.gone and (session.offline or session.has_news()):
+            others.append(place % len(sessions))

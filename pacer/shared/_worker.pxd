@@ -17,7 +17,7 @@ cdef struct Triggers:  # when a report is needed before it is due
     bint armed            # false from a wake until its reply
     bint on_large_bid     # the last reply gave all that was wanted, so asking again may bring more
     double low_water
-    double time           # by a simulation's clock
+    double time           # two intervals on; a simulation's thread has no other clock
     double prices         # all its bids so far, while the books have no forecast
     int64_t spent_ticks
     int64_t auctions

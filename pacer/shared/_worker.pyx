@@ -85,14 +85,18 @@ cdef class WorkerAgent(Agent):
         if price == 0.0 and remaining < floor <= wanted:
             calls.refused = greater(floor, calls.refused)
         self.note_time(told_time)
-        if triggers.armed and (
-            remaining < triggers.low_water
-            or (triggers.on_large_bid and wanted > remaining)
-            or account.round.prices > triggers.prices
+        # What took several intervals to come about can wait for the next round, where it shares a trip.
+        cdef bint slow = now >= triggers.time, mounting = (
+            remaining < triggers.low_water or account.round.prices > triggers.prices
             or account.counts.auctions >= triggers.auctions
+        )
+        if mounting:
+            self.due = -INFINITY
+        if triggers.armed and (
+            (self.simulated() if slow else mounting)
+            or (triggers.on_large_bid and wanted > remaining)
             or account.run.period != triggers.day
             or now > account.lease_end
-            or (now >= triggers.time and self.simulated())
         ):
             triggers.armed = False
             self.wake(self.campaign)

@@ -10,6 +10,7 @@ from itertools import count
 from typing import Any, NamedTuple
 
 from pacer._events import emit
+from pacer._yielding import in_turns
 from pacer.errors import PacerError, StoreError
 from pacer.shared.stores.protocol import REVISION, Found, Store, Write
 
@@ -112,7 +113,7 @@ def transact_all(store: Store, operations: Mapping[str, Operation]) -> dict[str,
         if attempt > 1:
             time.sleep(_jitter.uniform(0, _PAUSE_SECONDS * attempt))
         writes, pending = [], []
-        for campaign, found in store.read(asked).items():
+        for campaign, found in in_turns(store.read(asked).items()):
             if isinstance(found, StoreError):
                 results[campaign] = found
                 continue

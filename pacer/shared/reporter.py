@@ -12,8 +12,8 @@ from typing import Protocol, TypeVar
 from pacer._events import emit
 from pacer.errors import PacerError
 
-BATCH = 24
-"""Campaigns in one trip to the store. Working on them keeps the GIL from the bids for about half a millisecond."""
+BATCH = 80
+"""Campaigns in one trip to the store. It then costs little beside them, and holds up a waiting bid for about 15 ms."""
 
 _LEAST_GAP_SECONDS = 0.005  # between trips that nobody waits for, so that wakes share one
 _Result = TypeVar("_Result")
@@ -32,11 +32,14 @@ class Work(Protocol):
     def report(self, campaigns: Sequence[str]) -> object: ...
 
 
-def _take(backlog: dict[str, None], count: int) -> list[str]:
-    taken = list(islice(backlog, count))
-    for campaign in taken:
-        del backlog[campaign]
-    return taken
+def _take(woken: dict[str, None], due: dict[str, None]) -> list[str]:
+    """A batch from the front of both, so that neither starves the other."""
+    batch = dict.fromkeys(islice(woken, max(BATCH - len(due), BATCH // 2)))
+    batch |= dict.fromkeys(islice(due, BATCH - len(batch)))
+    for campaign in batch:
+        woken.pop(campaign, None)
+        due.pop(campaign, None)
+    return list(batch)
 
 
 class Reporter:
@@ -94,9 +97,8 @@ class Reporter:
             if time.monotonic() >= next_round:
                 next_round, changes = time.monotonic() + work.sync_seconds, True
                 due = dict.fromkeys(self._try(work.begin_round) or ())
-            batch = _take(woken, max(BATCH - len(due), BATCH // 2))
-            batch += _take(due, BATCH - len(batch))
-            self._try(partial(work.report, batch))
+                self._gather(woken, 0.0)  # or one that woke meanwhile would report twice
+            self._try(partial(work.report, _take(woken, due)))
             changes = changes and bool(self._try(work.catch_up))
 
     def _try(self, step: Callable[[], _Result]) -> _Result | None:

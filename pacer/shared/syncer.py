@@ -9,11 +9,12 @@ from threading import RLock
 from typing import Protocol
 
 from pacer._events import emit
+from pacer._yielding import in_turns
 from pacer.errors import PacerError, StoreError, UsageError
 from pacer.shared import processes
 from pacer.shared._books import Books
 from pacer.shared._messages import Reply
-from pacer.shared._session import Session, due_among
+from pacer.shared._session import Session, find_due
 from pacer.shared._worker import WorkerAgent
 from pacer.shared.catalogue import announce
 from pacer.shared.opening import NoCampaignError
@@ -26,9 +27,7 @@ from pacer.shared.stores.protocol import OutageError, Store
 Ticket = Future[PacerError | None]
 """Done once a report has been tried that was made after it was taken."""
 
-_ROUND_REPORTS = (
-    4 * BATCH
-)  # a round that needs fewer fills up with others, so a small fleet's books are always fresh
+_ROUND_REPORTS = 40  # a round that needs fewer fills up with others, so a small fleet's books are always fresh
 _SCAN = 1000  # campaigns that are looked over before the GIL is offered to the bids
 _TRIP_TIMEOUTS = 2  # a read and a write
 _CLOSED = "This shared agent is closed."
@@ -62,7 +61,9 @@ class Syncer:
         self._store = open_store(url, timeout_seconds)
         self.sync_seconds, self._timeout_seconds, self.background = sync_seconds, timeout_seconds, background
         self.sessions: dict[str, Session] = {}
-        self._closed = False
+        self._in_turn: list[Session] = []
+        """The same, once a round has needed them as a list."""
+        self._closed, self._wake = False, self.wake  # one object for all campaigns
         self._failovers = self._turn = 0
         self._start_afresh()
         processes.residents.append(self)
@@ -98,9 +99,9 @@ class Syncer:
             self._lease_seconds,
             self.watcher is not None,
             self.background,
-            self.wake,
+            self._wake,
         )
-        self.sessions[session.campaign] = session
+        self.sessions[session.campaign], self._in_turn = session, []
 
     # The reporting thread
 
@@ -116,23 +117,19 @@ class Syncer:
         if self.watcher is not None:
             with suppress(StoreError):  # the catalogue may be on a shard of its own
                 self.watcher.poll()
-        sessions = list(self.sessions.values())
+        with self.store():
+            sessions = self._in_turn = self._in_turn or list(self.sessions.values())
         if self._failovers != self._store.failovers:  # only a report finds out whether writes were lost
             self._failovers = self._store.failovers
             for session in sessions:
                 session.make_due()
-        sessions = sessions[self._turn :] + sessions[: self._turn]
         due: list[str] = []
         others: list[int] = []
-        for start in range(0, len(sessions), _SCAN):
-            if start:
-                time.sleep(0)
-            needed, more = due_among(
-                sessions[start : start + _SCAN], time.monotonic(), _ROUND_REPORTS - len(others)
-            )
-            due, others = due + needed, others + [start + index for index in more]
+        places = range(self._turn, self._turn + len(sessions))
+        for start in in_turns(range(0, len(sessions), _SCAN)):
+            find_due(sessions, places[start : start + _SCAN], time.monotonic(), due, others, _ROUND_REPORTS)
         if others := others[: max(_ROUND_REPORTS - len(due), 0)]:
-            self._turn = (self._turn + others[-1] + 1) % len(sessions)
+            self._turn = others[-1] + 1
         return due + [sessions[index].campaign for index in others]
 
     def catch_up(self) -> bool:
@@ -208,11 +205,11 @@ class Syncer:
     def _exchange(self, store: Store, batch: dict[str, bool]) -> dict[str, PacerError]:
         operations = {
             name: reporting(session, report)
-            for name, leaving in batch.items()
+            for name, leaving in in_turns(batch.items())
             if (session := self.sessions.get(name)) and (report := session.report(leaving))
         }
         errors, notable = {}, []
-        for name, reply in transact_all(store, operations).items():
+        for name, reply in in_turns(transact_all(store, operations).items()):
             if isinstance(reply, Reply):
                 self.sessions[name].accept(reply)
                 notable += [name] * reply.notable
@@ -264,6 +261,7 @@ class Syncer:
                 for name in staying.keys() - errors.keys():
                     del staying[name], self.sessions[name]
             finally:
+                self._in_turn = []
                 for session in staying.values():
                     session.stop(closed=False)
         if errors:

@@ -5,6 +5,7 @@ from functools import partial
 from itertools import islice
 
 from pacer._events import emit
+from pacer._yielding import in_turns
 from pacer.errors import PacerError, StoreError
 from pacer.fleet import Fleet
 from pacer.shared._books import Books
@@ -83,7 +84,7 @@ class Watcher:
                 )
                 for name in islice(self._now, BATCH)
             }
-            for name, found in transact_all(store, operations).items():
+            for name, found in in_turns(transact_all(store, operations).items()):
                 looks = self._now.pop(name)
                 if looks > 1 and (looks == _LOOKS or not isinstance(found, Books)):
                     self._next[name] = looks - 1

@@ -11,6 +11,8 @@ from typing import Any
 
 import redis
 
+from pacer._yielding import in_turns
+
 Address = tuple[str, int]
 Command = Sequence[bytes]
 Options = dict[str, Any]
@@ -23,7 +25,7 @@ _ASKING_SHARE = 0.1  # of the time, at most, goes to such questions when they ar
 def _packed(commands: Sequence[Command]) -> bytes:
     """Several times as fast as redis-py's packer, which allows for any type."""
     parts = []
-    for command in commands:
+    for command in in_turns(commands):
         parts.append(b"*%d\r\n" % len(command))
         parts += [b"$%d\r\n%b\r\n" % (len(word), word) for word in command]
     return b"".join(parts)
@@ -67,7 +69,7 @@ class Node:
     def receive(self, count: int) -> list[Any]:
         replies = []
         try:
-            for _ in range(count):
+            for _ in in_turns(range(count)):
                 try:
                     replies.append(self._connection.read_response())
                 except redis.ResponseError as error:
