@@ -4,7 +4,7 @@ from pacer.errors import StoreError
 from pacer.shared._messages import Notice
 from pacer.shared._planner import Planner
 from pacer.shared._worker_record import WorkerRecord
-from pacer.shared.records import Record
+from pacer.shared._record import Record
 from pacer.status import Settlement
 
 DAMAGE: tuple[type[Exception], ...]

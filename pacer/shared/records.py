@@ -1,6 +1,5 @@
-"""A campaign's stored fields, and all-or-nothing changes to them."""
+"""All-or-nothing changes to campaigns' stored fields."""
 
-import json
 import os
 import random
 import time
@@ -12,87 +11,19 @@ from typing import Any, NamedTuple
 from pacer._events import emit
 from pacer._yielding import in_turns
 from pacer.errors import PacerError, StoreError
-from pacer.shared.stores.protocol import REVISION, Found, Store, Write
+from pacer.shared._record import OvertakenError
+from pacer.shared._record import Record as Record
+from pacer.shared.stores.protocol import REVISION, Store
 
 _ATTEMPTS = 40
 _PAUSE_SECONDS = 0.001  # at most, for each attempt so far, once two have been overtaken
 _jitter = random.SystemRandom()  # forked workers would share any other generator's sequence
 
 
-class _OvertakenError(Exception):
-    """Another worker wrote between two reads."""
-
-
 @cache
 def _revisions(_pid: int) -> Iterator[int]:
     """They count up from a random start. Drawing each would let go of the GIL, and wait to get it back."""
     return count(int.from_bytes(os.urandom(12)))
-
-
-class Record:
-    """Reads fields as they are asked for, and keeps changes aside until they are written together."""
-
-    __slots__ = ("_changes", "_known", "_store", "campaign", "warnings")
-
-    def __init__(self, store: Store, campaign: str, asked: Sequence[str], found: Found) -> None:
-        self._store, self.campaign = store, campaign
-        self._known: dict[str, bytes | None] = dict.fromkeys(asked)
-        self._known.update(found)
-        self._changes: dict[str, bytes | None] = {}
-        self.warnings: list[tuple[str, dict[str, object]]] = []
-
-    def _read(self, fields: Sequence[str]) -> None:
-        found = self._store.read({self.campaign: [REVISION, *fields]})[self.campaign]
-        if isinstance(found, StoreError):
-            raise found
-        if found.get(REVISION) != self._known[REVISION]:
-            raise _OvertakenError
-        self._known.update({field: found.get(field) for field in fields})
-
-    def get(self, field: str) -> bytes | None:
-        if field not in self._known:
-            self._read([field])
-        return self._known[field]
-
-    def names(self, prefix: str) -> list[str]:
-        """Of the stored fields that start so."""
-        return self._store.fields(self.campaign, prefix)
-
-    def read_all(self, prefix: str) -> list[str]:
-        names = self.names(prefix)
-        if unread := [name for name in names if name not in self._known]:
-            self._read(unread)
-        return names
-
-    def put(self, field: str, content: bytes | None) -> None:
-        """None deletes the field."""
-        if field not in self._known or self._known[field] != content:
-            self._known[field] = self._changes[field] = content
-
-    def put_all(self, contents: Mapping[str, bytes | None]) -> None:
-        for field, content in contents.items():
-            self.put(field, content)
-
-    def get_json(self, field: str) -> Any:
-        content = self.get(field)
-        return None if content is None else json.loads(content)
-
-    def put_json(self, field: str, content: Any) -> None:
-        self.put(field, json.dumps(content, separators=(",", ":")).encode())
-
-    def warn_once_written(self, event: str, **fields: object) -> None:
-        self.warnings.append((event, fields))
-
-    def to_write(self, revisions: Iterator[int]) -> Write | None:
-        if not self._changes:
-            return None
-        puts, deletes = {REVISION: next(revisions).to_bytes(13)}, []
-        for field, content in self._changes.items():
-            if content is None:
-                deletes.append(field)
-            else:
-                puts[field] = content
-        return Write(self.campaign, self._known[REVISION], puts, deletes)
 
 
 class Operation(NamedTuple):
@@ -120,7 +51,7 @@ def transact_all(store: Store, operations: Mapping[str, Operation]) -> dict[str,
             record = Record(store, campaign, asked[campaign], found)
             try:
                 result = operations[campaign].run(record)
-            except _OvertakenError:
+            except OvertakenError:
                 continue
             except PacerError as error:
                 results[campaign] = error

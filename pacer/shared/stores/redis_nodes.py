@@ -26,8 +26,9 @@ def _packed(commands: Sequence[Command]) -> bytes:
     """Several times as fast as redis-py's packer, which allows for any type."""
     parts = []
     for command in in_turns(commands):
-        parts.append(b"*%d\r\n" % len(command))
-        parts += [b"$%d\r\n%b\r\n" % (len(word), word) for word in command]
+        figures: list[object] = [len(command)] * (2 * len(command) + 1)
+        figures[1::2], figures[2::2] = map(len, command), command
+        parts.append((b"*%d\r\n" + b"$%d\r\n%b\r\n" * len(command)) % tuple(figures))
     return b"".join(parts)
 
 
