@@ -3,10 +3,11 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 NATIVE := $(shell find pacer replay -name '*.pyx' -o -name '*.pxd' -o -name '*.h')
-# The last release, which is built from git to compare with.
-RELEASE := 511b132
+# The releases, oldest first, which are built from git to compare with.
+RELEASES := 511b132 f233b7b
+FIRST_RELEASE := $(firstword $(RELEASES))
 
-.PHONY: demo test lint docs pictures keywords bench bench-peer sanitize fuzz upgrade packages clean
+.PHONY: demo test lint docs pictures keywords bench bench-peer sanitize fuzz simulate upgrade packages clean
 
 demo: $(VENV)/.replay
 	$(BIN)/pacer demo --report demo.html
@@ -30,8 +31,8 @@ pictures: $(VENV)/.replay
 keywords:
 	$(PYTHON) tools/write_keywords.py
 
-bench: $(VENV)/.dev build/$(RELEASE)/.built
-	PACER_RELEASE=$(abspath build/$(RELEASE)) $(BIN)/pytest benchmarks --benchmark-columns=min,median,rounds --benchmark-sort=name
+bench: $(VENV)/.dev build/$(FIRST_RELEASE)/.built
+	PACER_RELEASE=$(abspath build/$(FIRST_RELEASE)) $(BIN)/pytest benchmarks --benchmark-columns=min,median,rounds --benchmark-sort=name
 
 # rlbidder needs torch, and a pandas older than 3. Set TORCH to get the CPU build, if that is not your default.
 TORCH ?= torch
@@ -49,12 +50,17 @@ FUZZ_CASES ?= 50000
 fuzz: $(VENV)/.dev
 	PACER_FUZZ_CASES=$(FUZZ_CASES) .ci/sanitize $(BIN)/python tests/test_fuzz.py
 
-upgrade: $(VENV)/.dev build/$(RELEASE)/.built
-	PACER_RELEASE=$(abspath build/$(RELEASE)) $(BIN)/pytest tests/test_upgrade.py
+SCHEDULES ?= 1000000
+FIRST_SEED ?= 0
+simulate: $(VENV)/.dev
+	$(BIN)/python -m tests.support.simulation $(FIRST_SEED) $(SCHEDULES)
 
-build/$(RELEASE)/.built: | $(VENV)/.tools
-	@echo "Building release $(RELEASE). This takes a minute or two, once."
-	mkdir -p $(@D) && git archive $(RELEASE) | tar -x -C $(@D)
+upgrade: $(VENV)/.dev $(RELEASES:%=build/%/.built)
+	PACER_RELEASES="$(abspath $(RELEASES:%=build/%))" $(BIN)/pytest tests/test_upgrade.py
+
+build/%/.built: | $(VENV)/.tools
+	@echo "Building release $*. This takes a minute or two, once."
+	mkdir -p $(@D) && git archive $* | tar -x -C $(@D)
 	cd $(@D) && $(abspath $(BIN))/python setup.py --quiet build_ext --inplace
 	@touch $@
 

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from pacer.recorder import Recorder
     from pacer.shared import SharedAgent, SharedFleet
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Agent",

@@ -74,6 +74,17 @@ cdef inline double optional_amount(str name, object amount) except? -2.0:
     return number
 
 
+cdef inline double relay_seconds(const Account* account) noexcept:
+    """The longest that a recorded worker takes to hear of a bill that came to another. Its rows wait that much more."""
+    return 0.5 * account.hold_seconds if account.leased else 0.0
+
+
+cdef inline void wait_for_bills_of(Agent agent) noexcept:
+    """It must have a track."""
+    cdef double seconds = agent.account.hold_seconds + relay_seconds(&agent.account)
+    agent.track.tape.hold_seconds = max(agent.track.tape.hold_seconds, seconds)
+
+
 cdef inline void catch_up(Agent agent) noexcept:
     """Count what a fleet has priced for this agent, and withdraw the quote, since the price may change."""
     cdef Quote* quote = agent.quote

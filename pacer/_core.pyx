@@ -303,7 +303,7 @@ cdef class Agent:
         ]
         self.common = shared_settings(tuple(settings.items()))
         if self.track != NULL:
-            self.track.tape.hold_seconds = max(self.track.tape.hold_seconds, self.account.hold_seconds)
+            wait_for_bills_of(self)
         return 0
 
     @classmethod

@@ -8,7 +8,7 @@ from libc.stdio cimport snprintf
 from libc.stdlib cimport calloc, free, malloc
 from libc.string cimport memcpy, strlen
 
-from pacer._core cimport Agent
+from pacer._core cimport Agent, wait_for_bills_of
 from pacer._fleet cimport Roster
 from pacer._kernel.tape cimport OPEN, Row, Tape, Track, row_at
 
@@ -61,7 +61,7 @@ cdef class Reel:
         if not self.stopped:
             following.reel, following.track = self, Track(&self.tape, cell, NULL, 0, -1)
             agent.following, agent.track = following, &following.track
-            self.tape.hold_seconds = max(self.tape.hold_seconds, agent.account.hold_seconds)
+            wait_for_bills_of(agent)
 
     def follow_fleet(self, Roster fleet not None):
         if fleet._reel is not None:

@@ -20,7 +20,7 @@ class Settlement(Enum):
     FORGOTTEN = "forgotten"
     """So late that the agent no longer knows whether it is a repeat. It is counted as late."""
     PENDING = "pending"
-    """For another worker's hold, and waiting in this process to go to the store."""
+    """Waiting in this process to go to the store, where it must be before its hold expires."""
 
 
 class Status(NamedTuple):

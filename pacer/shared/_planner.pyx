@@ -209,7 +209,7 @@ cdef class Planner(Agent):
                 close_rounds(account, <int64_t>news.funded)
         elif report.demand.awaited_value > 0.0 or (
             account.round.funded + account.round.unfunded and news.auctions + wins_in(news) > 0.0
-            and not (report.demand.patient and report.unattended)
+            and not (report.demand.patient and report.unattended)  # whose next bid will wait
         ):
             in_flight(account, account.run.clock, account.run.clock)
 

@@ -5,30 +5,25 @@ makes no container, since making one can start the garbage collector.
 """
 
 cimport cython
-from cpython.bytearray cimport PyByteArray_FromStringAndSize
-from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize
-from libc.math cimport INFINITY, NAN, isnan, sqrt
+from libc.math cimport INFINITY, NAN, isnan
 from libc.stdint cimport INT64_MAX, int64_t
-from libc.string cimport memcpy, memset
+from libc.string cimport memset
 
-from pacer._core cimport catch_up, release_hold, settle_hold, system_time
-from pacer._kernel.account cimport bill, expire
-from pacer._kernel.calendar cimport DAY, period_start
-from pacer._kernel.campaign cimport Account, close_account, refresh_account, spendable
-from pacer._kernel.holds cimport Holds
-from pacer._kernel.ledger cimport Ledger, from_ticks, to_ticks
+from pacer._core cimport catch_up, system_time
+from pacer._kernel.account cimport expire
+from pacer._kernel.campaign cimport Account, close_account
+from pacer._kernel.ledger cimport Ledger, from_ticks
 from pacer._kernel.limit cimport divisor_at
-from pacer._kernel.rules cimport THROTTLE, Learner, greater, lesser, reshade, seed_coin
-from pacer._kernel.solver cimport FIRST_RISK
+from pacer._kernel.rules cimport Learner, greater, lesser
 from pacer._kernel.tally cimport Tally
 from pacer._setup cimport amend
 from pacer.shared._books cimport Books
-from pacer.shared._messages cimport (
-    CHUNK_BITS, ID_BITS, Activity, DaySpend, Notice, Position, Reply, Report, coarser, rows_of,
-)
+from pacer.shared._messages cimport Activity, Notice, Position, Reply, Report, coarser
 from pacer.shared._planner cimport coarsen_to, share_terms, turn_day
 from pacer.shared._worker cimport Calls, Triggers, WorkerAgent
 from pacer.shared.leases cimport Demand
+from pacer.shared.timing cimport interval_for_holds, longest_interval, triggers_after
+from pacer.shared.totals cimport copy_totals, follow, join_day, take_notices, take_number
 
 from time import monotonic
 
@@ -37,12 +32,11 @@ from pacer.errors import StoreError
 from pacer.shared.journal import Journal
 from pacer.status import Settlement
 
-cdef double REPORTS_PER_PERIOD = 500.0  # at least: an even spend then has `STAKE` unreported
-cdef double LONGEST_SYNCS = 180.0  # between reports, so that 10,000 campaigns take about 60 reports an interval
 cdef double RESTING_SYNCS = 900.0  # with no news, after which a fleet's campaign gives its lease back
-cdef double RENEWAL_SHARE = 2.0 / 3.0  # of `lease_seconds`, after which a lease is renewed
-cdef double STAKE = 0.002          # of the budget: what all workers together may have spent and not reported
 cdef double IDLE_GAPS = 3.0        # of its longest recent gaps, after which a worker seems to have lost its traffic
+cdef double MOST_RAISE = 10.0      # of the use since a report that was only a moment ago, to a whole interval's
+cdef double BLIND_GAPS = 2.0       # of its longest recent gaps, within which its next auction is sure enough
+cdef double TOUCH_INTERVALS = 3.0  # without a report, after which a worker cannot vouch that the store was up
 cdef double LARGEST_KEPT = 0.5     # of the largest value, from one report with auctions to the next
 cdef double USUAL_AUCTIONS = 10.0  # that the usual value is a mean of
 cdef double UNATTENDED_SYNCS = 3.0  # that the lease lasts of a worker that has no thread, and whose bids wait
@@ -51,15 +45,6 @@ cdef double WARNING_SECONDS = 60.0
 cdef int GRACE_REPORTS = 3         # after an outage, in which no hold expires
 cdef Py_ssize_t MOST_WAITING = 1_000_000, MOST_PER_REPORT = 2000
 cdef frozenset NONE_RECEIVED = frozenset()
-
-
-cdef bytes billed_bits(const Holds* holds, int64_t chunk):
-    cdef int64_t size = 1 << (CHUNK_BITS - 3), offset = chunk * size - (holds.remembered >> 3), index
-    cdef bytes bits = PyBytes_FromStringAndSize(NULL, size)
-    cdef char* cursor = PyBytes_AS_STRING(bits)
-    for index in range(size):
-        cursor[index] = holds.billed[offset + index] if 0 <= offset + index < holds.billed_bytes else 0
-    return bits
 
 
 @cython.final
@@ -121,8 +106,8 @@ cdef class Session:
         self.background, agent.unattended = background, False
         self.notices, self.received, self.in_touch_until = [], NONE_RECEIVED, -INFINITY
         self.books, self.closed, agent._session = books, agent.closed, self
-        self.follow(books)
-        self.join_day(books)
+        follow(self.agent, books)
+        join_day(self.agent, books)
         books.detach()
 
     @property
@@ -191,44 +176,21 @@ cdef class Session:
         )
 
     cdef double interval(self) noexcept:
-        """The longest that it goes without a report, while it has a lease or news."""
-        cdef const Account* account = &self.agent.account
-        cdef double seconds = LONGEST_SYNCS * self.sync_seconds, lease = self.agent.lease_seconds
-        if not self.may_rest:
-            return self.sync_seconds
-        if account.timed:
-            period = account.table.end - account.table.start if account.spread else <double>DAY
-            seconds = lesser(seconds, period / REPORTS_PER_PERIOD)
-        seconds = lesser(seconds, lesser(RENEWAL_SHARE * lease, lease - 2.0 * self.sync_seconds))
-        return greater(seconds, self.sync_seconds)
+        return longest_interval(self.agent, self.sync_seconds) if self.may_rest else self.sync_seconds
 
-    cdef void schedule(self, Reply reply, double clock, bint first) noexcept:
+    cdef void schedule(self, Report report, Reply reply, double clock) noexcept:
         cdef WorkerAgent agent = self.agent
-        cdef Account* account = &agent.account
-        cdef const Account* whole = &self.books.planner.account
-        cdef double seconds = self.interval(), share = self.books.planner.least_budget() / max(self.books.leaseholders, 1)
-        cdef double horizon = INFINITY if account.timed else agent.common["horizon"]
-        cdef bint cold = whole.timed and not whole.forecast.started
-        agent.triggers = Triggers(
-            not agent.stopped, reply.met and not self.demand.patient,
-            0.5 * lesser(spendable(account), from_ticks(&account.today, reply.standing)),
-            greater(self.acknowledged.now, account.run.clock) + 2.0 * self.sync_seconds,
-            account.round.prices + FIRST_RISK * share if cold else INFINITY,
-            self.known_ticks + to_ticks(&account.today, STAKE * share),
-            account.counts.auctions + <int64_t>lesser(sqrt(horizon) / 4.0 + 1.0, 1e15),
-            self.acknowledged.position.day,
-        )
-        if first:  # campaigns that start together must not fall due together ever after
+        cdef double seconds = lesser(self.interval(), interval_for_holds(agent, self.books, reply))
+        cdef int64_t had = report.position.limit - report.position.spent - report.position.held
+        agent.triggers = triggers_after(agent, self.books, report, reply, self.known_ticks, self.sync_seconds)
+        if not report.worker:  # campaigns that start together must not fall due together ever after
             seconds *= 0.5 + (agent.worker % 1024) / 2048.0
         # Others' leases may come back soon, but a campaign that is spent must not be asked all day.
         self.retry_seconds = lesser(2.0 * self.retry_seconds, seconds) if reply.short else 0.5 * self.sync_seconds
         agent.due = clock + (self.retry_seconds if reply.short else seconds) - 0.5 * self.sync_seconds
-        if not self.may_rest or (reply.others_short and reply.free < self.freed(self.acknowledged)):
+        if not self.may_rest or (reply.others_short and reply.free < had):
             agent.due = -INFINITY  # the rest of its lease goes back only with the next report
         agent.check_spend()
-
-    cdef int64_t freed(self, Report report) noexcept:
-        return report.position.limit - report.position.spent - report.position.held
 
     # Reports
 
@@ -239,7 +201,9 @@ cdef class Session:
             return NAN
         if agent.simulated():
             return agent.account.run.clock
-        return greater(system_time() + agent.clock_offset, agent.account.run.clock) if agent.told_time else system_time()
+        if agent.told_time:
+            return greater(system_time() + agent.clock_offset, agent.account.run.clock)
+        return system_time()
 
     cdef void measure_demand(self, double now, double clock) noexcept:
         cdef WorkerAgent agent = self.agent
@@ -250,7 +214,7 @@ cdef class Session:
         cdef double used = from_ticks(ledger, ledger.spent_ticks + ledger.held_ticks - self.used_ticks)
         if calls.count:
             # A report that came early must still ask for a whole interval's worth.
-            demand.used = used * greater(lesser(self.sync_seconds / greater(seconds, 0.0), 10.0), 1.0) if used else 0.0
+            demand.used = used * greater(lesser(self.sync_seconds / greater(seconds, 0.0), MOST_RAISE), 1.0)
         if calls.largest_value > 0.0:
             demand.largest_value = greater(calls.largest_value, LARGEST_KEPT * demand.largest_value)
             weight = lesser(calls.count / USUAL_AUCTIONS, 1.0) if demand.usual_value > 0.0 else 1.0
@@ -274,13 +238,14 @@ cdef class Session:
 
     cdef double blind_seconds(self) noexcept:
         """A simulation's worker knows the time only at its auctions. One with no thread may report only then."""
-        return 2.0 * self.agent.longest_gap if self.agent.simulated() or self.agent.unattended else 0.0
+        return BLIND_GAPS * self.agent.longest_gap if self.agent.simulated() or self.agent.unattended else 0.0
 
     cdef int set_lease_end(self, Report report) except -1:
         """With no thread, nothing would report that its holds have expired. If its bids wait, they can renew the lease
         when they need it, so it lets the lease lapse in between, holds and all."""
         cdef WorkerAgent agent = self.agent
-        report.lease_seconds, report.lease_end = agent.lease_seconds, report.wall_time if isnan(report.now) else report.now
+        report.lease_seconds = agent.lease_seconds
+        report.lease_end = report.wall_time if isnan(report.now) else report.now
         if agent.unattended:
             report.lease_seconds = lesser(agent.lease_seconds, UNATTENDED_SYNCS * self.sync_seconds)
         else:
@@ -321,7 +286,7 @@ cdef class Session:
             agent.limit_to(0)
         agent.limit_to(self.worth_keeping())
         agent.unattended |= self.demand.patient and not self.background
-        self.copy_totals(report)
+        copy_totals(agent, report)
         self.latest, report.demand, report.now, report.wall_time = report, self.demand, now, system_time()
         report.next_within = self.interval() if self.background else self.sync_seconds
         report.in_touch_seconds = now - self.in_touch_since
@@ -330,38 +295,6 @@ cdef class Session:
         for chunk, bits in report.billed.items():
             report.billed[chunk] = int.from_bytes(bits, "little")
         return report
-
-    cdef int copy_totals(self, Report report) except -1:
-        """The totals and the ids are of one instant."""
-        cdef WorkerAgent agent = self.agent
-        cdef const Account* account = &agent.account
-        cdef const Ledger* ledger = &account.pacer.ledger
-        cdef Activity* activity = &report.activity
-        cdef int64_t open_bid = to_ticks(ledger, agent.open_bid), index, days = account.past_day_count
-        report.position = Position(
-            ledger.ticks_per_unit, ledger.spent_ticks, ledger.held_ticks + open_bid, ledger.budget_ticks,
-            account.run.period, account.today.spent_ticks, account.today.held_ticks + open_bid,
-            account.today.budget_ticks, account.holds.remembered,
-        )
-        report.days = PyByteArray_FromStringAndSize(NULL, (days + 1) * sizeof(DaySpend))
-        for index in range(days):
-            day = account.past_days[index]
-            rows_of(report.days)[index] = DaySpend(day.period, day.first_id, day.spent_ticks)
-        rows_of(report.days)[days] = DaySpend(account.run.period, account.run.day_first_id, account.today.spent_ticks)
-        report.billed, agent.billed, agent.last_billed = agent.billed, report.billed, -1
-        for chunk in report.billed:
-            report.billed[chunk] = billed_bits(&account.holds, chunk)
-
-        agent.count_exposure()
-        activity.auctions, activity.exposure = account.counts.auctions, agent.exposure
-        activity.funded, activity.unfunded = account.round.funded, account.round.unfunded
-        activity.bids, activity.values, activity.prices = account.round.holds, account.round.values, account.round.prices
-        activity.likely_cost, activity.unbilled = agent.tally.likely_cost, account.run.unbilled
-        memcpy(activity.bins, agent.tally.bins, sizeof(activity.bins))
-        if account.pacer.limit != NULL:
-            activity.outcomes = account.pacer.limit.totals
-        report.first_auction, report.bills_origin = agent.tally.first_auction, agent.tally.origin - account.run.setback
-        return 0
 
     # Replies
 
@@ -379,31 +312,6 @@ cdef class Session:
             agent.adopt(config, amend(account, before, config, -INFINITY))
         return 0
 
-    cdef void follow(self, Books books) noexcept:
-        """The books now withhold for the bids that have been reported, so it does so only for later ones."""
-        cdef Account* account = &self.agent.account
-        cdef const Account* whole = &books.planner.account
-        catch_up(self.agent)
-        self.agent.count_exposure()
-        account.run.first_day = account.table.first_day = whole.table.first_day
-        account.table.last_period = whole.table.last_period
-        account.round.withheld = account.round.withheld_today = 0.0
-        account.round.hold_ratio, account.round.large_bid = whole.round.hold_ratio, whole.round.large_bid
-        account.round.most_value, account.round.most_bid = whole.round.most_value, whole.round.most_bid
-        account.run.stopped = whole.run.stopped
-        # Halted, it would otherwise bid with what its expired holds free.
-        account.run.paused = whole.run.paused or books.halted or self.agent.stopped
-        account.pacer.learner.multiplier = whole.pacer.learner.multiplier
-        account.pacer.learner.least_shading = whole.pacer.learner.least_shading
-        reshade(account.pacer.rule, &account.pacer.learner)
-        refresh_account(account)
-
-    cdef void join_day(self, Books books) noexcept:
-        cdef Account* account = &self.agent.account
-        cdef int64_t day = books.planner.account.run.period
-        if account.daily and account.run.period < day <= account.table.last_period:
-            turn_day(self.agent, period_start(&account.table, day))
-
     def look(self, Books books not None):
         """Take on books that were read without a report. False if they call for one."""
         cdef Books known = self.books
@@ -413,41 +321,11 @@ cdef class Session:
             )
         if books.epoch == known.epoch or books.planner.spent >= known.planner.spent:  # or its first report says so
             self.take_terms(books)
-            self.follow(books)
-            self.join_day(books)
+            follow(self.agent, books)
+            join_day(self.agent, books)
             self.books = books
             books.detach()
         return True
-
-    cdef void take_number(self, int64_t worker) noexcept:
-        cdef Account* account = &self.agent.account
-        cdef Holds* holds = &account.holds
-        self.agent.worker = worker
-        holds.next_id = holds.oldest = holds.remembered = holds.marked_id = worker << ID_BITS
-        account.run.day_first_id = account.run.unbilled_id = holds.next_id
-        if account.timed:
-            account.forecast.cohort_count = 0
-        if account.pacer.rule == THROTTLE:  # workers must not toss the same coins
-            seed_coin(&account.pacer.learner, worker)
-
-    cdef int take_notices(self, Reply reply) except -1:
-        """Those for its holds that came to other workers."""
-        cdef WorkerAgent agent = self.agent
-        cdef Account* account = &agent.account
-        cdef Ledger* ledger = &account.pacer.ledger
-        cdef int64_t id, ticks, before
-        for id, ticks, won, least in reply.bills:
-            agent.note_billed(id)
-            before = ledger.spent_ticks
-            if id < account.holds.next_id:
-                settle_hold(agent, id, from_ticks(ledger, ticks), won, least, account.run.clock)
-            else:  # a made-up id, which the books had no way to doubt
-                bill(account, id, from_ticks(ledger, ticks), account.run.clock, 0.0)
-            self.known_ticks += ledger.spent_ticks - before
-        for id, least in reply.losses:
-            if id < account.holds.next_id:
-                release_hold(agent, id, least)
-        return 0
 
     cdef void take_lease(self, Report report, Reply reply) noexcept:
         cdef WorkerAgent agent = self.agent
@@ -482,17 +360,18 @@ cdef class Session:
 
         catch_up(agent)
         if first:
-            self.take_number(reply.worker)
+            take_number(agent, reply.worker)
         self.books, self.acknowledged, self.known_ticks = books, report, report.position.spent
-        self.take_notices(reply)
+        self.known_ticks += take_notices(agent, reply)
         self.take_lease(report, reply)
-        self.follow(books)
-        self.schedule(reply, clock, first)
+        follow(self.agent, books)
+        self.schedule(report, reply, clock)
 
         books.detach()
         self.offline, self.gone, self.replied_at = False, False, clock
         self.served = reply.free > 0 and not reply.short
-        self.in_touch_until = report.now + lesser(report.lease_seconds, 3.0 * self.interval()) + self.blind_seconds()
+        self.in_touch_until = report.now + lesser(report.lease_seconds, TOUCH_INTERVALS * self.interval())
+        self.in_touch_until += self.blind_seconds()
         self.received = frozenset([bill[0] for bill in reply.bills]) if reply.bills else NONE_RECEIVED
         if report.billed or report.forwarded:
             self.take_outcomes(reply.outcomes, clock)
@@ -517,8 +396,10 @@ cdef class Session:
 
     cdef int tell(self, bint was_halted) except -1:
         cdef int64_t alerts = self.books.planner.account.run.alerts
-        if self.books.halted != was_halted:
-            emit(*(("info", "store_confirmed") if was_halted else ("error", "store_lost_writes")), campaign=self.campaign)
+        if self.books.halted and not was_halted:
+            emit("error", "store_lost_writes", campaign=self.campaign)
+        elif was_halted and not self.books.halted:
+            emit("info", "store_confirmed", campaign=self.campaign)
         if alerts != self.alerts:
             self.agent.alerted, self.alerts = self.alerts, alerts
             self.agent.warn(alerts)

@@ -117,7 +117,8 @@ cdef class WorkerAgent(Agent):
             return False
         cdef double wanted = paced_value(account, value)
         if account.run.period == self.triggers.day:
-            wanted = lesser(wanted, from_ticks(&account.today, self.most_spent_ticks - account.pacer.ledger.spent_ticks))
+            left = from_ticks(&account.today, self.most_spent_ticks - account.pacer.ledger.spent_ticks)
+            wanted = lesser(wanted, left)
         return biddable(account) < wanted >= floor
 
     cdef object wait_for_lease(self, double value, object now, double floor, double seconds, bint awaited):

@@ -27,7 +27,9 @@ from pacer.shared.stores.protocol import OutageError, Store
 Ticket = Future[PacerError | None]
 """Done once a report has been tried that was made after it was taken."""
 
-_ROUND_REPORTS = 40  # a round that needs fewer fills up with others, so a small fleet's books are always fresh
+_ROUND_REPORTS = (
+    40  # a round that needs fewer fills up with others, so a small fleet's books are always fresh
+)
 _SCAN = 1000  # campaigns that are looked over before the GIL is offered to the bids
 _TRIP_TIMEOUTS = 2  # a read and a write
 _CLOSED = "This shared agent is closed."

@@ -6,8 +6,6 @@ It checks the invariants of docs/protocol.md, by their numbers there, against an
 """
 
 import logging
-import math
-import os
 import random
 import sys
 from collections import Counter
