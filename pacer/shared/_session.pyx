@@ -105,7 +105,7 @@ cdef class Session:
         self.sync_seconds = self.retry_seconds = sync_seconds
         self.background, agent.unattended = background, False
         self.notices, self.received, self.in_touch_until = [], NONE_RECEIVED, -INFINITY
-        self.books, self.closed, agent._session = books, agent.closed, self
+        self.books, agent._session = books, self
         follow(self.agent, books)
         join_day(self.agent, books)
         books.detach()
@@ -140,10 +140,11 @@ cdef class Session:
         return not self.closed
 
     def stop(self, bint closed):
-        """It never bids again. While it is `closed`, it takes no bills either."""
-        self.agent.stopped = self.agent.account.run.paused = True
+        """It never bids again, and while it is `closed` it takes no bills. If its last report fails, the books may
+        still have it as gone. So its totals are final, and it forwards bills for its own holds like any others."""
+        self.agent.stopped = self.agent.closed = self.agent.account.run.paused = True
         self.agent.limit_to(0)
-        self.closed = self.agent.closed = closed
+        self.closed = closed
 
     def make_due(self):
         self.agent.due, self.resting = -INFINITY, False

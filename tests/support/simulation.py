@@ -75,7 +75,7 @@ class Campaign:
 class Worker:
     def __init__(self, world):
         self.connection = world.connecting = Connection(world.network)
-        self.patient, self.busy, self.agents = world.draw.random() < 0.2, False, []
+        self.patient, self.busy, self.leaving = world.draw.random() < 0.2, False, False
         options = {"background": False, "lease_seconds": world.lease_seconds}
         if (kind := world.draw.random()) < 0.5:
             self.owner = SharedAgent("", "c", **options)
@@ -214,7 +214,7 @@ class World:
             if agent._session.closed and worker.busy:
                 return
             settled = self.call(worker, agent.settle, win.id, win.spend, self.now, durable=durable)
-        own = agent is win.owner and not agent._session.closed
+        own = agent is win.owner and not worker.leaving
         taken = settled not in (None, Settlement.PENDING) and self.is_current(agent)
         win.durable |= taken and bool(durable or self.lease_seconds or not own)
         queued = own and self.queued_count and not worker.patient
@@ -243,8 +243,13 @@ class World:
             worker.busy = busy
 
     def at_every_function(self, frame, event, _):
-        """The interpreter may switch threads at the entry of any."""
-        if event == "call" and frame.f_globals["__name__"].startswith("pacer") and self.draw.random() < 0.3:
+        """The interpreter may switch threads at the entry of any. Cached ones would make a seed unrepeatable."""
+        module, name = frame.f_globals["__name__"], frame.f_code.co_name
+        shared = module.startswith(("pacer.shared", "pacer.fleet")) and name not in (
+            "_revisions",
+            "_process_name",
+        )
+        if event == "call" and shared and self.draw.random() < 0.3:
             self.meanwhile()
 
     def meanwhile(self):
@@ -272,8 +277,7 @@ class World:
 
     def leave(self, worker):
         with suppress(StoreError):
-            self.workers.remove(worker)
-            self.workers.append(worker)
+            worker.leaving = True
             self.call(worker, self.close, worker)
             self.kill(worker)
 

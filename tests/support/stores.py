@@ -1,6 +1,8 @@
 """A store in a dict."""
 
-from pacer.shared.stores.protocol import REVISION, Store
+from threading import Event, Lock
+
+from pacer.shared.stores.protocol import REVISION, OutageError, Store
 
 
 class MemoryStore(Store):
@@ -37,3 +39,32 @@ class MemoryStore(Store):
 
     def close(self):
         pass
+
+
+class WatchedStore(MemoryStore):
+    """Keeps each trip's writes and each field that is asked for. Writes wait for `open`, and fail while it is `down`."""
+
+    def __init__(self):
+        super().__init__()
+        self.trips, self.asked, self.down = [], set(), False
+        self.open, self.blocked, self._lock = Event(), Event(), Lock()
+        self.open.set()
+
+    def read(self, wanted):
+        if self.down:
+            raise OutageError("down")
+        self.asked.update(field for fields in wanted.values() for field in fields)
+        return super().read(wanted)
+
+    def write(self, writes):
+        if not self.open.is_set():
+            self.blocked.set()
+        assert self.open.wait(30)
+        with self._lock:
+            self.trips.append(writes)
+            return super().write(writes)
+
+    def written(self):
+        """The campaigns, since the last call."""
+        trips, self.trips = self.trips, []
+        return [write.campaign for writes in trips for write in writes]

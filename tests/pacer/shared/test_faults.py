@@ -232,9 +232,10 @@ def test_tls(tmp_path):
     try:
         with pytest.raises(StoreError, match="certificate"):
             worker_on(server.url(port, "rediss"))
-        with worker_on(
-            f"{server.url(port, 'rediss')}?ssl_ca_certs={certificate}", timeout_seconds=5
-        ) as worker:
+        trusting = f"{server.url(port, 'rediss')}?ssl_ca_certs={certificate}"
+        with pytest.raises(StoreError, match="mismatch"):
+            worker_on(trusting.replace("127.0.0.1", "localhost"), timeout_seconds=5)
+        with worker_on(trusting, timeout_seconds=5) as worker:
             assert worker.reserve(0.25).price == 0.25
     finally:
         server.kill()
