@@ -3,8 +3,8 @@ from typing import Any, Literal, final
 from pacer.errors import StoreError
 from pacer.shared._messages import Notice
 from pacer.shared._planner import Planner
-from pacer.shared._worker_record import WorkerRecord
 from pacer.shared._record import Record
+from pacer.shared._worker_record import WorkerRecord
 from pacer.status import Settlement
 
 DAMAGE: tuple[type[Exception], ...]

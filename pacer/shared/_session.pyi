@@ -15,7 +15,8 @@ class Session:
     journal: Journal | None
     offline: bool
     closed: bool
-    served: bool
+    leaving: bool
+    forestalled: bool
     replied_at: float
     def __init__(
         self,

@@ -56,7 +56,7 @@ cdef class Session:
     cdef readonly object journal       # None until it has had a bill
     cdef readonly bint offline
     cdef readonly bint closed
-    cdef readonly bint served    # the last reply had the money for all the bids that were waiting
+    cdef bint served             # the last reply had the money for all the bids that were waiting
     cdef bint gone               # the store no longer has its campaign
     cdef bint may_rest
     cdef bint background
@@ -113,6 +113,16 @@ cdef class Session:
     @property
     def worker(self):
         return self.agent.worker
+
+    @property
+    def leaving(self):
+        return self.agent.stopped
+
+    @property
+    def forestalled(self):
+        """The last reply brought all that was asked for, and other bids have taken some of it."""
+        cdef const Ledger* ledger = &self.agent.account.pacer.ledger
+        return self.served and ledger.spent_ticks + ledger.held_ticks > self.used_ticks
 
     @property
     def lease_end(self):
@@ -225,6 +235,8 @@ cdef class Session:
             demand.floor = calls.lowest_floor if calls.lowest_floor < INFINITY else demand.floor
         demand.refused, demand.awaited_value = calls.refused, agent.awaited_value
         demand.until = agent.last_auction + IDLE_GAPS * greater(agent.longest_gap, self.interval())
+        if isnan(demand.until):
+            demand.until = -INFINITY
         demand.wanted = not (self.resting or agent.stopped or (self.may_rest and isnan(now)))
         agent.calls = Calls(0, 0, 0.0, 0.0, INFINITY, 0.0)
 
@@ -346,6 +358,8 @@ cdef class Session:
             unspent = min(self.books.planner.unspent(True), unspent)
             if position.day == account.run.period:
                 account.today.budget_ticks = position.day_spent + position.day_held + free
+        if report.demand.awaited_value > 0.0:  # money that a bid has asked for is no sliver, to be saved up
+            account.round.whole_bid = account.round.largest_hold = 0.0
         self.accepted_time, self.standing_ticks = account.run.clock, reply.standing
         self.used_ticks, agent.most_spent_ticks = ledger.spent_ticks + ledger.held_ticks, self.known_ticks + unspent
         agent.outrun_time, agent.tally.first_auction, account.round.end = NAN, INFINITY, -INFINITY

@@ -98,7 +98,7 @@ cdef class WorkerAgent(Agent):
             or account.run.period != triggers.day
             or now > account.lease_end
         ):
-            triggers.armed = False
+            triggers.armed, self.due = False, -INFINITY
             self.wake(self.campaign)
         if told_time and now > self.outrun_time:
             self.outrun_time = NAN

@@ -15,7 +15,7 @@ from pacer.status import Settlement
 
 class SharedFleet(StoredElsewhere, Fleet):
     """A `Fleet` of shared agents, with one thread and one connection. A campaign takes no lease, and costs the
-    store nothing, until its first auction here, which gets no bid.
+    store nothing, until its first auction here, which gets no bid unless it waits.
 
     `add` waits for the store, and makes the campaign from its settings if the store does not have it. With `follow`,
     the fleet has the store's campaigns, and keeps up with them. `lease_seconds` is as for `SharedAgent`.

@@ -24,7 +24,7 @@ def _steps(
             yield True, left
             if session.offline or not agent._lacks(value, now, floor):
                 return
-            if not session.served:  # or another bid took the money first, and there is more
+            if not session.forestalled:
                 if (pause := _PAUSE_SYNCS * syncer.sync_seconds) >= deadline - time.monotonic():
                     return
                 yield False, pause

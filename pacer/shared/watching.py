@@ -103,8 +103,10 @@ class Watcher:
             raise found
         session = self._syncer.sessions.get(campaign)
         books = found if isinstance(found, Books) and not (self.follows and found.retired) else None
-        if session is not None and books is not None and books.generation <= session.books.generation:
-            return session.look(books)
+        # A campaign that came back before its last report got through needs a new agent.
+        kept = None if session is None or (self.follows and session.leaving) else session
+        if kept is not None and books is not None and books.generation <= kept.books.generation:
+            return kept.look(books)
         if not self.follows:
             return session is None or not session.worker
         if campaign in self._fleet:

@@ -24,7 +24,7 @@ from pacer import (
     UsageError,
 )
 from pacer.errors import UnknownHoldError
-from pacer.shared import admin, applying, oversight, syncer
+from pacer.shared import admin, applying, syncer
 from pacer.shared.opening import FIELDS, find_books
 from pacer.shared.records import Record
 from pacer.shared.stores.protocol import REVISION

@@ -42,7 +42,7 @@ class MemoryStore(Store):
 
 
 class WatchedStore(MemoryStore):
-    """Keeps each trip's writes and each field that is asked for. Writes wait for `open`, and fail while it is `down`."""
+    """Keeps the writes of each trip, and the fields that are asked for. Writes wait for `open`, and fail if `down`."""
 
     def __init__(self):
         super().__init__()

@@ -20,7 +20,7 @@ class Workers:
     """Each auction and each bill goes to a worker drawn anew. As their threads would, they report every
     `sync_seconds`, in turn, and when they ask to."""
 
-    durable = False
+    durable, wait_seconds = False, 0.0
 
     def __init__(self, sync_seconds, count=4, **terms):
         self.store, self.terms = MemoryStore(), terms | {"background": False, "sync_seconds": sync_seconds}
@@ -50,7 +50,7 @@ class Workers:
 
     def reserve(self, value, now):
         self.report(now)
-        return self.draw.choice(self.all).reserve(value, now=now)
+        return self.draw.choice(self.all).reserve(value, now=now, wait_seconds=self.wait_seconds)
 
     def settle(self, hold_id, spend, now, **told):
         self.report(now)

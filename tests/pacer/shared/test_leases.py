@@ -47,6 +47,17 @@ def test_many_workers_do_not_all_make_an_unpaced_first_bid(workers):
     assert 0 < sum(hold.price for worker in team if (hold := worker.reserve(5.0, T0))) <= 10
 
 
+@pytest.mark.parametrize("reporting", [False, True])
+def test_workers_with_no_traffic_do_not_keep_a_new_campaign_from_starting(workers, reporting):
+    *idle, busy = workers(15, budget=100.0, flight=flight_of(24))
+    bought = 0
+    for second in range(4):
+        bought += buy(busy, 3.0, T0 + second)
+        for worker in [busy, *idle * reporting]:
+            worker.sync()
+    assert bought
+
+
 def test_a_worker_with_no_traffic_gives_way_to_one_that_is_short(workers):
     idle, busy = workers(2, budget=4.0, **UNPACED)
     idle.reserve(1.0, T0), idle.sync()

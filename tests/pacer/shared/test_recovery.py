@@ -9,7 +9,7 @@ import pytest
 from structlog.testing import capture_logs
 
 from pacer import AgentConfig, Settlement, SharedAgent, SharedFleet, StoreError, UnknownHoldError
-from pacer.shared import admin, oversight
+from pacer.shared import admin, applying, oversight
 from tests.support.markets import T0, flight_of
 
 TERMS = {"budget": 100.0, "flight": flight_of(24), "max_multiplier": 0}
@@ -76,6 +76,17 @@ def test_what_no_living_worker_can_put_back_needs_a_person(store, join, loss):
     assert figures(store) == (False, 1.0)
 
 
+def test_a_bill_that_is_put_back_before_its_owners_day_is_known_ends_on_that_day(store):
+    terms = {"daily_budget": 100.0, "flight": flight_of(48), "max_multiplier": 0, "background": False}
+    with SharedAgent("", "c", **terms) as owner, SharedAgent("", "c", **terms) as payee:
+        backup, tomorrow = store.stored.copy(), T0 + 86_400
+        owner.reserve(0.25, tomorrow), owner.sync()
+        payee.settle(owner.reserve(0.25, tomorrow).id, 0.25, tomorrow), owner.sync()
+        store.stored = backup
+        payee.sync(), owner.sync()
+        assert owner.daily_spend() == {owner.status(tomorrow).day: 0.25}
+
+
 def test_a_worker_that_died_long_before_is_not_waited_for(store, join):
     dead = join()
     dead._syncer.abandon()
@@ -126,6 +137,19 @@ def test_a_follower_swaps_a_remade_campaign_and_refuses_the_old_ones_bills(store
         with pytest.raises(UnknownHoldError):
             fleet.settle("c", hold.id, 0.25)
         assert (fleet["c"].config.budget, fleet["c"].reserve(0.25, wait_seconds=1).price) == (9, 0.25)
+
+
+def test_a_follower_bids_for_a_campaign_that_came_back_while_it_could_not_leave(store, monkeypatch):
+    config = AgentConfig(campaign="c", **TERMS)
+    admin.find_or_make(store, "c", config)
+    with SharedFleet("", follow=True, background=False) as fleet:
+        fleet["c"].reserve(0.25, T0), fleet.sync(), admin.retire(store, "c")
+        with monkeypatch.context() as patch, pytest.raises(StoreError):  # noqa: PT012
+            patch.setattr(store, "write", lambda writes: [StoreError("lost")] * len(writes))
+            fleet.sync()
+        applying.apply(store, {"c": applying.Wanted(lambda _: config, "active")}, dry_run=False)
+        fleet.sync()
+        assert fleet["c"].reserve(0.25, T0, wait_seconds=1).price == 0.25
 
 
 def test_closing_reports_all_that_it_can_and_keeps_the_rest_to_try_again(store):
