@@ -64,7 +64,7 @@ def test_store_load(note, url, request):  # noqa: F811
         handles = [fleet.add(f"c{number}", budget=1e6, flight=flight) for number in range(campaigns)]
         fleet.prices(handles, np.ones(campaigns))
         fleet.sync()
-        redis = fleet._syncer._store._client if url.startswith("redis") else None
+        redis = request.getfixturevalue("redis_server").client() if url.startswith("redis") else None
         before, started, working = redis and redis.info(), time.perf_counter(), time.process_time()
         for _ in range(rounds):
             for agent in fleet.values():
@@ -88,6 +88,7 @@ def test_store_load(note, url, request):  # noqa: F811
             note(
                 f"{cpu * 1e6:,.0f} µs of Redis's CPU and {traffic:,.0f} bytes each; {size:,} bytes a campaign"
             )
+            redis.close()
 
 
 async def load(port, connections=16, requests=1500):
@@ -136,35 +137,3 @@ def test_example_bidder(note, store, request, tmp_path):
         eventually(lambda: store == "none" or len(summary(place, "demo")["workers"]) == 2)
         rate, p99, bids = asyncio.run(load(server.port))
     note(f"{rate:,.0f} bid requests a second, p99 {p99 * 1e3:.1f} ms, {bids:.1%} with a bid")
-
-
-def test_ten_thousand_campaigns(url, note, request):  # noqa: F811
-    """One following worker: its start, a round with nothing to do, and a round in which every campaign is busy."""
-    server = request.getfixturevalue("redis_server").client() if url.startswith("redis") else None
-
-    def measured(name, work):
-        def used():
-            info = server.info() if server else {}
-            traffic = info.get("total_net_input_bytes", 0) + info.get("total_net_output_bytes", 0)
-            return time.perf_counter(), info.get("used_cpu_sys", 0) + info.get("used_cpu_user", 0), traffic
-
-        before, result = used(), work()
-        seconds, cpu, traffic = (now - then for now, then in zip(used(), before, strict=True))
-        note(
-            f"{name}: {seconds:.3g} s"
-            + f", Redis {cpu:.2g} s of CPU and {traffic / 1e6:.3g} MB" * bool(server)
-        )
-        return result
-
-    names = [f"c{number}" for number in range(10_000)]
-    measured("apply", lambda: replay.apply(url, {"campaign": names, "daily_budget": [100.0] * len(names)}))
-    with measured(
-        "follow", lambda: SharedFleet(url, follow=True, background=False, timeout_seconds=30)
-    ) as fleet:
-        measured("no change", fleet._follow)
-        for _ in range(2):
-            fleet.prices(fleet.handles(names), [0.004] * len(names))
-            measured("all busy", fleet.sync)
-    if server:
-        note(f"Redis holds {server.info()['used_memory'] / 1e6:.0f} MB")
-        server.close()

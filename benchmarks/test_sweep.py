@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from tests.pacer.test_forecasts import HARD
-from tests.support.live import HOUR, market_of, play, random_scenario, run, score_of, terms_of
+from tests.support.live import HOUR, Scenario, market_of, play, random_scenario, run, score_of, terms_of
 from tests.support.workers import Workers
 
 CAMPAIGNS = range(10_000, 11_000)  # the controller's constants were chosen on seeds below these
@@ -60,3 +60,17 @@ def test_four_workers(note, name):
     ) as workers:
         together = score_of(scenario, market, run(scenario, market, workers))
     note(f"{together.value:.1%} against one agent's {play(scenario).value:.1%}")
+
+
+@pytest.mark.parametrize("wait_seconds", [0.0, 0.05])
+@pytest.mark.parametrize("count", [4, 32])
+def test_small_campaigns(note, count, wait_seconds):
+    """Each has 6,000 auctions in a day. The workers report in turn, about one at each auction."""
+    scores = []
+    for seed in range(8):
+        market = market_of(scenario := Scenario(auctions=6000, demand=300, seed=seed))
+        with closing(Workers(count, count, **terms_of(scenario, market.budget))) as workers:
+            workers.wait_seconds = wait_seconds
+            together = score_of(scenario, market, run(scenario, market, workers))
+        scores.append((together.value, (alone := play(scenario)).value, alone.wins))
+    note("{:.1%} against one agent's {:.1%}, with {:.0f} wins".format(*np.mean(scores, axis=0)))
