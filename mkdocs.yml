@@ -64,4 +64,5 @@ nav:
       - performance.md
       - guarantees.md
       - forecasts.md
+      - protocol.md
       - architecture.md
