@@ -91,7 +91,7 @@ class Watcher:
                 try:
                     stale += [name] * (not self._take(name, found))
                 except StoreError as error:
-                    if looks in (0, _LOOKS) and not isinstance(error, OutageError):
+                    if self.follows and looks in (0, _LOOKS) and not isinstance(error, OutageError):
                         emit("warning", "follow_failed", campaign=name, reason=str(error))
                     self._next[name] = _LOOKS - 1
             self._syncer.report(stale)
