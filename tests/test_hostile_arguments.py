@@ -1,5 +1,6 @@
 """No argument from Python may crash the interpreter. `make sanitize` runs these where a stray read is fatal."""
 
+import asyncio
 from contextlib import suppress
 
 import numpy as np
@@ -63,7 +64,8 @@ def test_any_calls_on_the_live_api(data):
         st.lists(st.tuples(st.sampled_from(names), st.lists(junk, max_size=3)), min_size=30)
     ):
         with suppress(*REFUSALS):
-            getattr(target, name)(*arguments)
+            if asyncio.iscoroutine(result := getattr(target, name)(*arguments)):
+                asyncio.run(result)
     for agent in objects[:2]:
         assert Agent.restore(agent.snapshot()).spent == agent.spent >= 0
 
