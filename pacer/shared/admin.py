@@ -2,42 +2,38 @@
 
 import math
 import time
-from contextlib import suppress
 from datetime import date
 from functools import partial
 from typing import Any
 
 from pacer.config import AgentConfig
-from pacer.errors import StoreError, UsageError
+from pacer.errors import UsageError
 from pacer.shared import recovery
 from pacer.shared._books import Books
 from pacer.shared._messages import Notice
 from pacer.shared._planner import Planner
-from pacer.shared.catalogue import announce, announcing
+from pacer.shared.catalogue import announce_if_possible, announcing
 from pacer.shared.opening import FIELDS, NoCampaignError, bury, open_books
 from pacer.shared.records import Operation, Record, transact
 from pacer.shared.stores.protocol import Store
 from pacer.status import Settlement
 
 
-def _announce_if_possible(store: Store, campaign: str) -> None:
-    with suppress(StoreError):  # the change stands, and workers hear of it at their next report
-        announce(store, [campaign])
-
-
 def find_or_make(store: Store, campaign: str, config: AgentConfig | None) -> Books:
     """It writes only if it makes the campaign."""
 
     def find(record: Record) -> tuple[Books, bool]:
-        with suppress(*[NoCampaignError] * (config is not None)):
+        try:
             return open_books(record), False
-        assert config is not None
+        except NoCampaignError:
+            if config is None:
+                raise
         (books := open_books(record, or_make=partial(Planner, config))).save()
         return books, True
 
     found: tuple[Books, bool] = transact(store, campaign, Operation(find, FIELDS))
     if found[1]:
-        _announce_if_possible(store, campaign)
+        announce_if_possible(store, [campaign])
     return found[0]
 
 
@@ -65,7 +61,7 @@ def amend(
         return changed
 
     if changed := bool(transact(store, campaign, Operation(change, FIELDS))):
-        _announce_if_possible(store, campaign)
+        announce_if_possible(store, [campaign])
     return changed
 
 
@@ -81,7 +77,7 @@ def refund(
         books.save()
 
     transact(store, campaign, Operation(give_back, FIELDS))
-    _announce_if_possible(store, campaign)
+    announce_if_possible(store, [campaign])
 
 
 def retire(store: Store, campaign: str) -> None:
@@ -111,7 +107,7 @@ def delete(store: Store, campaign: str, force: bool = False) -> None:
         bury(books)
 
     transact(store, campaign, Operation(remove, FIELDS))
-    _announce_if_possible(store, campaign)
+    announce_if_possible(store, [campaign])
 
 
 def book_directly(

@@ -10,8 +10,9 @@ at a campaign that was not there yet. Then it misses nothing, even if the writer
 """
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
+from pacer.errors import StoreError
 from pacer.shared.records import Operation, Record, transact
 from pacer.shared.stores.protocol import PartialListError, Store
 
@@ -37,6 +38,11 @@ def announce(store: Store, campaigns: Sequence[str]) -> None:
 
     if campaigns:
         transact(store, CATALOGUE, Operation(add, ["count"]))
+
+
+def announce_if_possible(store: Store, campaigns: Sequence[str]) -> None:
+    with suppress(StoreError):  # the change stands, and workers hear of it at their next report
+        announce(store, campaigns)
 
 
 @contextmanager

@@ -16,7 +16,7 @@ from pacer.shared._books import Books
 from pacer.shared._messages import Reply
 from pacer.shared._session import Session, find_due
 from pacer.shared._worker import WorkerAgent
-from pacer.shared.catalogue import announce
+from pacer.shared.catalogue import announce_if_possible
 from pacer.shared.opening import NoCampaignError
 from pacer.shared.records import transact_all
 from pacer.shared.reporter import BATCH, Reporter
@@ -27,9 +27,7 @@ from pacer.shared.stores.protocol import OutageError, Store
 Ticket = Future[PacerError | None]
 """Done once a report has been tried that was made after it was taken."""
 
-_ROUND_REPORTS = (
-    40  # a round that needs fewer fills up with others, so a small fleet's books are always fresh
-)
+_ROUND_REPORTS = 40  # a round that needs fewer fills up with others, to keep a small fleet's books fresh
 _SCAN = 1000  # campaigns that are looked over before the GIL is offered to the bids
 _TRIP_TIMEOUTS = 2  # a read and a write
 _CLOSED = "This shared agent is closed."
@@ -224,8 +222,7 @@ class Syncer:
                 self.sessions[name].make_due()
             self._cut_off.clear()
         if notable:
-            with suppress(StoreError):
-                announce(store, notable)
+            announce_if_possible(store, notable)
         return errors
 
     def _note_failures(self, errors: dict[str, PacerError]) -> None:
