@@ -186,6 +186,11 @@ cdef void steer(ReturnLimit* limit, Rule rule, Learner* learner) noexcept nogil:
     set_divisor(rule, learner)
 
 
+cdef inline int64_t wins_per_step(const Outcomes* sums) noexcept nogil:
+    """As many as make one small win between them."""
+    return 1 + <int64_t>lesser(SMALL_WIN * sums.wins, WINS_PER_STEP - 1.0)
+
+
 cdef void keep_limit(
     ReturnLimit* limit, const Outcomes* news, double time, int64_t auctions, Rule rule, Learner* learner
 ) noexcept nogil:
@@ -203,7 +208,7 @@ cdef void keep_limit(
         # A long run of losses is a stall, which time alone mends.
         usual = auctions / (sums.wins + 1.0) if sums.reported + sums.late > 0.0 else 0.0
         limit.next_look = auctions + <int64_t>lesser(LOOK_AUCTIONS + STALL_RUNS * usual, 1e15)
-    elif news.wins == 1.0 and news.spend < SMALL_WIN * sums.spend and <int64_t>sums.wins % <int64_t>WINS_PER_STEP:
+    elif news.wins == 1.0 and news.spend < SMALL_WIN * sums.spend and <int64_t>sums.wins % wins_per_step(sums):
         return
     steer(limit, rule, learner)
 

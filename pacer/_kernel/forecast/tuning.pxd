@@ -141,7 +141,7 @@ cdef extern from *:
     const double NEWTON_STEPS "4.0"          # for a divisor. A batch can move it by a factor of e in each.
     const double LAST_STEP "0.01"            # after a smaller one, the divisor is right to a thousandth
     const double SMALL_WIN "0.002"           # of the spend so far: a win that barely moves the divisor,
-    const double WINS_PER_STEP "4.0"         # so it is worked out only once in so many, to keep a bill quick
+    const double WINS_PER_STEP "32.0"        # so it is worked out once in up to so many, to keep a bill quick
     const double STALL_RUNS "20.0"           # times the usual run of losses: by chance, once in e²⁰
     const double LOOK_AUCTIONS "64.0"        # the fewest between two looks at a stall
     const double REFIT_SHARE "0.005"         # of all value: so much news calls for a new calibration,
