@@ -37,7 +37,8 @@ GCC_FLAGS_BY_MODULE = {
     },
     # Reading two fields as one vector, just after each was written alone, stalls a live call.
     "_core": ["-fno-tree-vectorize"],
-    **{name: ["-O2", "-fno-tree-vectorize"] for name in ("_worker", "groups")},
+    "groups": ["-fno-tree-vectorize", "-finline-limit=800"],  # each level's calls are made in a loop
+    "_worker": ["-O2", "-fno-tree-vectorize"],
 }
 OWN_FLAGS = {} if sys.platform == "win32" else GCC_FLAGS_BY_MODULE
 

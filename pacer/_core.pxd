@@ -65,6 +65,7 @@ cdef double system_time() noexcept
 cdef double read_other_clock(object now) except? -1.0
 cdef object closed_error()
 cdef int raise_for_group(object name) except -1
+cdef int raise_for_hold(int64_t id) except -1
 cdef object amended(object config, dict changes)
 cdef int segment_of(Agent agent, object segment) except -1
 cdef int64_t read_other_id(object hold_id) except -1

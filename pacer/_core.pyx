@@ -88,6 +88,10 @@ cdef int raise_for_group(object name) except -1:
     raise UsageError(f"{name!r} is a group. Its campaigns make the bids, and take the bills.")
 
 
+cdef int raise_for_hold(int64_t id) except -1:
+    raise UnknownHoldError(f"This agent never gave out the hold {id}.")
+
+
 cdef double system_time() noexcept:
     return pacer_system_time()
 
@@ -128,7 +132,7 @@ cdef inline int64_t issued(Agent agent, object hold_id) except -1:
     cdef int64_t id = read_id(hold_id)
     refuse_group(agent)
     if id >= agent.account.holds.next_id:
-        raise UnknownHoldError(f"This agent never gave out the hold {id}.")
+        return raise_for_hold(id)
     return id
 
 

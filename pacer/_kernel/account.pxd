@@ -14,13 +14,17 @@ from pacer._kernel.campaign cimport (
     held_for, limit_time, links_of, price_for, refresh_account, withhold_more,
 )
 from pacer._kernel.days cimport count_week
+from pacer._kernel.forecast.cohorts cimport cohort_at
 from pacer._kernel.forecast.costs cimport note_payment
+from pacer._kernel.forecast.delays cimport note_delay
+from pacer._kernel.forecast.state cimport Cohort
 from pacer._kernel.forecast.tuning cimport GIANT
 from pacer._kernel.forecast.values cimport note_value
+from pacer._kernel.hints cimport rarely
 from pacer._kernel.holds cimport Holds, Slot, forget, is_open, mark_billed, skip_closed, slot_of, tag_of, was_billed
 from pacer._kernel.ledger cimport to_ticks
 from pacer._kernel.limit cimport Outcomes, ReturnLimit, add_outcomes, add_win, divisor_at, keep_limit
-from pacer._kernel.planner cimport end_round, note_bill, time_of_bid
+from pacer._kernel.planner cimport end_round, time_of_bid
 from pacer._kernel.rules cimport THROTTLE, Learner, greater, learn, lesser, paced_bid, set_divisor, toss
 from pacer._kernel.shading cimport learn_result, set_result, tag_for
 from pacer._kernel.steady cimport note_counted_spend, raised
@@ -98,6 +102,10 @@ cdef inline void expire_in_groups(Account* account, int64_t id) noexcept nogil:
             refresh_account(chain.groups[level])
 
 
+cdef inline bint may_forget(const Account* account, double now) noexcept nogil:
+    return now + account.run.setback > account.holds.marked_time + account.memory_seconds
+
+
 cdef inline void expire(Account* account, double now) noexcept nogil:
     if now > next_expiry(account):
         while now > next_expiry(account):
@@ -105,14 +113,14 @@ cdef inline void expire(Account* account, double now) noexcept nogil:
                 expire_in_groups(account, account.holds.oldest)
             close_hold(account, account.holds.oldest)
         refresh_account(account)
-    if now + account.run.setback > account.holds.marked_time + account.memory_seconds:
+    if may_forget(account, now):
         forget(&account.holds, now + account.run.setback)
 
 
 cdef inline double move_clock(RunState* run, double now) noexcept nogil:
     """Returns the time, which only `follow_clock_back` lets fall."""
     if now > run.clock:
-        if now - run.clock > <double>JITTER_SECONDS:  # it may be the clock's return, so holds do not age
+        if rarely(now - run.clock > <double>JITTER_SECONDS):  # it may be the clock's return, so holds do not age
             run.setback = greater(run.setback - (now - run.clock), 0.0)
         run.clock = now
     return run.clock
@@ -121,7 +129,7 @@ cdef inline double move_clock(RunState* run, double now) noexcept nogil:
 cdef inline double pass_time(Account* account, double now) noexcept nogil:
     """Expire holds, and return the time."""
     now = move_clock(&account.run, now)
-    if not account.leased:
+    if rarely(now > next_expiry(account) or may_forget(account, now)) and not account.leased:
         expire(account, now)
     return now
 
@@ -129,7 +137,7 @@ cdef inline double pass_time(Account* account, double now) noexcept nogil:
 cdef inline void follow_clock_back(Account* account, double now, double tolerance) noexcept nogil:
     """Standing still until a clock that was set back, or read wildly once, had caught up would halt spending."""
     cdef RunState* run = &account.run
-    if now < run.clock and (now < run.clock - tolerance or now < flight_end(account) <= run.clock):
+    if rarely(now < run.clock) and (now < run.clock - tolerance or now < flight_end(account) <= run.clock):
         run.setback += run.clock - now
         run.clock = now
         account.round.end = -INFINITY
@@ -151,7 +159,7 @@ cdef inline bint in_flight(Account* account, double asked, double now) noexcept 
     """Whether to bid at the time `asked`, which `pass_time` made `now`. It ends the round if that is due."""
     if asked < account.table.start or now >= flight_end(account):
         return False
-    if now >= account.round.end:
+    if rarely(now >= account.round.end):
         end_round(account, now)
     return account.run.hour_open and not (account.run.paused or account.run.stopped)
 
@@ -165,7 +173,7 @@ cdef inline void count_auctions(Account* account, int64_t auctions, bint funded)
 
 cdef inline void note_auctions_seen(Account* account, int64_t count) noexcept nogil:
     account.counts.auctions += count
-    if account.pacer.limit != NULL and account.counts.auctions >= account.pacer.limit.next_look:
+    if rarely(account.pacer.limit != NULL and account.counts.auctions >= account.pacer.limit.next_look):
         note_late_value(account, 0.0)
 
 
@@ -209,9 +217,9 @@ cdef inline double pass_over(Account* account, int64_t count, double now) noexce
 
 cdef inline double admit(Account* account, double value, double allowed, double asked, double now) noexcept nogil:
     """Count an auction, and return the most that may be bid in it. Its groups have `allowed` so much, or ∞."""
-    if account.timed and value == 0.0:
+    if rarely(value == 0.0) and account.timed:
         return pass_over(account, 1, now)
-    if account.outgrown:
+    if rarely(account.outgrown):
         make_ticks_fit(account, lesser(lesser(value, account.pacer.learner.max_value), allowed))
     cdef double remaining = open_auctions(account, 1, asked, now)
     if account.timed:
@@ -253,7 +261,7 @@ cdef inline void note_unbilled(Account* account, double price, bint overdue) noe
     """`overdue` says that the first bid since the last bill is no longer open. A worker's books judge for it."""
     cdef RunState* run = &account.run
     run.unbilled += price
-    if run.unbilled >= account.paced_budget and run.unbilled > <double>UNBILLED_RUNS * run.usual_unbilled:
+    if rarely(run.unbilled >= account.paced_budget) and run.unbilled > <double>UNBILLED_RUNS * run.usual_unbilled:
         if (overdue or account.stops_unbilled) and not account.leased:
             run.alerts |= UNBILLED
             run.stopped = account.stops_unbilled
@@ -264,7 +272,7 @@ cdef inline void count_wins(Account* account, int64_t bills) noexcept nogil:
     cdef RunState* run = &account.run
     account.counts.wins += bills
     if not account.leased:
-        if not run.alerts & UNBILLED or run.usual_unbilled == 0.0:
+        if not rarely(run.alerts & UNBILLED) or run.usual_unbilled == 0.0:
             run.usual_unbilled += 0.1 * (run.unbilled / bills - run.usual_unbilled)
         clear_unbilled(account)
 
@@ -275,7 +283,7 @@ cdef inline void note_bids(Account* account, int64_t count, double values, doubl
     round.holds += count
     round.values += values
     round.prices += prices
-    if round.holds > round.most_holds or round.prices > round.most_prices:
+    if rarely(round.holds > round.most_holds or round.prices > round.most_prices):
         round.end = -INFINITY
     note_unbilled(account, prices, overdue)
 
@@ -323,6 +331,17 @@ cdef inline Day* past_day_of(const Account* account, int64_t id) noexcept nogil:
     return &account.past_days[index]
 
 
+cdef inline void note_bill(Account* account, double bills, double billed, double bid_time, double delay) noexcept nogil:
+    cdef Cohort* cohort = cohort_at(account.forecast, bid_time)
+    account.round.billed += billed
+    if account.round.billed > account.round.most_billed:
+        account.round.end = -INFINITY
+    if cohort != NULL:
+        cohort.bills += bills
+        cohort.billed += billed
+        note_delay(&account.forecast.delays, bills, delay)
+
+
 cdef inline void learn_bills(
     Account* account, double bills, double billed, double bid_time, double delay, bint today
 ) noexcept nogil:
@@ -345,17 +364,19 @@ cdef inline void learn_bills(
 cdef inline void book_on(Account* account, Day* past_day, int64_t ticks) noexcept nogil:
     """NULL is today."""
     account.pacer.ledger.spent_ticks += ticks
-    if past_day == NULL:
-        account.today.spent_ticks += ticks
-    else:
+    if rarely(past_day != NULL):
         past_day.spent_ticks += ticks
         count_week(account)
+    else:
+        account.today.spent_ticks += ticks
     refresh_account(account)
 
 
 cdef inline double taught_by(const Account* account, double spend, double bid) noexcept nogil:
     """A bill is booked whole, but one that is far out of line teaches only so much, since it may be false.
     `bid` is 0 if it is not known."""
+    if not rarely(spend > bid):
+        return spend
     cdef const Round* round = &account.round
     cdef double most = greater(round.most_taught, GIANT * (bid or greater(round.largest_hold, round.whole_bid)))
     return lesser(spend, most) if most > 0.0 else spend
@@ -394,9 +415,9 @@ cdef inline Settled settle(
     cdef Holds* holds = &account.holds
     cdef Settled settled = LATE
     cdef double time = now + account.run.setback, bid_time = time, price = 0.0, predicted = -1.0
-    if id < holds.remembered:
+    if rarely(id < holds.remembered):
         settled = FORGOTTEN
-    elif was_billed(holds, id):
+    elif rarely(was_billed(holds, id)):
         account.counts.repeated_bills += 1
         return REPEATED
     else:
@@ -407,7 +428,7 @@ cdef inline Settled settle(
         if holds.tags != NULL:
             set_result(tag_of(holds, id), spend > 0.0, min_to_win)
         # In ticks, so that a price that went to CPM and back is not taken for a higher one.
-        if spend > price and to_ticks(&account.pacer.ledger, spend) > to_ticks(&account.pacer.ledger, price):
+        if rarely(spend > price) and to_ticks(&account.pacer.ledger, spend) > to_ticks(&account.pacer.ledger, price):
             settled = OVER_BID
             account.counts.over_bid_bills += 1
         else:

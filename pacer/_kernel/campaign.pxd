@@ -10,6 +10,7 @@ from pacer._kernel.calendar cimport DAILY, DAY, NEVER, Days, Timetable, days_sha
 from pacer._kernel.forecast.state cimport Forecast, Payments, Sample, free_forecast
 from pacer._kernel.forecast.tuning cimport ABSURD
 from pacer._kernel.forecast.values cimport MOST_VALUE
+from pacer._kernel.hints cimport rarely
 from pacer._kernel.holds cimport Holds, Slot, slot_of
 from pacer._kernel.ledger cimport MOST_TICKS, Ledger, from_ticks, refresh, to_ticks
 from pacer._kernel.limit cimport ReturnLimit, free_limit
@@ -276,7 +277,7 @@ cdef inline double biddable(const Account* account) noexcept nogil:
     again, so it waits for enough to make a whole bid."""
     cdef double remaining = unheld(account, True) if account.run.clock <= account.lease_end else 0.0
     cdef const Ledger* ledger = &account.today if account.daily else &account.pacer.ledger
-    if remaining < account.round.whole_bid and 8.0 * remaining < from_ticks(ledger, ledger.held_ticks):
+    if rarely(remaining < account.round.whole_bid) and 8.0 * remaining < from_ticks(ledger, ledger.held_ticks):
         return 0.0
     return lesser(account.round.most_bid, remaining)
 
@@ -316,7 +317,7 @@ cdef inline double highest_bid(const Account* account) noexcept nogil:
 cdef inline double credible(const Account* account, double value, double most) noexcept nogil:
     """The `most` that may be bid, or less for an absurd value."""
     cdef const Learner* learner = &account.pacer.learner
-    if value > ABSURD * account.round.most_value and learner.max_multiplier > 0.0 and account.step_scale > 0.0:
+    if rarely(value > ABSURD * account.round.most_value) and learner.max_multiplier > 0.0 and account.step_scale > 0.0:
         return lesser(account.round.most_value / greater(learner.limit_divisor, 1.0 + learner.multiplier), most)
     return most
 

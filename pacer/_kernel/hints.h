@@ -1,4 +1,4 @@
-/* Hints about memory. They change no result, and do nothing where the platform lacks them. */
+/* Hints about memory and branches. They change no result, and do nothing where the platform lacks them. */
 #ifndef PACER_HINTS_H
 #define PACER_HINTS_H
 
@@ -9,8 +9,10 @@
 /* Without the empty statement, GCC takes a function that only fetches for one that does nothing, and drops its calls. */
 #define pacer_prefetch(base, bytes) \
     do { __builtin_prefetch((const void *)((uintptr_t)(base) + (bytes))); __asm__ volatile(""); } while (0)
+#define pacer_rarely(condition) __builtin_expect(!!(condition), 0)
 #else
 #define pacer_prefetch(base, bytes) ((void)0)
+#define pacer_rarely(condition) (condition)
 #endif
 
 #if defined(__linux__)

@@ -1,4 +1,5 @@
 cdef extern from "hints.h" nogil:
+    bint rarely "pacer_rarely"(bint condition) noexcept  # keeps what it guards out of the way of the usual call
     void prefetch "pacer_prefetch"(const void* base, Py_ssize_t bytes) noexcept
     void prefer_huge_pages "pacer_prefer_huge_pages"(void* memory, size_t bytes) noexcept
 

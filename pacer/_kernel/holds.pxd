@@ -8,7 +8,7 @@ from libc.stdint cimport int64_t, uint8_t
 from libc.stdlib cimport free, malloc, realloc
 from libc.string cimport memmove, memset
 
-from pacer._kernel.hints cimport prefer_huge_pages
+from pacer._kernel.hints cimport prefer_huge_pages, rarely
 from pacer._kernel.shading cimport Tag
 
 
@@ -87,15 +87,15 @@ cdef inline bint resize_billed(Holds* holds, int64_t size) noexcept nogil:
 cdef inline bint make_room(Holds* holds) noexcept nogil:
     """Make sure that one more hold fits. False if memory has run out."""
     cdef int64_t needed = billed_bytes_needed(holds)
-    if holds.next_id - holds.oldest == holds.capacity and not resize_ring(holds, max(2 * holds.capacity, 4)):
+    if rarely(holds.next_id - holds.oldest == holds.capacity) and not resize_ring(holds, max(2 * holds.capacity, 4)):
         return False
-    return needed <= holds.billed_bytes or resize_billed(holds, 2 * needed + 14)
+    return not rarely(needed > holds.billed_bytes) or resize_billed(holds, 2 * needed + 14)
 
 
 cdef inline void skip_closed(Holds* holds) noexcept nogil:
     while holds.oldest < holds.next_id and slot_of(holds, holds.oldest).price == 0.0:
         holds.oldest += 1
-    if holds.capacity > 16 and 8 * (holds.next_id - holds.oldest) < holds.capacity:
+    if rarely(holds.capacity > 16 and 8 * (holds.next_id - holds.oldest) < holds.capacity):
         resize_ring(holds, holds.capacity // 2 if holds.oldest < holds.next_id else 4)
 
 

@@ -4,7 +4,6 @@ from pacer._kernel.campaign cimport Account
 
 
 cdef void end_round(Account* account, double now) noexcept nogil
-cdef void note_bill(Account* account, double bills, double billed, double bid_time, double delay) noexcept nogil
 cdef double time_of_bid(const Account* account, int64_t id, double time) noexcept nogil
 cdef double paced_level(const Account* account) noexcept nogil
 cdef bint begin_batch(Account* account, double value, double auctions) noexcept nogil

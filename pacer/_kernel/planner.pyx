@@ -11,9 +11,9 @@ from pacer._kernel.campaign cimport (
     CHOKED, Round, day_budget, groups_divisor, left_for_days, money_left, paced_days, paced_ledger, unspent,
     unspent_ticks,
 )
-from pacer._kernel.forecast.cohorts cimport INSTANT, cohort_at, fill_cohort, newest, open_cohort
+from pacer._kernel.forecast.cohorts cimport INSTANT, fill_cohort, newest, open_cohort
 from pacer._kernel.forecast.costs cimport expect_bills, learn_payments, pays_whole_bids
-from pacer._kernel.forecast.delays cimport Arrivals, estimate_arrivals, note_delay
+from pacer._kernel.forecast.delays cimport Arrivals, estimate_arrivals
 from pacer._kernel.forecast.profile cimport (
     Outlook, expect_later, look_out, notice_launch, notice_surprise, start_profile, turn_hour,
 )
@@ -38,17 +38,6 @@ cdef struct Period:  # the span of time that the present plan is for
     double start
     double end
     double day_end
-
-
-cdef void note_bill(Account* account, double bills, double billed, double bid_time, double delay) noexcept nogil:
-    cdef Cohort* cohort = cohort_at(account.forecast, bid_time)
-    account.round.billed += billed
-    if account.round.billed > account.round.most_billed:
-        account.round.end = -INFINITY
-    if cohort != NULL:
-        cohort.bills += bills
-        cohort.billed += billed
-        note_delay(&account.forecast.delays, bills, delay)
 
 
 cdef double time_of_bid(const Account* account, int64_t id, double time) noexcept nogil:

@@ -8,6 +8,7 @@ from pacer._kernel.calendar cimport DAY
 from pacer._kernel.forecast.delays cimport forget_delays
 from pacer._kernel.forecast.state cimport COHORTS, Cohort, Forecast
 from pacer._kernel.forecast.tuning cimport FADED, MOST_BILLS, PATIENT_HOLDS
+from pacer._kernel.hints cimport rarely
 from pacer._kernel.rules cimport greater, lesser
 
 cdef extern from *:
@@ -21,9 +22,9 @@ cdef inline Cohort* newest(Forecast* forecast) noexcept nogil:
 cdef inline Cohort* cohort_at(Forecast* forecast, double time) noexcept nogil:
     """NULL for a bid from before the oldest."""
     cdef int64_t index = min(forecast.last_billed, forecast.cohort_count - 1)
-    while index + 1 < forecast.cohort_count and forecast.cohorts[index + 1].start <= time:
+    while rarely(index + 1 < forecast.cohort_count and forecast.cohorts[index + 1].start <= time):
         index += 1
-    while index >= 0 and forecast.cohorts[index].start > time:
+    while rarely(index >= 0 and forecast.cohorts[index].start > time):
         index -= 1
     forecast.last_billed = max(index, 0)
     return NULL if index < 0 else &forecast.cohorts[index]
