@@ -9,7 +9,7 @@ from pacer._agent.setup cimport amend, no_change, open_account
 from pacer._agent.state cimport export_state, import_state
 from pacer._agent.status cimport next_learner, spend_by_day, status_of
 from pacer._kernel.account cimport (
-    auction_time, bill, note_late_value, note_win, open_hold, pass_time, plain_offer,
+    auction_time, bill, note_late_value, note_odd_bills, note_win, open_hold, pass_time, plain_offer,
 )
 from pacer._kernel.campaign cimport (
     CHOKED, UNBILLED, close_account, counted_steady, groups_divisor, held_money, remaining_money, timed_steady,
@@ -246,9 +246,10 @@ cdef int finish_bid(Agent agent, double spend, object prediction, object value, 
     if row != NULL:
         row.price = spend if spend > 0.0 or won > 0.0 else <double>LOST
     if spend > 0.0 or won > 0.0:
-        account.counts.over_bid_bills += spend > agent.open_bid
         catch_up(agent)
         bill(account, account.holds.next_id, spend, agent.open_bid, account.run.clock + account.run.setback, 0.0)
+        if spend > agent.open_bid:
+            note_odd_bills(account, 0, 1)
         note_win(account, agent.open_value, won, spend)
     if account.member != NULL:
         finish_in_groups(account, spend, agent.open_bid)

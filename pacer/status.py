@@ -18,6 +18,7 @@ Reason = Literal[
     "max_multiplier",
     "overspent",
 ]
+Cause = Literal["late_bills", "over_bid_bills", "partial_holds", "budget_cut", "correction"]
 
 
 class Settlement(Enum):
@@ -73,3 +74,5 @@ class Status(NamedTuple):
     """What `period_spent` is expected to come to."""
     held_back_by: str | None = None
     """The group that stops its bids, or that makes them lower than its own terms would."""
+    overspend_cause: Cause | None = None
+    """While it is overspent, what took it past its budget, if that is known."""

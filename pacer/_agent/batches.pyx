@@ -10,7 +10,7 @@ from libc.string cimport memcpy, memset
 
 from pacer._agent.arrays cimport flat_array
 from pacer._kernel.account cimport (
-    auction_time, bill, count_auctions, note_outcomes, open_auctions, pass_over, taught_by,
+    auction_time, bill, count_auctions, note_odd_bills, note_outcomes, open_auctions, pass_over, taught_by,
 )
 from pacer._kernel.campaign cimport Account, Pacer, price_for, spendable
 from pacer._kernel.forecast.costs cimport cost_at
@@ -182,8 +182,9 @@ cdef class Batches:
         for index in range(count):
             made += bid[index] > 0.0
             if spend[index] > 0.0:
-                account.counts.over_bid_bills += spend[index] > bid[index]
                 bill(account, account.holds.next_id, spend[index], bid[index], time, 0.0)
+                if spend[index] > bid[index]:
+                    note_odd_bills(account, 0, 1)
                 taught, wins = taught + taught_by(account, spend[index], bid[index]), wins + 1.0
             if predicted != NULL:
                 worth = -1.0 if reported == NULL or isnan(reported[index]) else reported[index]

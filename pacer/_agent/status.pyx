@@ -12,8 +12,8 @@ from pacer._kernel.calendar cimport (
     DAILY, NEVER, Days, days_sharing, hour_at, paced_end, period_at, period_start, progress_at, weight_of,
 )
 from pacer._kernel.campaign cimport (
-    UNBILLED, Day, add_held, biddable, by_week, flight_end, held_for, held_money, money_left, paced_ledger,
-    refresh_account, remaining_money, spendable, unspent, unspent_ticks,
+    CAUSES, CORRECTED, CUT, HIGH_BILL, LATE_BILL, UNBILLED, Day, add_held, biddable, by_week, flight_end, held_for,
+    held_money, money_left, paced_ledger, refresh_account, remaining_money, spendable, unspent, unspent_ticks,
 )
 from pacer._kernel.days cimport limit_of_today
 from pacer._kernel.forecast.costs cimport cost_at
@@ -28,6 +28,9 @@ from datetime import date, timedelta
 from pacer.status import OFF_PLAN_SHARE, Status
 
 cdef double OFF_PLAN = OFF_PLAN_SHARE
+cdef dict CAUSE_NAMES = {
+    CUT: "budget_cut", CORRECTED: "correction", LATE_BILL: "late_bills", HIGH_BILL: "over_bid_bills"
+}
 
 
 cdef struct Outlook:
@@ -140,6 +143,18 @@ cdef str reason_for(const Account* account, const Outlook* outlook):
     return None
 
 
+cdef str cause_of_overspend(const Account* account):
+    """Where no one event was to blame, it goes by what could have done it."""
+    cdef int64_t late = account.counts.late_bills, over_bid = account.counts.over_bid_bills
+    if unspent_ticks(account) >= 0:
+        return None
+    if account.run.alerts & CAUSES:
+        return CAUSE_NAMES.get(account.run.alerts & CAUSES)
+    if account.automatic_holds or account.hold_fraction < 1.0:
+        return "partial_holds"
+    return "over_bid_bills" if over_bid > late else "late_bills" if late else None
+
+
 cdef void look_at_day(Account* account, Ledger* paced, int64_t period) noexcept:
     """Make a copy, and its `paced` ledger, read as they would on a later day."""
     cdef int64_t first = days_sharing(&account.table, account.renewal, period).first
@@ -227,6 +242,8 @@ cdef object status_of(const Account* live, double horizon, double now):
         outlook.pending,
         forecast.delay if account.timed else 0.0,
         outlook.final,
+        None,
+        cause_of_overspend(&account),
     )
 
 

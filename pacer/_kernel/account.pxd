@@ -10,8 +10,8 @@ from libc.string cimport memset
 
 from pacer._kernel.calendar cimport DAILY
 from pacer._kernel.campaign cimport (
-    UNBILLED, Account, Chain, Day, Round, RunState, add_held, biddable, chain_of, clear_unbilled, credible, flight_end,
-    held_for, limit_time, links_of, price_for, refresh_account, withhold_more,
+    HIGH_BILL, LATE_BILL, UNBILLED, Account, Chain, Day, Round, RunState, add_held, biddable, blame, chain_of,
+    clear_unbilled, credible, flight_end, held_for, limit_time, links_of, price_for, refresh_account, withhold_more,
 )
 from pacer._kernel.days cimport count_week
 from pacer._kernel.forecast.cohorts cimport cohort_at
@@ -395,6 +395,13 @@ cdef inline void bill(
     book_on(account, NULL if today else past_day_of(account, id), to_ticks(&account.pacer.ledger, spend))
 
 
+cdef inline void note_odd_bills(Account* account, int64_t late, int64_t over_bid) noexcept nogil:
+    """Once they are booked."""
+    account.counts.late_bills += late
+    account.counts.over_bid_bills += over_bid
+    blame(account, HIGH_BILL if over_bid > late else LATE_BILL)
+
+
 cdef inline double likely_value(const Account* account, double spend) noexcept nogil:
     """What was predicted for a late bill, whose hold is gone: as much for its money as the other wins."""
     cdef const ReturnLimit* limit = account.pacer.limit
@@ -430,14 +437,14 @@ cdef inline Settled settle(
         # In ticks, so that a price that went to CPM and back is not taken for a higher one.
         if rarely(spend > price) and to_ticks(&account.pacer.ledger, spend) > to_ticks(&account.pacer.ledger, price):
             settled = OVER_BID
-            account.counts.over_bid_bills += 1
         else:
             settled = BOOKED
         close_hold(account, id)
     else:
-        account.counts.late_bills += 1
         bid_time = time_of_hold(account, id, time)
     bill(account, id, spend, price, bid_time, time - bid_time)
+    if rarely(settled != BOOKED):
+        note_odd_bills(account, settled != OVER_BID, settled == OVER_BID)
     if account.pacer.limit != NULL and (spend > 0.0 or value > 0.0):
         note_win(account, predicted if predicted >= 0.0 else likely_value(account, spend), value, spend)
     return settled

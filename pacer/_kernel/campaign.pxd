@@ -26,6 +26,12 @@ cdef extern from *:
 cdef enum Alert:
     CHOKED = 1    # holds keep it from bidding
     UNBILLED = 2  # bids worth a whole budget have brought no bill
+    # At most one of these: what first left it with more spent and held than its budget.
+    CUT = 4
+    CORRECTED = 8
+    LATE_BILL = 16
+    HIGH_BILL = 32
+    CAUSES = 60
 
 
 cdef struct Pacer:
@@ -331,6 +337,19 @@ cdef inline int64_t unspent_ticks(const Account* account) noexcept nogil:
     """What the present period may still be billed, holds apart."""
     cdef int64_t ticks = account.pacer.ledger.budget_ticks - account.pacer.ledger.spent_ticks
     return min(ticks, today_ticks(account) - account.today.spent_ticks) if account.daily else ticks
+
+
+cdef inline void blame(Account* account, int64_t cause, int64_t promised=0, int64_t promised_today=0) noexcept nogil:
+    """After something that could take the spend past the budget, or with 0 after something that could mend that.
+    So many ticks are `promised` besides its holds. A worker has only a lease, so its books do this for it."""
+    cdef const Ledger* ledger = &account.pacer.ledger
+    cdef int64_t left = ledger.budget_ticks - ledger.spent_ticks - ledger.held_ticks - promised
+    if account.daily:
+        left = min(today_ticks(account) - account.today.spent_ticks - account.today.held_ticks - promised_today, left)
+    if left >= 0 or account.leased:
+        account.run.alerts &= ~<int64_t>CAUSES
+    elif not account.run.alerts & CAUSES:
+        account.run.alerts |= cause
 
 
 cdef inline double uncounted(const Account* account, bint today) noexcept nogil:

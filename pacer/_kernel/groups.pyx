@@ -11,7 +11,8 @@ from libc.stdlib cimport calloc, free, realloc
 from libc.string cimport memcpy, memmove, memset
 
 from pacer._kernel.account cimport (
-    REPEATED, admit, auction_time, bill, close_hold, open_hold, pass_over, readmit, release, settle, time_of_hold,
+    BOOKED, OVER_BID, REPEATED, admit, auction_time, bill, close_hold, note_odd_bills, open_hold, pass_over, readmit,
+    release, settle, time_of_hold,
 )
 from pacer._kernel.campaign cimport Chain, Mark, biddable, chain_of, credible, groups_divisor, links_of, price_for
 from pacer._kernel.days cimport KEPT_DAYS
@@ -223,6 +224,12 @@ cdef inline void bill_in(Chain* chain, Mark* mark, const int64_t* links, double 
         bill(group, id or hold_on(group, mark, level), amount, bid, bid_time, delay)
 
 
+cdef void note_odd_bill_in(const Chain* chain, bint over_bid) noexcept nogil:
+    cdef int level
+    for level in range(chain.depth):
+        note_odd_bills(chain.groups[level], not over_bid, over_bid)
+
+
 cdef inline Mark* mark_of(const Member* member, const Chain* chain, int64_t id) noexcept nogil:
     """NULL once it is forgotten."""
     cdef int index = member.mark_count - 1
@@ -240,6 +247,8 @@ cdef Settled settle_member(
     cdef Settled settled = settle(account, id, spend, value, min_to_win, now)
     if settled != REPEATED:
         bill_in(chain, mark_of(account.member, chain, id), links, spend, delay)
+        if settled != BOOKED:
+            note_odd_bill_in(chain, settled == OVER_BID)
     return settled
 
 
@@ -263,9 +272,12 @@ cdef void finish_in_groups(Account* account, double spend, double bid) noexcept 
     if member.open_chain != NULL:
         if spend > 0.0:
             bill_in(member.open_chain, mark_of(member, member.open_chain, id), member.open_links, spend, 0.0)
+            if spend > bid:
+                note_odd_bill_in(member.open_chain, True)
         else:
             release_in(member.open_chain, member.open_links)
     elif spend > 0.0 and bid == 0.0:  # any other bid was made before it joined
         mark_next(account)
         bill_in(member.chain, mark_of(member, member.chain, id), NULL, spend, 0.0)
+        note_odd_bill_in(member.chain, True)
     member.open_chain = NULL

@@ -10,8 +10,8 @@ from libc.string cimport memcpy, memset
 
 from pacer._kernel.calendar cimport days_sharing, period_at, period_start, progress_at
 from pacer._kernel.campaign cimport (
-    CHOKED, Day, clear_unbilled, flight_end, limit_time, money_left, paced_days, paced_ledger, recount_held,
-    refresh_account, start_round,
+    CHOKED, CUT, Day, blame, clear_unbilled, flight_end, limit_time, money_left, paced_days, paced_ledger, recount_held,
+    refresh_account, start_round, unspent,
 )
 from pacer._kernel.days cimport limit_of_today, number_days_from, open_day, unbook, unbook_up_to
 from pacer._kernel.forecast.cohorts cimport distrust_cohorts
@@ -221,6 +221,7 @@ cdef void carry_ledger(Account* next, const Account* live, const Change* change)
     if change.terms != NULL or ticks_per_unit != live.pacer.ledger.ticks_per_unit:
         recount_held(next)
     refresh_account(next)
+    blame(next, CUT * (change.new_plan and unspent(next) < unspent(live)))
 
 
 cdef double largest_bid(const Account* account) noexcept nogil:

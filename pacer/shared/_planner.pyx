@@ -9,14 +9,15 @@ from libc.stdlib cimport realloc
 from libc.string cimport memmove
 
 from pacer._agent.setup cimport amend, make_change, no_change, open_account, open_like
+from pacer._agent.status cimport spend_by_day
 from pacer._core cimport amended, catch_up
 from pacer._kernel.account cimport (
     book_on, catch_up_days, close_rounds, count_auctions, count_wins, expect_cost, follow_clock_back, in_flight,
     learn_bills, likely_value, note_auctions_seen, note_bids, note_losses, note_outcomes, note_win, pass_time,
     taught_by,
 )
-from pacer._kernel.calendar cimport period_at, period_start
-from pacer._kernel.campaign cimport UNBILLED, Day, by_week, clear_unbilled, flight_end
+from pacer._kernel.calendar cimport DAILY, period_at, period_start
+from pacer._kernel.campaign cimport CORRECTED, UNBILLED, Day, blame, by_week, clear_unbilled, flight_end
 from pacer._kernel.days cimport limit_of_today
 from pacer._kernel.forecast.costs cimport add_payments
 from pacer._kernel.forecast.state cimport DELAY_BINS
@@ -146,12 +147,22 @@ cdef class Planner(Agent):
     def take_correction(self, correction, now):
         self.correct(correction, now)
 
-    def add_spend(self, int64_t ticks):
-        """Book spend that no report brought. The plan starts anew from it, and nothing is learned."""
+    def add_spend(self, int64_t ticks, day=None):
+        """Book spend that no report brought, on a `day` counted from 1970 or else on the present one. The plan starts
+        anew from it, and nothing is learned."""
+        cdef Account* account = &self.account
         cdef Change change = no_change()
-        change.new_plan = True
-        self.book(self.account.run.period, ticks)
-        self.adopt(self.config, amend(&self.account, self.config, self.config, change, self.account.run.clock))
+        cdef int64_t period = account.run.period
+        if day is not None and account.timed:
+            period = max(min(day - account.table.first_day, period), 0)
+        change.new_plan = period == account.run.period or account.renewal != DAILY
+        self.book(period, ticks)
+        blame(account, CORRECTED, 0, 0)
+        self.adopt(self.config, amend(account, self.config, self.config, change, account.run.clock))
+
+    def spend_by_day(self):
+        """As `daily_spend`, but for any flight. Days that are no longer kept are missing."""
+        return spend_by_day(&self.account)
 
     cpdef int book(self, int64_t period, int64_t ticks) except -1:
         cdef Account* account = &self.account

@@ -60,7 +60,8 @@ cdef inline int copy_totals(WorkerAgent agent, Report report, list stints) excep
 
     agent.count_levels()
     activity.auctions, activity.levels = account.counts.auctions, agent.levels
-    activity.outranked = account.counts.outranked
+    activity.outranked, activity.over_bid_bills = account.counts.outranked, account.counts.over_bid_bills
+    activity.late_bills = account.counts.late_bills
     activity.sample, activity.payments = account.round.sample, account.round.payments
     activity.funded, activity.unfunded = account.round.funded, account.round.unfunded
     activity.bids, activity.values, activity.prices = account.round.holds, account.round.values, account.round.prices
