@@ -3,9 +3,18 @@
 import math
 from collections.abc import Iterable, Mapping
 from decimal import ROUND_CEILING, Decimal
+from typing import Any
 
 from pacer.errors import AmountError
-from pacer.openrtb.prices import CPM_STEP, EXACT, as_written, to_cpm
+from pacer.openrtb.prices import (
+    CPM_STEP,
+    EXACT,
+    SMALL_PRICE,
+    STEPS_PER_CPM,
+    STEPS_PER_PRICE,
+    as_written,
+    to_cpm,
+)
 from pacer.openrtb.requests import BidRequest, Deal, Impression, Timed
 
 
@@ -25,8 +34,10 @@ def open_floor(
     """
     if impression.pmp is not None and impression.pmp.private_auction:
         return None
-    players = [player for player in (impression.video, impression.audio) if player is not None]
-    cpm = _highest_floor(impression, impression.bidfloor, players, duration)
+    cpm: float | Decimal | None = impression.bidfloor
+    if impression.video is not None or impression.audio is not None or duration is not None:
+        players = [player for player in (impression.video, impression.audio) if player is not None]
+        cpm = _highest_floor(impression, impression.bidfloor, players, duration)
     return _least_price(request, impression, cpm, impression.bidfloorcur, currency, rates)
 
 
@@ -78,7 +89,7 @@ def _highest_floor(
 def _least_price(
     request: BidRequest,
     impression: Impression,
-    cpm: Decimal | None,
+    cpm: float | Decimal | None,
     floor_currency: str,
     currency: str,
     rates: Mapping[str, float] | None,
@@ -92,6 +103,11 @@ def _least_price(
     # An exchange with a single currency need not send `cur`.
     if currency not in (request.cur or ("USD", floor_currency)):
         return None
+    if isinstance(cpm, float):
+        if cpm < SMALL_PRICE and (floor_currency == currency or not cpm):
+            steps = round(cpm * STEPS_PER_CPM)
+            return (steps + (steps / STEPS_PER_CPM < cpm) or 1) / STEPS_PER_PRICE
+        cpm = as_written("bidfloor", cpm)
     if cpm and floor_currency != currency:
         rate = (rates or {}).get(floor_currency)
         if rate is None:
@@ -115,6 +131,37 @@ def make_bid(impression: Impression, hold_id: int, price: float, **fields: objec
 def bid_response(
     request: BidRequest, bids: Iterable[Mapping[str, object]], *, currency: str = "USD"
 ) -> dict[str, object] | None:
-    """The response, ready for `json.dumps`, or None if there are no bids: answer that with a 204."""
-    listed = [dict(bid) for bid in bids]
-    return {"id": request.id, "cur": currency, "seatbid": [{"bid": listed}]} if listed else None
+    """The response, ready for `json.dumps`, or None if there are no bids: answer that with a 204.
+
+    A bid that has a `seat` is listed under that seat. Bids that share an id are told apart by their impressions.
+    """
+    listed, ids = [dict(bid) for bid in bids], set()
+    for bid in listed:
+        while "id" in bid and bid["id"] in ids:
+            bid["id"] = f"{bid['id']}/{bid.get('impid')}"
+        ids.add(bid.get("id"))
+    return response_of(request, listed, currency)
+
+
+def response_of(
+    request: BidRequest, bids: list[dict[str, object]], currency: str
+) -> dict[str, object] | None:
+    """For bids that have ids of their own, and that it may change."""
+    seatbids: dict[object, dict[str, Any]] = {}
+    for bid in bids:
+        if (seat := bid.pop("seat", None)) in seatbids:
+            seatbids[seat]["bid"].append(bid)
+        else:
+            seatbids[seat] = {"bid": [bid]} if seat is None else {"bid": [bid], "seat": str(seat)}
+    return {"id": request.id, "cur": currency, "seatbid": [*seatbids.values()]} if bids else None
+
+
+def seat_may_bid(request: BidRequest, seat: str | None, deal: Deal | None) -> bool:
+    """Where only some seats are allowed, a bid that names none is not."""
+    allowed, blocked = _seats(request.wseat), _seats(request.bseat)
+    return seat not in blocked and all(seat in seats for seats in (allowed, deal and deal.wseat) if seats)
+
+
+def _seats(listed: object) -> list[str]:
+    """Some exchanges send numbers, or one seat that is in no list."""
+    return [str(seat) for seat in (listed if isinstance(listed, list) else [listed] if listed else ())]

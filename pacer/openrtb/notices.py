@@ -9,8 +9,10 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Literal
-from urllib.parse import parse_qsl, quote, urlencode
+from functools import lru_cache
+from hashlib import sha256
+from typing import Any, Literal, get_args
+from urllib.parse import parse_qsl, quote
 
 from pacer._support.events import emit_soon
 from pacer.errors import AmountError
@@ -30,6 +32,8 @@ _PRICE = re.compile(r"([0-9]{1,40}(\.[0-9]{0,40})?|\.[0-9]{1,40})([eE][+-]?[0-9]
 _MIN_SECRET_BYTES = 16
 _WARNING_SECONDS = 60
 _SIGNED_FIELDS = ("campaign", "hold", "bid")
+_SIGNATURE_DIGITS = 32  # 128 bits
+_REMEMBERED_NAMES, _REMEMBERED_KEYS = 2**14, 64  # more campaigns, and more signers, than one worker bids for
 
 
 def parse_price(text: str) -> float | None:
@@ -96,29 +100,34 @@ class NoticeSigner:
         self._max_bill_ratio, self._billed_on = max_bill_ratio, billed_on
         self._price_macro, self._decode_price = price_macro, decode_price
         self._asked_on = ("lurl", billed_on) if ask_min_to_win else ()
+        self._macros = {
+            kind: f"&min={_MIN_TO_WIN_MACRO}" * (kind in self._asked_on)
+            + f"&price={price_macro}" * (kind == billed_on)
+            for kind in get_args(NoticeKind)
+        }
         self.unreadable_bills = 0
         """Bills with a good signature whose price could not be read. Each is spend that was not booked."""
         self._warn_after = -math.inf
 
     def urls(self, base_url: str, campaign: str, hold_id: int, price: float) -> dict[str, str]:
         """A bid's `nurl`, `burl` and `lurl`, which lead to the paths of those names under `base_url`."""
-        return {
-            kind: self._url(kind, base_url, campaign, hold_id, price) for kind in ("nurl", "burl", "lurl")
-        }
+        return self._urls(("nurl", "burl", "lurl"), base_url, campaign, hold_id, price)
 
     def tracker(self, base_url: str, campaign: str, hold_id: int, price: float) -> str:
         """The URL for the markup's impression tracker, as in a VAST `Impression`."""
-        return self._url("tracker", base_url, campaign, hold_id, price)
+        return self._urls(("tracker",), base_url, campaign, hold_id, price)["tracker"]
 
-    def _url(self, kind: str, base_url: str, campaign: str, hold_id: int, price: float) -> str:
+    def _urls(
+        self, kinds: tuple[str, ...], base_url: str, campaign: str, hold_id: int, price: float
+    ) -> dict[str, str]:
         if not price > 0:
             raise AmountError(f"price={price!r} must be above zero. Pass hold.price.")
-        values = [campaign, f"{hold_id:d}", repr(to_cpm(price))]
-        # Quoting also keeps the exchange from finding a macro in a campaign's name.
-        query = urlencode(list(zip(_SIGNED_FIELDS, values, strict=True)), quote_via=quote)
-        url = f"{base_url.rstrip('/')}/{kind}?{query}&sig={self._sign(kind, values)}"
-        url += f"&min={_MIN_TO_WIN_MACRO}" * (kind in self._asked_on)
-        return f"{url}&price={self._price_macro}" if kind == self._billed_on else url
+        (in_url, in_json), hold, bid = _spellings(campaign), f"{hold_id:d}", repr(to_cpm(price))
+        query = f"?campaign={in_url}&hold={hold}&bid={bid.replace('+', '%2B')}&sig="
+        signed, base_url, urls = f'{in_json}, "{hold}", "{bid}"]'.encode(), base_url.rstrip("/"), {}
+        for kind in kinds:
+            urls[kind] = f"{base_url}/{kind}{query}{_signature(self._key, kind, signed)}{self._macros[kind]}"
+        return urls
 
     def verify(self, kind: NoticeKind, query: str) -> Notice:
         """Reads the query string of a notice, still URL-encoded, that came to the route for `kind`.
@@ -130,7 +139,8 @@ class NoticeSigner:
         values = [fields.get(name, "") for name in _SIGNED_FIELDS]
         # As bytes, since compare_digest raises on text that is not ASCII.
         signature = fields.get("sig", "").encode("ascii", "replace")
-        if not hmac.compare_digest(signature, self._sign(kind, values).encode()):
+        expected = _signature(self._key, kind, json.dumps(values)[1:].encode())
+        if not hmac.compare_digest(signature, expected.encode()):
             raise ForgedNoticeError(f"This {kind} was changed, or signed under another secret or scope.")
         if len(fields) < len(pairs):
             raise ForgedNoticeError(f"This {kind} gives a parameter twice.")
@@ -180,6 +190,28 @@ class NoticeSigner:
                 f"price={reprlib.repr(text)} cannot be decoded: {type(error).__name__}."
             ) from error
 
-    def _sign(self, kind: str, values: list[str]) -> str:
-        # JSON keeps the fields apart, whatever a campaign's name holds.
-        return hmac.digest(self._key, json.dumps([kind, *values]).encode(), "sha256")[:16].hex()
+
+@lru_cache(_REMEMBERED_NAMES)
+def _spellings(campaign: str) -> tuple[str, str]:
+    """In a URL and in JSON. Quoting also keeps the exchange from finding a macro in a campaign's name."""
+    return quote(str(campaign), safe=""), json.dumps(campaign)
+
+
+@lru_cache(_REMEMBERED_KEYS)
+def _begun(key: bytes, kind: str) -> tuple[Any, Any]:
+    """HMAC's inner and outer hash with the key already in them, as in section 4 of RFC 2104. Copying these takes half
+    as long as copying an `hmac` object, and each bid has three signatures."""
+    block = key.ljust(sha256().block_size, b"\0")
+    inner, outer = (bytes(byte ^ pad for byte in block) for pad in (0x36, 0x5C))
+    return sha256(inner + f"[{json.dumps(kind)}, ".encode()), sha256(outer)
+
+
+def _signature(key: bytes, kind: str, rest: bytes) -> str:
+    """Of the JSON list of the kind and the signed fields, which keeps them apart whatever a name holds. `rest` is
+    that list from the campaign on."""
+    inner, outer = _begun(key, kind)
+    inner, outer = inner.copy(), outer.copy()
+    inner.update(rest)
+    outer.update(inner.digest())
+    signature: str = outer.hexdigest()[:_SIGNATURE_DIGITS]
+    return signature

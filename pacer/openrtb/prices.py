@@ -11,6 +11,10 @@ CPM_STEP = Decimal("0.000001")
 # Wide enough for any double, and untouched by the application's own decimal settings.
 EXACT = Context(prec=400, traps=[])
 
+# Under this, a price's count of steps has at most 14 digits. A double tells those apart, so it needs no Decimal.
+SMALL_PRICE = 1e5
+STEPS_PER_CPM, STEPS_PER_PRICE = 1e6, 1e9
+
 
 class OpenRtbError(PacerError, ValueError):
     """A bid request or a notice that cannot be used. Answer it with a 4xx."""
@@ -34,6 +38,10 @@ def from_cpm(cpm: float) -> float:
 
 def to_cpm(price: float) -> float:
     """The CPM to bid, rounded down to six decimals: `from_cpm(to_cpm(price)) <= price`."""
+    if 0 <= price < SMALL_PRICE:
+        price = float(price)
+        steps = round(price * STEPS_PER_PRICE)
+        return (steps - (steps / STEPS_PER_PRICE > price)) / STEPS_PER_CPM
     exact = as_written("price", price).scaleb(3, EXACT)
     cpm = float(exact.quantize(CPM_STEP, ROUND_FLOOR, EXACT))
     # Past 15 digits, the nearest double can be the one above.

@@ -1,9 +1,18 @@
-"""The fields of a bid request that bear on its prices."""
+"""A bid request. The fields that bear on its prices are checked, and all others are kept as they came."""
 
 import reprlib
-from typing import Annotated, Self
+from collections.abc import Callable
+from typing import Annotated, Any, Self
 
-from pydantic import BaseModel, ConfigDict, Field, StringConstraints, ValidationError, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    StringConstraints,
+    TypeAdapter,
+    ValidationError,
+    model_validator,
+)
 
 from pacer.openrtb.prices import MAX_CPM, OpenRtbError
 
@@ -13,8 +22,12 @@ _Currency = Annotated[str, StringConstraints(pattern=r"^[A-Za-z]{3}$", to_upper=
 
 
 class _Object(BaseModel):
-    # Unknown fields are ignored, as the specification demands.
-    model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False, extra="ignore")
+    # An unknown field is no error, as the specification demands.
+    model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False, extra="allow")
+
+    def __hash__(self) -> int:
+        """Not of every field, since some are lists."""
+        return hash(self.__dict__.get("id"))
 
 
 _Cpm = Annotated[float, Field(ge=0, le=MAX_CPM)]
@@ -34,7 +47,18 @@ class Timed(_Object):
     durfloors: tuple[_DurationFloor, ...] | None = None
 
 
+class _Banner(_Object):
+    w: Any = None
+    h: Any = None
+    format: Any = None
+    battr: Any = None
+
+
 class _Player(Timed):
+    w: Any = None
+    h: Any = None
+    mimes: Any = None
+    battr: Any = None
     maxduration: _Whole | None = None
     rqddurs: tuple[_Whole, ...] | None = None
 
@@ -48,10 +72,11 @@ class Deal(Timed):
     at: _Whole | None = None
     """Overrides the request's. 3 means that `bidfloor` is the agreed price."""
     wseat: tuple[str, ...] | None = None
+    """The only seats that may bid on it."""
 
 
 class _Pmp(_Object):
-    private_auction: int = 0
+    private_auction: _Whole | None = 0
     deals: tuple[Deal, ...] | None = None
 
 
@@ -60,7 +85,7 @@ class _Quantity(_Object):
 
 
 class Impression(_Object):
-    """The fields of an `imp` that bear on its price."""
+    """One `imp`. Any field that is not listed here is in `model_extra`, as plain JSON."""
 
     id: _Id
     bidfloor: _Cpm = 0.0
@@ -69,7 +94,9 @@ class Impression(_Object):
     qty: _Quantity | None = None
     exp: _Whole | None = None
     """How many seconds the exchange says may pass before the bill."""
-    banner: _Object | None = None
+    tagid: Any = None
+    """The placement."""
+    banner: _Banner | None = None
     native: _Object | None = None
     video: _Player | None = None
     audio: _Player | None = None
@@ -80,7 +107,8 @@ class Impression(_Object):
 
 
 class BidRequest(_Object):
-    """The fields of a bid request that bear on its prices."""
+    """A whole bid request. The fields of type `Any` are plain JSON, such as a dict, or None where they are absent.
+    Any field that is not listed here is in `model_extra`."""
 
     id: _Id
     imp: Annotated[tuple[Impression, ...], Field(min_length=1, max_length=_MAX_IMPRESSIONS)]
@@ -88,18 +116,31 @@ class BidRequest(_Object):
     at: _Whole | None = 2
     """1 is first price, and 2 second price."""
     test: _Whole | None = 0
+    site: Any = None
+    app: Any = None
+    device: Any = None
+    user: Any = None
+    regs: Any = None
+    bcat: Any = None
+    badv: Any = None
+    bapp: Any = None
+    wseat: Any = None
+    bseat: Any = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if len({impression.id for impression in self.imp}) < len(self.imp):
+        if len(self.imp) > 1 and len({impression.id for impression in self.imp}) < len(self.imp):
             raise ValueError("two impressions have the same id")
         return self
+
+
+_validate_json: Callable[[bytes | str], BidRequest] = TypeAdapter(BidRequest).validator.validate_json
 
 
 def parse_request(body: bytes | str) -> BidRequest:
     """Raises `OpenRtbError`, whatever is wrong with the body. Limit its size before reading it."""
     try:
-        return BidRequest.model_validate_json(body)
+        return _validate_json(body)
     except ValidationError as error:
         first = error.errors(include_url=False)[0]
         field = ".".join(map(str, first["loc"]))
