@@ -6,7 +6,9 @@ import time
 from collections import Counter as Tally
 from collections import defaultdict
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from itertools import islice
+from pathlib import Path
 from threading import Event, Lock, Thread
 from typing import Any, Self
 
@@ -18,10 +20,12 @@ from prometheus_client import (
     Gauge,
     generate_latest,
 )
-from prometheus_client.multiprocess import MultiProcessCollector
+from prometheus_client.multiprocess import MultiProcessCollector, mark_process_dead
 
 from pacer._core import Agent, membership_of
 from pacer._support.events import emit
+from pacer._support.machine import has_exited
+from pacer._support.yielding import in_turns
 from pacer.status import Status
 
 __all__ = ["Monitor"]
@@ -140,6 +144,12 @@ class Monitor:
         }
         occasional = [
             ("off_plan", "Campaigns that are off their plan, by the reason.", [*labels, "reason"], "budget"),
+            (
+                "overspent",
+                "Campaigns that are past their budget, by the cause.",
+                [*labels, "cause"],
+                "budget",
+            ),
             ("held_back", "Campaigns whose bids a group stops or lowers.", [*labels, "group"], "budget"),
             (
                 "group_off_plan",
@@ -197,6 +207,7 @@ class Monitor:
         self.update()
         registry = self._registry
         if _multiprocess():
+            _forget_dead_workers()
             registry = CollectorRegistry()
             MultiProcessCollector(registry)  # type: ignore[no-untyped-call]
         return generate_latest(registry), CONTENT_TYPE_LATEST
@@ -210,7 +221,7 @@ class Monitor:
                 self._make_gauges()
             now, before, self._seen = self._clock(), self._seen, {}
             totals: dict[str, float] = dict.fromkeys([*_GAUGES, *_COUNTERS], 0.0)
-            for campaign in list(self._agents):
+            for campaign in in_turns(list(self._agents)):
                 if (agent := self._agents.get(campaign)) is None:
                     continue
                 earlier_agent, earlier = before.pop(campaign, (None, None))
@@ -253,7 +264,8 @@ class Monitor:
 
     def _export_reasons(self) -> None:
         """A series appears when it is first above 0, since most campaigns never have a reason."""
-        for metric, field in (("off_plan", "reason"), ("held_back", "held_back_by")):
+        fields = {"off_plan": "reason", "overspent": "overspend_cause", "held_back": "held_back_by"}
+        for metric, field in fields.items():
             counts = Tally(
                 (*[campaign] * self._per_campaign, cause)
                 for campaign, (_, status) in self._seen.items()
@@ -324,6 +336,15 @@ def _levels_of(status: Status) -> dict[str, float]:
         "bill_delay_seconds": status.bill_delay,
         "store_down": status.state in ("offline", "halted"),
     }
+
+
+def _forget_dead_workers() -> None:
+    """One that was killed could not take its gauges away, and no server has a hook for that."""
+    files = Path(os.environ["PROMETHEUS_MULTIPROC_DIR"]).glob("gauge_live*.db")
+    for pid in {file.stem.rpartition("_")[2] for file in files}:
+        if pid.isdigit() and has_exited(int(pid)):
+            with suppress(FileNotFoundError):  # another worker is doing the same
+                mark_process_dead(pid)  # type: ignore[no-untyped-call]
 
 
 def _multiprocess() -> bool:

@@ -10,6 +10,7 @@ from itertools import count
 from threading import Lock
 from typing import Any, Protocol
 
+from pacer._support.machine import has_exited, pid_space
 from pacer.errors import PacerError
 
 
@@ -29,7 +30,14 @@ _finalizers: dict[int, Any] = {}
 
 @cache
 def _process_name(pid: int) -> str:
-    return f"{socket.gethostname()}:{pid}:{os.urandom(3).hex()}"
+    return f"{socket.gethostname()}:{pid}:{os.urandom(3).hex()}{pid_space()}"
+
+
+def is_dead(process: str) -> bool:
+    """Whether the process of that name ran where this one can look for it, and has gone."""
+    host, pid, mark = ["", "", *process.split(":")][-3:]
+    here = host == socket.gethostname() and bool(pid_space()) and mark.endswith(pid_space())
+    return here and pid.isdigit() and has_exited(int(pid))
 
 
 def worker_name() -> str:

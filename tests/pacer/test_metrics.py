@@ -79,10 +79,18 @@ def test_workers_add_up_in_multiprocess_mode(tmp_path):
         "agent = Agent(5.0, 10); agent.settle(agent.reserve(2.0).id, 1.5)\n"
         "print(Monitor({'a': agent}).exposition()[0].decode())"
     )
-    environment = os.environ | {"PROMETHEUS_MULTIPROC_DIR": str(tmp_path)}
-    for _ in range(2):
-        found = samples(subprocess.check_output([sys.executable, "-c", code], env=environment, text=True))
-    assert (found["pacer_spent", "a"], found["pacer_wins_total", "a"]) == (3.0, 2)
+    options = {"env": os.environ | {"PROMETHEUS_MULTIPROC_DIR": str(tmp_path)}, "text": True}
+
+    def figures():
+        found = samples(subprocess.check_output([sys.executable, "-c", code], **options))
+        return found["pacer_spent", "a"], found["pacer_wins_total", "a"]
+
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-uc", f"{code}; input()"], **options, **pipes) as other:
+        other.stdout.readline()
+        assert figures() == (3.0, 2)
+        other.kill()
+    assert figures() == (1.5, 3)  # the dead leave the gauges, and stay in the counts
 
 
 def test_changes_of_state_are_logged_and_bids_are_not():
