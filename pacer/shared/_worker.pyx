@@ -29,6 +29,21 @@ cdef inline double paced_value(const Account* account, double value) noexcept:
     return lesser(lesser(value, learner.max_value) / divisor, highest_bid(account))
 
 
+cdef inline object settle_own(WorkerAgent agent, int64_t id, double spend, double won, double least, double asked):
+    """None, with nothing booked, if the hold is another worker's."""
+    if not can_book(&agent.account.pacer.ledger, spend):
+        raise bad_amount("spend", spend)
+    catch_up(agent)
+    if not agent.owns(id):
+        if spend * agent.account.pacer.ledger.ticks_per_unit > 1e18:  # or the books would refuse every later report
+            raise bad_amount("spend", spend)
+        return None
+    agent.note_billed(id)
+    settled = SETTLEMENTS[<int>settle_hold(agent, id, spend, won, least, pass_time(&agent.account, asked))]
+    agent.check_spend()
+    return settled
+
+
 cdef class WorkerAgent(Agent):
     """An account whose budget is its lease. Its subclass, `SharedAgent`, fills in the calls that need the store."""
 
@@ -172,25 +187,21 @@ cdef class WorkerAgent(Agent):
         cdef double asked = read_clock(now), won = optional_amount("value", value)
         cdef double least = optional_amount("min_to_win", min_to_win)
         cdef int64_t id = read_id(hold_id)
-        if not can_book(&self.account.pacer.ledger, spend):
-            raise bad_amount("spend", spend)
         if self.lease_seconds < INFINITY:
             if durable is not None and not durable:
                 raise UsageError("With lease_seconds, a bill must be durable, or its money could be spent again.")
             durable = True
-        catch_up(self)
-        if not self.owns(id):
-            if spend * self.account.pacer.ledger.ticks_per_unit > 1e18:  # or the books would refuse every later report
-                raise bad_amount("spend", spend)
+        if (settled := settle_own(self, id, spend, won, least, asked)) is None:
             return self._settle_elsewhere(id, spend, won, least, durable)
-        self.note_billed(id)
-        settled = SETTLEMENTS[<int>settle_hold(self, id, spend, won, least, pass_time(&self.account, asked))]
-        self.check_spend()
         if durable:
             self.sync()
         elif self.unattended and not (durable is None and self._try_sync()):
             return Settlement.PENDING
         return settled
+
+    def _settle_own(self, int64_t id, double spend, double min_to_win):
+        """For a caller that then waits for the store in its own way. None if the hold is another worker's."""
+        return settle_own(self, id, spend, -1.0, min_to_win, system_time())
 
     def observe(self, double spend, prediction=None, value=None, *, min_to_win=None):
         """As an agent's own. With `lease_seconds`, a spend waits for the store."""

@@ -200,6 +200,22 @@ class SharedAgent(StoredElsewhere, WorkerAgent):
             self._syncer.wake(session.campaign)
         return _known(notice.outcome, hold_id)
 
+    async def _settle_awaited(self, hold_id: int, spend: float, min_to_win: float) -> Settlement | None:
+        """A durable `settle` for an event loop. None, with nothing booked, where it would need a thread of its own."""
+        syncer, session = self._syncer, self._session
+        if not syncer.background:
+            return None
+        if (settled := self._settle_own(hold_id, spend, min_to_win)) is not None:
+            await waiting.report_async(syncer, session.campaign)
+            return settled
+        if not session.forward(notice := Notice(hold_id, spend, -1.0, min_to_win)):
+            return None
+        while notice.outcome is Settlement.PENDING:
+            await waiting.report_async(syncer, session.campaign)
+        if syncer.outbox.has(session.campaign):
+            await waiting.report_async(syncer, session.campaign)
+        return _known(notice.outcome, hold_id)
+
     def _release_elsewhere(self, hold_id: int, min_to_win: float) -> None:
         self._forward(Notice(hold_id, -1.0, -1.0, min_to_win))
         self._syncer.start()

@@ -65,6 +65,8 @@ class Syncer:
         """A fleet's. Without one, the one campaign reports in every round."""
         self._store = open_store(url, timeout_seconds)
         self.sync_seconds, self._timeout_seconds, self.background = sync_seconds, timeout_seconds, background
+        self.ticket_seconds = 2 * _TRIP_TIMEOUTS * timeout_seconds
+        """The longest to wait for one: the trip that is under way, and then its own."""
         self.sessions: dict[str, Session] = {}
         self.linker = Linker(self.sessions, lambda books: self.add(new_agent(self), books), self._forget)
         self._in_turn: list[Session] = []
@@ -173,8 +175,7 @@ class Syncer:
             finally:
                 self._lock.release()
         try:
-            # The trip that is under way, and then its own.
-            error = self.ticket(campaign).result(2 * _TRIP_TIMEOUTS * self._timeout_seconds)
+            error = self.ticket(campaign).result(self.ticket_seconds)
         except TimeoutError:
             raise StoreError("The store is not answering.") from None
         if error is not None:

@@ -1,10 +1,10 @@
-"""A bid that would rather wait for more lease than be cut or lost."""
+"""Calls that wait for the store: a bid that would rather have more lease than be cut or lost, and an awaited bill."""
 
 import time
 from collections.abc import Generator
 from contextlib import closing, suppress
 
-from pacer.errors import PacerError
+from pacer.errors import PacerError, StoreError
 from pacer.shared._session import Session
 from pacer.shared.linking import groups_of
 from pacer.shared.syncer import Syncer, Ticket
@@ -70,3 +70,16 @@ async def wait_async(
     ):
         for ask, most in steps:
             await (asyncio.wait_for(report(), most) if ask else asyncio.sleep(most))
+
+
+async def report_async(syncer: Syncer, campaign: str) -> None:
+    """As `Syncer.await_report`, which must have its thread. It takes no other, so any number can wait at once."""
+    import asyncio
+
+    try:
+        async with asyncio.timeout(syncer.ticket_seconds):
+            error = await asyncio.wrap_future(syncer.ticket(campaign))
+    except TimeoutError:
+        raise StoreError("The store is not answering.") from None
+    if error is not None:
+        raise type(error)(*error.args)
