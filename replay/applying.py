@@ -7,11 +7,12 @@ from functools import partial
 from typing import Any, get_args
 
 from pacer import AgentConfig
+from pacer._support.text import quote
 from pacer.config import RENEWING
 from pacer.shared import applying
 from pacer.shared.applying import Change, State, Wanted
 from pacer.shared.stores import open_store
-from replay.errors import SettingsError, quote
+from replay.errors import SettingsError
 from replay.flights import flight_of
 from replay.logs.campaigns import FLIGHT_COLUMNS, LIVE_COLUMNS, CampaignTable, read_campaigns
 from replay.logs.options import ReadOptions

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Literal, Self, get_args
 
-from replay.errors import SettingsError, quote
+from pacer._support.text import quote
+from replay.errors import SettingsError
 
 AuctionKind = Literal["second-price", "first-price", "gsp"]
 Feedback = Literal["all", "wins", "losses", "none"]

@@ -1,10 +1,11 @@
 """What the replay raises and warns of."""
 
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 
 from pacer._agent.signatures import keywords_of
 from pacer._support.spelling import did_you_mean
+from pacer._support.text import quote
 from pacer.errors import PacerError
 
 
@@ -41,18 +42,3 @@ def check_keywords(function: Callable[..., object], given: Iterable[str]) -> Non
 
 def warn(message: str) -> None:
     warnings.warn(message, ReplayWarning, stacklevel=3)
-
-
-def quote(text: object, limit: int = 60) -> str:
-    """A user's text for a message: cut short, and with nothing in it that a terminal would act on."""
-    shown = printable(str(text))
-    return f'"{shown[:limit]}…"' if len(shown) > limit else f'"{shown}"'
-
-
-def printable(text: str) -> str:
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
-
-
-def some_of(names: Sequence[object], limit: int = 5) -> str:
-    listed = ", ".join(quote(name) for name in names[:limit])
-    return f"{listed} and {len(names) - limit:,} more" if len(names) > limit else listed

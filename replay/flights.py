@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from pacer import Flight
-from replay.errors import SettingsError, quote
+from pacer._support.text import quote
+from replay.errors import SettingsError
 from replay.logs.model import AuctionLog, Floats, Log, changed
 
 

@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 
 from pacer import AgentConfig, UsageError
 from pacer._agent.ancestry import Place, groups_above
+from pacer._support.text import quote
 from pacer.config import BUDGETS, NOT_FOR_GROUPS, RENEWING, renewal_of
 from replay.engine.simulation import Outcome, Setup, simulate
 from replay.engine.timing import whole_budget
-from replay.errors import SettingsError, quote
+from replay.errors import SettingsError
 from replay.logs.campaigns import CampaignTable
 
 _NEED_A_PLAN = {

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from pydantic import ValidationError
 
 from pacer import AgentConfig, Flight
+from pacer._support.text import first_problem, quote, some_of
 from pacer.config import RENEWING
 from pacer.rules import RULES
 from pacer.tuned import read_settings
@@ -21,7 +22,7 @@ from replay.auction import AUCTIONNET_SLOTS, Auction, Feedback
 from replay.engine.configs import Configs
 from replay.engine.simulation import Bidder, Setup, simulate
 from replay.engine.timing import Timing
-from replay.errors import BudgetsError, SettingsError, quote, some_of, warn
+from replay.errors import BudgetsError, SettingsError, warn
 from replay.flights import in_flights, within_log
 from replay.groups import fitted, for_groups, groups_in_order
 from replay.logs.campaigns import FLIGHT_COLUMNS, NO_TABLE, CampaignTable, scale_budgets, settings_in
@@ -321,11 +322,6 @@ def with_bidders(setup: Setup, bidders: Mapping[str, Bidder]) -> Setup:
                 f"The bidder for {quote(name)} needs the methods bid(value) and observe(spend)."
             )
     return replace(setup, bidders={index[str(name)]: bidder for name, bidder in bidders.items()})
-
-
-def first_problem(error: ValidationError) -> str:
-    """Pydantic's words for it, without their prefix or full stop."""
-    return error.errors()[0]["msg"].removeprefix("Value error, ").rstrip(".")
 
 
 def checked_config(settings: dict[str, Any], campaign: str = "") -> AgentConfig:

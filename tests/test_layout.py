@@ -10,10 +10,11 @@ from tests.support.paths import ROOT
 # Each part may import only itself and those before it.
 LAYERS = [
     r"pacer\._kernel",
-    r"pacer(?!\.shared|\.service)",
+    r"pacer(?!\.shared|\.service|\.cli|\.__main__)",
     r"pacer\.shared\.stores",
     r"pacer\.shared",
     r"pacer\.service",
+    r"pacer\.(cli|__main__)",
     r"replay\.(errors|auction)",
     r"replay\.logs",
     r"replay\.engine",

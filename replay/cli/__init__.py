@@ -11,8 +11,9 @@ from typing import Annotated
 import typer
 
 from pacer import PacerError, __version__
-from replay.cli import benching, inspecting, replaying, simulating, stores, studying, theory
-from replay.cli.output import complain
+from pacer.cli import campaigns
+from pacer.cli.output import complain
+from replay.cli import applying, benching, inspecting, replaying, simulating, studying, theory
 from replay.errors import ReplayWarning
 
 app = typer.Typer(
@@ -32,12 +33,12 @@ app.command()(studying.compare)
 app.command()(studying.study)
 app.command()(theory.drift)
 app.command()(theory.two_bidders)
-app.command()(stores.apply)
-app.command()(stores.status)
-app.command()(stores.budget)
-app.command()(stores.retire)
-app.command()(stores.delete)
-app.command()(stores.reclaim)
+app.command()(applying.apply)
+app.command()(campaigns.status)
+app.command()(campaigns.budget)
+app.command()(campaigns.retire)
+app.command()(campaigns.delete)
+app.command()(campaigns.reclaim)
 app.command()(benching.bench)
 
 

@@ -5,10 +5,10 @@ from typing import Annotated
 
 from typer import Option
 
-from replay.cli import options as opt
-from replay.cli.output import console, print_json, progress_bar
+from pacer._support.tables import plain_table
+from pacer.cli.output import Json, console, print_json
+from replay.cli.output import progress_bar
 from replay.engine.simulation import vector_path
-from replay.report.terminal import plain_table
 from replay.studies.speed import measure_latency, measure_replay
 
 
@@ -16,7 +16,7 @@ def bench(
     samples: Annotated[
         int, Option(min=100, help="How many calls to time, and auctions to replay.")
     ] = 200_000,
-    json: opt.Json = False,
+    json: Json = False,
 ) -> None:
     """Measure call latency and replay speed on this machine."""
     path = vector_path()

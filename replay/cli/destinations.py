@@ -8,7 +8,8 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from replay.errors import SettingsError, printable
+from pacer._support.text import printable
+from replay.errors import SettingsError
 from replay.report import export as exporting
 from replay.report import html
 

@@ -7,13 +7,13 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from pacer._support.text import printable
+from pacer.cli.forwarding import Keywords, forwards
+from pacer.cli.output import Json, console, print_json
 from replay import SettingsError, read_log
-from replay.cli import options as opt
 from replay.cli.destinations import check_outside
-from replay.cli.forwarding import Keywords, forwards
-from replay.cli.output import console, print_json, progress_bar
+from replay.cli.output import progress_bar
 from replay.cli.reading import READING, Logs, files_of
-from replay.errors import printable
 from replay.logs.inspection import inspect_log
 from replay.logs.options import ReadOptions
 from replay.logs.storage.conversion import write_parquet
@@ -21,7 +21,7 @@ from replay.report.inspection import print_inspection
 
 
 @forwards(reading=READING)
-def inspect(log: Logs, reading: Keywords, json: opt.Json = False) -> None:
+def inspect(log: Logs, reading: Keywords, json: Json = False) -> None:
     """Say what was recognised in a log, and what looks odd."""
     with progress_bar() as progress:
         progress("Reading", 0.0)

@@ -5,8 +5,9 @@ from typing import Annotated
 
 from typer import Option
 
-from replay.cli.forwarding import Forwarded, panel
-from replay.errors import SettingsError, quote
+from pacer._support.text import quote
+from pacer.cli.forwarding import Forwarded, panel
+from replay.errors import SettingsError
 from replay.preparation import ALGORITHMS
 
 
@@ -152,5 +153,4 @@ REPEATED_STUDY = [
 
 ON_THE_CLOCK = [option for name, option in TIME.items() if name != "renew_every"]
 
-Json = Annotated[bool, Option("--json", help="Print one JSON object instead of tables.")]
 Top = Annotated[int, Option(min=0, help="How many campaigns to list, by spend. 0 lists all.")]

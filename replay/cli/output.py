@@ -1,39 +1,15 @@
-"""Results go to standard output; progress, warnings and errors to standard error."""
+"""A progress bar, on standard error."""
 
-import json
-import os
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from threading import Timer
-from typing import Any
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 from replay import runner
-from replay.errors import printable
 
 _QUIET_SECONDS = 0.5
-
-
-def console() -> Console:
-    """A pipe has no width to fit, so it gets every column, unless COLUMNS gives one."""
-    return Console(
-        width=None if sys.stdout.isatty() or "COLUMNS" in os.environ else 240,
-        soft_wrap=not sys.stdout.isatty(),
-        highlight=False,
-        markup=False,
-        emoji=False,
-    )
-
-
-def print_json(result: Any) -> None:
-    print(json.dumps(result, allow_nan=False))
-
-
-def complain(kind: str, message: object) -> None:
-    print(f"{kind}: {printable(str(message))}", file=sys.stderr)
 
 
 @contextmanager

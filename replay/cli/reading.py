@@ -6,8 +6,9 @@ from typing import Annotated
 
 from typer import Argument
 
-from replay.cli.forwarding import Forwarded, Keywords, panel
-from replay.errors import SettingsError, quote
+from pacer._support.text import quote
+from pacer.cli.forwarding import Forwarded, Keywords, panel
+from replay.errors import SettingsError
 from replay.logs.files import list_files
 from replay.logs.formats import FORMATS
 from replay.logs.options import ReadOptions

@@ -8,11 +8,12 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from pacer.cli.forwarding import Forwarded, Keywords, forwards
+from pacer.cli.output import Json, console, print_json
 from replay import ReplayResult, SettingsError, run, synthetic_market
 from replay.cli import options as opt
 from replay.cli.destinations import Export, Report, SettingsTable, check_outputs, write_outputs
-from replay.cli.forwarding import Forwarded, Keywords, forwards
-from replay.cli.output import console, print_json, progress_bar
+from replay.cli.output import progress_bar
 from replay.cli.reading import READING, Logs, files_among, files_of, with_traffic
 from replay.logs.storage.writer import write_table
 from replay.report.terminal import print_replay
@@ -43,7 +44,7 @@ def replay(
     options: Keywords,
     reading: Keywords,
     top: opt.Top = 20,
-    json: opt.Json = False,
+    json: Json = False,
     report: Report = None,
     export: Export = None,
     settings: SettingsTable = None,
@@ -61,7 +62,7 @@ def demo(
     size: Keywords,
     options: Keywords,
     top: opt.Top = 10,
-    json: opt.Json = False,
+    json: Json = False,
     report: Report = None,
     export: Export = None,
 ) -> None:

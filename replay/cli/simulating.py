@@ -6,11 +6,11 @@ from typing import Annotated
 from typer import Argument, Option
 
 from pacer import Agent, Flight
+from pacer.cli.forwarding import Keywords, forwards
+from pacer.cli.output import Json, console, print_json
 from pacer.tuned import read_settings
 from replay import SettingsError, read_log, simulate_exchange
 from replay.cli import options as opt
-from replay.cli.forwarding import Keywords, forwards
-from replay.cli.output import console, print_json
 from replay.cli.reading import READING, with_traffic
 from replay.preparation import checked_config
 from replay.report.terminal import print_exchange
@@ -44,7 +44,7 @@ def simulate(
     settings: Keywords,
     reading: Keywords,
     seed: Annotated[int, Option(help="For the auctions' times and the bills' delays.")] = 0,
-    json: opt.Json = False,
+    json: Json = False,
 ) -> None:
     """Spread a log over clock time, and bid on it with a live agent whose bills come late or twice."""
     if auction not in ("second-price", "first-price") or settings.get("algorithm") == "logged":

@@ -11,14 +11,15 @@ from rich.console import Console
 from typer import Exit, Option
 
 import replay
+from pacer._support.text import printable, quote
+from pacer.cli.forwarding import Forwarded, Keywords, forwards
+from pacer.cli.output import Json, console, print_json
 from pacer.tuned import is_config
 from replay import CompareResult, SettingsError, StudyResult, TuneResult
 from replay.cli import options as opt
 from replay.cli.destinations import Export, Report, SettingsTable, check_outputs, write_outputs
-from replay.cli.forwarding import Forwarded, Keywords, forwards
-from replay.cli.output import console, print_json, progress_bar
+from replay.cli.output import progress_bar
 from replay.cli.reading import READING, OptionalLogs, files_among, files_of, with_traffic
-from replay.errors import printable, quote
 from replay.report.study_tables import print_compare, print_study, print_tune
 from replay.studies.regret_rate import PASSES
 
@@ -76,7 +77,7 @@ def tune(
     out: Annotated[Path | None, Option(metavar="FILE.toml", help="Write the settings as a config.")] = None,
     settings: SettingsTable = None,
     export: Export = None,
-    json: opt.Json = False,
+    json: Json = False,
 ) -> None:
     """Search each rule's settings on half of the auctions, and score the best on the other half."""
     check_outputs(None, export, [*files_of(log), *files_among(options)], settings)
@@ -103,7 +104,7 @@ def compare(
     reading: Keywords,
     report: Report = None,
     export: Export = None,
-    json: opt.Json = False,
+    json: Json = False,
 ) -> None:
     """Run the rules side by side on repeated subsamples, and test their differences."""
     check_outputs(report, export, [*files_of(log), *files_among(options)])
@@ -125,7 +126,7 @@ def study(
     ] = None,
     report: Report = None,
     export: Export = None,
-    json: opt.Json = False,
+    json: Json = False,
 ) -> None:
     """Measure how fast each rule's regret grows, and print the paper's table. Run it again to resume."""
     check_outputs(report, export, [*files_of(log), *files_among(options)])

@@ -4,11 +4,11 @@ from typing import Annotated
 
 from typer import Option
 
+from pacer._support.tables import plain_table
+from pacer._support.text import amount, share
+from pacer.cli.forwarding import Keywords, forwards
+from pacer.cli.output import Json, console, print_json
 from replay.cli import options as opt
-from replay.cli.forwarding import Keywords, forwards
-from replay.cli.output import console, print_json
-from replay.report.terminal import plain_table, share
-from replay.report.wording import amount
 from replay.studies import drift as drifting
 from replay.studies import two_bidders as example
 
@@ -20,7 +20,7 @@ def drift(
     size: Keywords,
     auction: Annotated[str, Option(help="second-price or first-price.")] = "second-price",
     runs: Annotated[int, Option(help="How many draws to average.")] = 20,
-    json: opt.Json = False,
+    json: Json = False,
 ) -> None:
     """Pacing regret against the perfect pacing sequence, in steady, drifting and switching markets."""
     rows = drifting.pacing_regret(auction=auction, runs=runs, **size).to_dicts()
@@ -46,7 +46,7 @@ def drift(
 def two_bidders(
     size: Keywords,
     budget_ratio: Annotated[float, Option(help="The rich campaign's budget over the poor one's.")] = 100.0,
-    json: opt.Json = False,
+    json: Json = False,
 ) -> None:
     """The paper's example where zero regret comes with poor welfare, and what pacing does there."""
     frame = example.two_bidders(budget_ratio=budget_ratio, **size)

@@ -10,6 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from pacer._support.text import quote
 from pacer.config import AgentConfig, has_plan, renewal_of
 from replay.auction import Auction
 from replay.engine._clock import ClockEngine
@@ -17,7 +18,7 @@ from replay.engine._horizon import MOST_ABREAST, Engine, run_together
 from replay.engine._lanes import vector_paths
 from replay.engine.configs import Configs
 from replay.engine.timing import Timing, periods_passed
-from replay.errors import SettingsError, quote
+from replay.errors import SettingsError
 from replay.logs._columns import Columns
 from replay.logs.model import AuctionLog, Floats, Log
 

@@ -12,8 +12,9 @@ import numpy as np
 
 from pacer import AgentConfig, Flight
 from pacer._agent.calendar import end_of, hours_of, period_count, renewal_key
+from pacer._support.text import quote
 from pacer.config import renewal_of
-from replay.errors import SettingsError, quote
+from replay.errors import SettingsError
 from replay.logs.model import Floats, Log
 
 

@@ -11,8 +11,9 @@ import polars as pl
 
 from pacer import AgentConfig
 from pacer._support.spelling import did_you_mean
+from pacer._support.text import quote, some_of
 from pacer.config import BUDGETS
-from replay.errors import LogError, quote, some_of, warn
+from replay.errors import LogError, warn
 from replay.logs import limits
 from replay.logs.cells import times
 from replay.logs.cells.assuming import assume

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass, field
 
-from replay.errors import some_of, warn
+from pacer._support.text import some_of
+from replay.errors import warn
 
 _EXAMPLES = 5
 

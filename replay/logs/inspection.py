@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from replay.errors import some_of
+from pacer._support.text import some_of
 from replay.logs import LogSource
 from replay.logs.formats.log_format import ClickValues, NoValueError
 from replay.logs.model import AuctionLog

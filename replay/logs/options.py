@@ -9,8 +9,9 @@ from zoneinfo import ZoneInfo
 
 import polars as pl
 
+from pacer._support.text import quote
 from pacer.config import BUDGETS
-from replay.errors import SettingsError, quote
+from replay.errors import SettingsError
 
 PER_UNIT = {"cpm": 1e3, "micros": 1e6, "cpm-micros": 1e9, "nanos": 1e9, "cents": 1e2, "plain": 1.0}
 PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from replay.errors import LogError, quote
+from pacer._support.text import quote
+from replay.errors import LogError
 from replay.logs import ordering
 from replay.logs.assembly import Assembly, Numbering
 from replay.logs.cells.cell_reader import CellReader

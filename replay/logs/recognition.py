@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from replay.errors import LogError, SettingsError, quote, some_of
+from pacer._support.text import quote, some_of
+from replay.errors import LogError, SettingsError
 from replay.logs.campaigns import CAMPAIGN_COLUMNS, FLIGHT_COLUMNS, NO_TABLE, CampaignTable
 from replay.logs.cells.assuming import assume
 from replay.logs.cells.column_map import ColumnMap, find_columns

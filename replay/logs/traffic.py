@@ -7,7 +7,8 @@ from datetime import date
 
 import polars as pl
 
-from replay.errors import LogError, quote
+from pacer._support.text import quote
+from replay.errors import LogError
 from replay.logs.cells.cell_reader import CellReader
 from replay.logs.cells.column_map import ColumnMap
 from replay.logs.files import open_table

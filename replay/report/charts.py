@@ -7,11 +7,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 import polars as pl
 
+from pacer._support.text import amount
 from replay.logs.model import Floats
 from replay.preparation import LOGGED
 from replay.report.page import GREY, INK, Bar, Bars, Note, Plot
 from replay.report.plots import Axis, Series, clock_time, percent, plot
-from replay.report.wording import amount
 from replay.results import ReplayResult
 
 LEAD = Axis("spend − plan, of budget", percent)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from replay.errors import printable
+from pacer._support.text import printable
 from replay.logs.model import Floats
 from replay.measures.diagnosis import REASONS, TROUBLES
 from replay.measures.regret import SCALES

@@ -3,7 +3,7 @@
 from rich.console import Console
 from rich.table import Table
 
-from replay.errors import printable, some_of
+from pacer._support.text import printable, some_of
 from replay.logs.inspection import Inspection
 
 _FILES_SHOWN = 5

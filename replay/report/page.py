@@ -13,7 +13,7 @@ from typing import Any, ClassVar, NamedTuple
 from jinja2 import Environment, StrictUndefined
 from markupsafe import Markup
 
-from replay.errors import printable
+from pacer._support.text import printable
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart, then some of Tol's.
 _COLORS = (

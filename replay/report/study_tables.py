@@ -5,10 +5,10 @@ from typing import Any
 import polars as pl
 from rich.console import Console
 
+from pacer._support.tables import fitted_table, plain_table
+from pacer._support.text import amount, printable
 from pacer.rules import GRID
-from replay.errors import printable
-from replay.report.terminal import fitted_table, plain_table
-from replay.report.wording import amount, gain, verdict
+from replay.report.wording import gain, verdict
 from replay.studies.results import CompareResult, Scope, StudyResult, TuneResult
 
 Row = dict[str, Any]

@@ -1,21 +1,18 @@
 """A replay's results as text. Ids go in as `Text`, so that nothing in them is read as markup."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from rich import box
-from rich.cells import cell_len
 from rich.console import Console
 from rich.table import Table
-from rich.text import Text
 
-from replay.errors import printable
+from pacer._support.tables import fitted_table, plain_table
+from pacer._support.text import amount, share
 from replay.measures.diagnosis import REASONS, TROUBLES
 from replay.report.wording import (
     GROUP_HEADER,
     TIES,
     about_estimates,
-    amount,
     gain,
     gains_beside_value,
     group_rows,
@@ -28,11 +25,6 @@ from replay.studies.exchange import ExchangeResult
 Row = dict[str, Any]
 
 _SIDE_BY_SIDE = 3  # up to this many campaigns get a column each
-_LONGEST_NAME = 26  # a longer one folds
-
-
-def share(part: float, whole: float) -> str:
-    return f"{part / whole:.1%}" if whole else "-"
 
 
 class _Field(NamedTuple):
@@ -73,33 +65,6 @@ def _fields(result: ReplayResult) -> list[_Field]:
         _Field("multiplier", lambda row: f"{row['multiplier']:.3f}", 8),
         _Field("best multiplier", lambda row: f"{row['best_multiplier']:.3f}", 10),
     ]
-
-
-def plain_table(header: list[str], rows: list[list[str]]) -> Table:
-    """Labels on the left and figures on the right. Cells fold, since a cut figure would mislead."""
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
-    for position, label in enumerate(header):
-        table.add_column(Text(printable(label)), justify="right" if position else "left", overflow="fold")
-    for row in rows:
-        table.add_row(*(Text(printable(cell)) for cell in row))
-    return table
-
-
-def fitted_table(columns: Mapping[str, list[str]], spare: Sequence[str], width: int) -> Table:
-    """Leaves out the `spare` columns, in that order, until the rest fit."""
-    widths = {label: max(map(cell_len, [*label.split("\n"), *cells])) + 2 for label, cells in columns.items()}
-    first = next(iter(columns))
-    widths[first] = min(widths[first], _LONGEST_NAME) - 2
-    for label in spare:
-        if sum(widths.values()) > width:
-            widths.pop(label, None)
-    table = plain_table(
-        list(widths), [list(row) for row in zip(*(columns[label] for label in widths), strict=True)]
-    )
-    for column, label in zip(table.columns, widths, strict=True):
-        column.header = Text(label)
-        column.no_wrap = label != first and sum(widths.values()) <= width
-    return table
 
 
 def _campaign_table(rows: list[Row], fields: list[_Field], width: int) -> Table:

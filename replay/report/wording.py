@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from pacer._support.text import amount
 from replay.results import ReplayResult
 from replay.studies.results import CompareResult
 
@@ -10,11 +11,6 @@ TIES = (
     "Many auctions tie in value ÷ price, and a fixed multiplier must win or lose all of a tie. So it can afford "
     'little, and "of best" says little. The budget curve lets a tie be bought in part.'
 )
-
-
-def amount(number: float) -> str:
-    """Two decimals, unless they would hide a small amount."""
-    return f"{number:,.2f}" if number == 0 or 0.1 <= abs(number) < 1e15 else f"{number:.3g}"
 
 
 def gain(change: float | None) -> str:

@@ -10,7 +10,8 @@ from uuid import uuid4
 import distributed
 
 from pacer import PacerError
-from replay.errors import SettingsError, quote, warn
+from pacer._support.text import quote
+from replay.errors import SettingsError, warn
 from replay.studies.testbed import Testbed
 
 _CONNECT_SECONDS = 10

@@ -15,11 +15,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pacer import rules as known
+from pacer._support.text import quote
 from pacer.config import BUDGETS
 from pacer.tuned import read_settings
 from replay.auction import Auction, Feedback
 from replay.engine.simulation import Bidder, Setup, most_abreast
-from replay.errors import SettingsError, check_keywords, quote
+from replay.errors import SettingsError, check_keywords
 from replay.logs import LogSource, as_log
 from replay.logs.campaigns import read_campaigns
 from replay.logs.estimates import UnknownPrices

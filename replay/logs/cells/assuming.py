@@ -3,7 +3,8 @@
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
-from replay.errors import LogError, quote
+from pacer._support.text import quote
+from replay.errors import LogError
 from replay.logs.cells.names import Aliases, guesses, stem_and_unit, which
 from replay.logs.files.raw_table import column_key
 from replay.logs.options import MONEY, ReadOptions

@@ -3,7 +3,8 @@
 import polars as pl
 
 from pacer._support.cells import unguarded
-from replay.errors import LogError, quote
+from pacer._support.text import quote
+from replay.errors import LogError
 from replay.logs.cells import numerals, times
 from replay.logs.cells.column_map import ColumnMap
 from replay.logs.files.raw_table import Chunk

@@ -7,7 +7,8 @@ from itertools import islice
 
 import polars as pl
 
-from replay.errors import LogError, quote
+from pacer._support.text import quote
+from replay.errors import LogError
 from replay.logs.cells import numerals, times
 from replay.logs.cells.names import LOG_NAMES, guesses, likely_columns
 from replay.logs.files.raw_table import Chunk, RawTable, column_key

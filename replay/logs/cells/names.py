@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 from difflib import SequenceMatcher
 from typing import NamedTuple
 
-from replay.errors import quote, some_of
+from pacer._support.text import quote, some_of
 from replay.logs.files.raw_table import column_key
 from replay.logs.options import MONEY
 

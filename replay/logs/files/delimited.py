@@ -11,7 +11,8 @@ from itertools import islice
 
 import polars as pl
 
-from replay.errors import LogError, quote
+from pacer._support.text import quote
+from replay.errors import LogError
 from replay.logs import limits
 from replay.logs.files._split import split
 from replay.logs.files.layout import SEPARATORS, find_layout

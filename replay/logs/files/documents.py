@@ -14,7 +14,8 @@ from zipfile import ZipFile
 import polars as pl
 
 from pacer._support.extras import require
-from replay.errors import LogError, quote, some_of
+from pacer._support.text import quote, some_of
+from replay.errors import LogError
 from replay.logs import limits
 from replay.logs.files.layout import Layout, find_layout
 from replay.logs.files.nesting import Shape, cell_text, name_of, table_of

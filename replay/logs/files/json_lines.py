@@ -6,7 +6,7 @@ from typing import Any
 
 import polars as pl
 
-from replay.errors import quote
+from pacer._support.text import quote
 from replay.logs import limits
 from replay.logs.files.nesting import Shape, name_of, table_of
 from replay.logs.files.raw_table import Chunk, RawTable

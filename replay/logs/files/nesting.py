@@ -7,7 +7,8 @@ from typing import Any
 
 import polars as pl
 
-from replay.errors import LogError, quote
+from pacer._support.text import quote
+from replay.errors import LogError
 from replay.logs import limits
 from replay.logs.files.raw_table import column_key
 

@@ -8,7 +8,8 @@ from pathlib import PurePath
 
 import polars as pl
 
-from replay.errors import LogError, printable
+from pacer._support.text import printable
+from replay.errors import LogError
 from replay.logs.cells.cell_reader import CellReader
 
 AMOUNTS = ("value", "pctr", "bid", "market_price", "floor", "click")

@@ -1,28 +1,22 @@
-"""The commands for a store: apply, status, budget, retire, delete and reclaim."""
+"""The commands for a store: status, budget, retire, delete and reclaim."""
 
 from collections.abc import Callable
 from contextlib import closing
-from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import ValidationError
 from typer import Argument, Option
 
-from pacer import Flight
 from pacer._core import topped_up
+from pacer._support.tables import fitted_table, plain_table
+from pacer._support.text import amount, first_problem, printable, share
+from pacer.cli.forwarding import Forwarded, Keywords, forwards
+from pacer.cli.output import Json, console, print_json
 from pacer.config import BUDGETS
+from pacer.errors import UsageError
 from pacer.shared import admin, oversight
 from pacer.shared.stores import open_store
 from pacer.shared.stores.protocol import Access, Store
-from replay import applying
-from replay.cli import options as opt
-from replay.cli.forwarding import Forwarded, Keywords, forwards
-from replay.cli.output import console, print_json
-from replay.cli.reading import READING
-from replay.errors import SettingsError, printable
-from replay.preparation import first_problem
-from replay.report.terminal import fitted_table, plain_table, share
-from replay.report.wording import amount
 
 Url = Annotated[str, Argument(envvar="PACER_STORE", help="sqlite:///file, redis://… or rediss://…")]
 Campaign = Annotated[str, Option(help="The campaign's name.")]
@@ -80,7 +74,7 @@ def _show(campaigns: list[dict[str, Any]]) -> None:
 def status(
     url: Url,
     campaign: Annotated[str | None, Option(help="Show only this campaign, with each of its workers.")] = None,
-    json: opt.Json = False,
+    json: Json = False,
 ) -> None:
     """Show each shared campaign's budget, spend, leases and workers."""
     with _open(url, "read") as store:
@@ -116,21 +110,21 @@ def budget(
 ) -> None:
     """Set a shared campaign's or group's budget. Workers follow at their next report."""
     if not changes and pause is None and spent is None and top_up is None:
-        raise SettingsError(
+        raise UsageError(
             "Give --budget, --daily-budget or another budget, or --top-up, --pause, --resume or --spent."
         )
     if top_up is not None and changes:
-        raise SettingsError("--top-up adds to the budget as it is, so it goes with no other budget.")
+        raise UsageError("--top-up adds to the budget as it is, so it goes with no other budget.")
     with _open(url) as store:
         for name in changes.keys() - {"budget"}:
             if oversight.summary(store, campaign)[name] is None:
-                raise SettingsError(
+                raise UsageError(
                     f"This campaign has no {name.replace('_', ' ')} to change. Add one with pacer apply."
                 )
         try:
             admin.amend(store, campaign, changes if top_up is None else topped_up(top_up), pause, None, spent)
         except ValidationError as error:
-            raise SettingsError(f"{first_problem(error)}.") from None
+            raise UsageError(f"{first_problem(error)}.") from None
         _show([oversight.summary(store, campaign)])
 
 
@@ -149,13 +143,13 @@ def reclaim(
     """Give dead workers' leases back to their campaigns: one worker's, one process's, or those of all that are dead."""
     one = campaign is not None or worker is not None
     if spent is None or (spent and not one):
-        raise SettingsError(
+        raise UsageError(
             "Give --spent 0 if every settle was durable. If not, give each --campaign and --worker its own --spent."
         )
     if one and (campaign is None or worker is None or process is not None):
-        raise SettingsError("--campaign and --worker go together, and not with --process.")
+        raise UsageError("--campaign and --worker go together, and not with --process.")
     if force and not one and process is None:
-        raise SettingsError(
+        raise UsageError(
             "--force needs a --worker or a --process, or it would take living workers' leases too."
         )
     with _open(url) as store:
@@ -187,38 +181,3 @@ def delete(
         spent = oversight.summary(store, campaign)["spent"]
         admin.delete(store, campaign, force)
     print(printable(f"Deleted {campaign}, which had spent {amount(spent)}."))
-
-
-def _setting(setting: object) -> str:
-    if isinstance(setting, Flight):
-        traffic = (
-            "learned traffic" if setting.traffic == "learn" else "weights" if setting.traffic else "even"
-        )
-        end = setting.end.isoformat(" ", "minutes") if setting.end else "no end"
-        return f"{setting.start.isoformat(' ', 'minutes')} to {end} ({setting.start.tzinfo}, {traffic})"
-    return "none" if setting is None else f"{setting:,.15g}" if isinstance(setting, float) else str(setting)
-
-
-@forwards(
-    reading=[option for option in READING if option.name in ("timezone", "date_order", "decimal", "encoding")]
-)
-def apply(
-    url: Annotated[str, Argument(help="sqlite:///file, redis://… or rediss://…")],
-    table: Annotated[
-        Path, Argument(help="A campaigns table, with any of start, end, zone, traffic and state.")
-    ],
-    reading: Keywords,
-    dry_run: Annotated[bool, Option("--dry-run", help="Show the changes, and make none.")] = False,
-) -> None:
-    """Make and change a store's campaigns from a table. Running it again changes nothing."""
-    changes = applying.apply(url, table, dry_run=dry_run, **reading)
-    for change in changes:
-        print(printable(f"{change.action} {change.campaign}"))
-        for name, (before, after) in change.settings.items():
-            print(
-                f"    {name}: {_setting(before) + ' → ' if change.action == 'change' else ''}{_setting(after)}"
-            )
-    count = f"{len(changes):,} campaign{'s' * (len(changes) != 1)}"
-    print(
-        "Nothing to change." if not changes else f"Would change {count}." if dry_run else f"Changed {count}."
-    )
