@@ -20,6 +20,10 @@ def some_of(names: Sequence[object], limit: int = 5) -> str:
     return f"{listed} and {len(names) - limit:,} more" if len(names) > limit else listed
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def amount(number: float) -> str:
     """Two decimals, unless they would hide a small amount."""
     return f"{number:,.2f}" if number == 0 or 0.1 <= abs(number) < 1e15 else f"{number:.3g}"

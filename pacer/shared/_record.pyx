@@ -47,9 +47,13 @@ cdef class Record:
 
     def read_all(self, str prefix):
         names = self.names(prefix)
-        if unread := [name for name in names if name not in self.known]:
-            self.read(unread)
+        self.read_ahead(names)
         return names
+
+    def read_ahead(self, fields):
+        """In one trip."""
+        if unread := [field for field in fields if field not in self.known]:
+            self.read(unread)
 
     cpdef int put(self, str field, bytes content) except -1:
         """None deletes the field."""

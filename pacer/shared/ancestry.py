@@ -2,15 +2,12 @@
 
 from collections.abc import Collection, Mapping
 from functools import cache
-from itertools import islice
 
 from pacer._agent.ancestry import Place, groups_above
-from pacer.errors import PacerError
 from pacer.shared._books import Books
 from pacer.shared.catalogue import campaigns_in
 from pacer.shared.opening import FIELDS, find_books
-from pacer.shared.records import Operation, transact_all
-from pacer.shared.reporter import BATCH
+from pacer.shared.records import Operation, results_of
 from pacer.shared.stores.protocol import Store
 
 
@@ -20,14 +17,8 @@ def place_in(books: Books) -> Place:
 
 def books_of(store: Store, names: Collection[str]) -> dict[str, Books]:
     """Of those that the store has."""
-    found, unread = {}, iter(names)
-    while batch := list(islice(unread, BATCH)):
-        for name, books in transact_all(store, dict.fromkeys(batch, Operation(find_books, FIELDS))).items():
-            if isinstance(books, PacerError):
-                raise books
-            if isinstance(books, Books):
-                found[name] = books
-    return found
+    found = results_of(store, dict.fromkeys(names, Operation(find_books, FIELDS)))
+    return {name: books for name, books in found.items() if isinstance(books, Books)}
 
 
 def _places_of(store: Store, names: Collection[str]) -> dict[str, Place]:

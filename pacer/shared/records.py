@@ -5,7 +5,7 @@ import random
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache
-from itertools import count
+from itertools import count, islice
 from typing import Any, NamedTuple
 
 from pacer._support.events import emit
@@ -14,6 +14,9 @@ from pacer.errors import PacerError, StoreError
 from pacer.shared._record import OvertakenError
 from pacer.shared._record import Record as Record
 from pacer.shared.stores.protocol import REVISION, Store
+
+BATCH = 80
+"""Campaigns in one trip to the store. It then costs little beside them, and holds up a waiting bid for about 15 ms."""
 
 _ATTEMPTS = 40
 _PAUSE_SECONDS = 0.001  # at most, for each attempt so far, once two have been overtaken
@@ -72,6 +75,24 @@ def transact_all(store: Store, operations: Mapping[str, Operation]) -> dict[str,
         results[campaign] = StoreError(
             f"Too many workers are writing to {campaign!r} at once. Raise sync_seconds."
         )
+    return results
+
+
+def transact_each(store: Store, operations: Mapping[str, Operation]) -> Iterator[tuple[str, Any]]:
+    """As `transact_all`, for any number, a batch at a time and in their order."""
+    left = iter(operations.items())
+    while batch := dict(islice(left, BATCH)):
+        results = transact_all(store, batch)
+        yield from ((campaign, results[campaign]) for campaign in batch)
+
+
+def results_of(store: Store, operations: Mapping[str, Operation]) -> dict[str, Any]:
+    """It stops after the first batch in which a campaign fails, with an error that names that campaign."""
+    results = {}
+    for name, result in transact_each(store, operations):
+        if isinstance(result, PacerError):
+            raise result if name in str(result) else type(result)(f"Campaign {name!r}: {result}")
+        results[name] = result
     return results
 
 

@@ -11,9 +11,7 @@ from typing import Protocol, TypeVar
 
 from pacer._support.events import emit
 from pacer.errors import PacerError
-
-BATCH = 80
-"""Campaigns in one trip to the store. It then costs little beside them, and holds up a waiting bid for about 15 ms."""
+from pacer.shared.records import BATCH
 
 _LEAST_GAP_SECONDS = 0.005  # between trips that nobody waits for, so that wakes share one
 _Result = TypeVar("_Result")

@@ -21,8 +21,8 @@ from pacer.shared.catalogue import announce_if_possible
 from pacer.shared.credits import Outbox
 from pacer.shared.linking import Linker
 from pacer.shared.opening import NoCampaignError
-from pacer.shared.records import transact_all
-from pacer.shared.reporter import BATCH, Reporter
+from pacer.shared.records import BATCH, transact_all
+from pacer.shared.reporter import Reporter
 from pacer.shared.reporting import reporting
 from pacer.shared.stores import open_store
 from pacer.shared.stores.protocol import OutageError, Store

@@ -12,8 +12,7 @@ from pacer.shared._books import Books
 from pacer.shared.ancestry import place_in
 from pacer.shared.catalogue import campaigns_in, changed_since
 from pacer.shared.opening import FIELDS, find_books
-from pacer.shared.records import Operation, transact_all
-from pacer.shared.reporter import BATCH
+from pacer.shared.records import BATCH, Operation, transact_all
 from pacer.shared.stores.protocol import OutageError, PartialListError, Store
 from pacer.shared.syncer import Syncer
 

@@ -50,6 +50,10 @@ class NoStoreError(StoreError):
     """There is no such store, and it was not to be created."""
 
 
+class DamagedError(StoreError):
+    """The store answers, but what it has of a campaign makes no sense."""
+
+
 class OutageError(StoreError):
     """The store, or the shard that has this campaign, is not answering."""
 
