@@ -3,6 +3,7 @@
 import math
 import time
 from contextlib import suppress
+from datetime import UTC, datetime
 from functools import partial
 from typing import Any
 
@@ -10,7 +11,7 @@ from pacer._agent.ancestry import Place
 from pacer._agent.corrections import Correction, for_own_books
 from pacer.config import AgentConfig
 from pacer.errors import StoreError, UsageError
-from pacer.shared import ancestry, credits, payments, recovery
+from pacer.shared import ancestry, credits, history, payments, recovery
 from pacer.shared._books import Books
 from pacer.shared._credits import Credit, credits_for
 from pacer.shared._messages import Notice
@@ -20,6 +21,8 @@ from pacer.shared.opening import FIELDS, NoCampaignError, bury, open_books
 from pacer.shared.records import Operation, Record, transact
 from pacer.shared.stores.protocol import Store
 from pacer.status import Settlement
+
+_NOTED = (*FIELDS, history.FIELD)
 
 
 def find_or_make(store: Store, campaign: str, config: AgentConfig | None) -> Books:
@@ -33,9 +36,10 @@ def find_or_make(store: Store, campaign: str, config: AgentConfig | None) -> Boo
                 raise
         ancestry.check(store, {campaign: Place(config.group, config.is_group)}, moved=[])
         (books := open_books(record, or_make=partial(Planner, config))).save()
+        history.note_terms(books, None)
         return books, True
 
-    found: tuple[Books, bool] = transact(store, campaign, Operation(find, FIELDS))
+    found: tuple[Books, bool] = transact(store, campaign, Operation(find, _NOTED))
     if found[1]:
         announce_if_possible(store, [campaign])
     return found[0]
@@ -60,14 +64,15 @@ def amend(
             )
         if spent is not None:
             recovery.confirm(books, spent)
-        group = books.planner._setting("group")
+        before = history.terms_of(books)
         if changed := books.amend(changes, paused, now) or spent is not None:
-            if (place := ancestry.place_in(books)).group != group:
+            if (place := ancestry.place_in(books)).group != before["group"]:
                 ancestry.check(store, {campaign: place}, moved=[campaign])
+            history.note_terms(books, before)
             books.save()
         return changed
 
-    if changed := bool(transact(store, campaign, Operation(change, FIELDS))):
+    if changed := bool(transact(store, campaign, Operation(change, _NOTED))):
         announce_if_possible(store, [campaign])
     return changed
 
@@ -89,13 +94,13 @@ def correct(
         if (books := open_books(record)).generation <= generation:  # else a later group has taken the name
             _take(books, [Correction(refund=part, group_day=day) for day, part in parts.items()], now)
 
-    owed = transact(store, campaign, Operation(change, [*FIELDS, *payments.FIELDS]))
+    owed = transact(store, campaign, Operation(change, [*_NOTED, *payments.FIELDS]))
     if correction.refund is not None:
         announce_if_possible(store, [campaign])
     for done, ((group, generation), parts) in enumerate(owed.items()):
         try:
             with suppress(NoCampaignError):
-                transact(store, group, Operation(partial(pass_on, generation, parts), FIELDS))
+                transact(store, group, Operation(partial(pass_on, generation, parts), _NOTED))
                 announce_if_possible(store, [group])
         except StoreError as error:
             left = ", ".join(
@@ -108,9 +113,15 @@ def correct(
 
 
 def _take(books: Books, corrections: list[Correction], now: float | None) -> None:
-    """Only a refund is money, whose loss by the store would need a person."""
+    """Only a refund is money, whose loss by the store would need a person. A retracted value is too common to note."""
+    before = books.planner.spent
     for correction in corrections:
         books.planner.take_correction(correction, now)
+    if corrections[0].refund is not None:
+        history.note(books.record, "refund", {"spent": (before, books.planner.spent)})
+    elif (stretch := corrections[0].disregarded) is not None:
+        times = [datetime.fromtimestamp(max(moment, 0), UTC).isoformat(" ", "seconds") for moment in stretch]
+        history.note(books.record, "disregard", {"time": (None, " to ".join(times))})
     books.pass_time()
     books.corrections += corrections[0].refund is not None
     books.save()
@@ -120,12 +131,14 @@ def retire(store: Store, campaign: str) -> None:
     """A retired campaign makes no bids, and followers drop it. Its bills are still booked."""
 
     def change(record: Record) -> None:
-        (books := open_books(record)).amend({}, True, None, retired=True)
+        before = history.terms_of(books := open_books(record))
+        books.amend({}, True, None, retired=True)
+        history.note_terms(books, before)
         books.save()
 
     transact(store, campaign, Operation(open_books, FIELDS))  # so that a wrong name announces nothing
     with announcing(store, [campaign]):
-        transact(store, campaign, Operation(change, FIELDS))
+        transact(store, campaign, Operation(change, _NOTED))
 
 
 def delete(store: Store, campaign: str, force: bool = False) -> None:
@@ -144,9 +157,10 @@ def delete(store: Store, campaign: str, force: bool = False) -> None:
             raise UsageError(
                 f"The group {campaign!r} still has members, such as {members[0]!r}. Move or delete them."
             )
+        history.note(record, "delete", {"spent": (books.planner.spent, None)})
         bury(books)
 
-    transact(store, campaign, Operation(remove, FIELDS))
+    transact(store, campaign, Operation(remove, _NOTED))
     announce_if_possible(store, [campaign])
 
 

@@ -8,16 +8,15 @@ from typing import Any, Literal, NamedTuple
 
 from pacer._agent.ancestry import Place
 from pacer.config import AgentConfig
-from pacer.errors import PacerError
-from pacer.shared import ancestry
+from pacer.shared import ancestry, history
 from pacer.shared._planner import Planner
 from pacer.shared.catalogue import announcing
 from pacer.shared.opening import FIELDS, NoCampaignError, open_books
-from pacer.shared.records import Operation, Record, transact_all
+from pacer.shared.records import Operation, Record, results_of
 from pacer.shared.stores.protocol import Store
 
 State = Literal["active", "paused", "retired"]
-_BATCH = 200
+_LEAP = 10
 
 
 class Wanted(NamedTuple):
@@ -34,6 +33,13 @@ class Change(NamedTuple):
     """Each that differs, `state` among them, before and after."""
 
 
+def leap_in(name: str, before: float | None, after: float | None) -> str | None:
+    """Words for a change of an amount that is so large that it may be a slip of the unit or the decimal mark."""
+    if before is None or after is None or max(before, after) <= _LEAP * min(before, after):
+        return None
+    return f"{name} changes more than tenfold, from {before:,.15g} to {after:,.15g}"
+
+
 def _match(wanted: Wanted, write: bool, places: dict[str, Place], record: Record) -> Change | None:
     before = None
     try:
@@ -47,41 +53,41 @@ def _match(wanted: Wanted, write: bool, places: dict[str, Place], record: Record
         dict(before) if before else {name: field.default for name, field in AgentConfig.model_fields.items()}
     )
     differing = {name: (old[name], new) for name, new in config if new != old[name] and name != "campaign"}
+    state, terms = history.state_of(books), history.terms_of(books) if write and before else None
     if before is not None:
         books.amend({name: new for name, (_, new) in differing.items()}, None, None)
-    state = "retired" if books.retired else "paused" if books.planner.paused else "active"
     if wanted.state not in (None, state):
         differing["state"] = state, wanted.state
         books.amend({}, wanted.state != "active", None, retired=wanted.state == "retired")
     if differing and write:
+        history.note_terms(books, terms)
         books.save()
     return Change(record.campaign, "change" if before else "make", differing) if differing else None
 
 
-def apply(store: Store, wanted: Mapping[str, Wanted], dry_run: bool) -> list[Change]:
-    """Every campaign is tried before any is written. If the store fails part way, doing it again finishes it."""
+def apply(
+    store: Store,
+    wanted: Mapping[str, Wanted],
+    dry_run: bool,
+    review: Callable[[list[Change]], None] | None = None,
+) -> list[Change]:
+    """Every campaign is tried, and the changes go to `review`, before any is written. If the store fails part way,
+    doing it again finishes it."""
 
     places: dict[str, Place] = {}
 
     def run(names: list[str], write: bool) -> list[Change]:
-        changes = []
-        for start in range(0, len(names), _BATCH):
-            batch = names[start : start + _BATCH]
-            results = transact_all(
-                store,
-                {name: Operation(partial(_match, wanted[name], write, places), FIELDS) for name in batch},
-            )
-            for name in batch:
-                if isinstance(result := results[name], PacerError):
-                    raise result if name in str(result) else type(result)(f"Campaign {name!r}: {result}")
-                changes += [result] * (result is not None)
-        return changes
+        fields = [*FIELDS, history.FIELD]
+        operations = {name: Operation(partial(_match, wanted[name], write, places), fields) for name in names}
+        return [change for change in results_of(store, operations).values() if change is not None]
 
     changes = run(list(wanted), write=False)
     moved = [
         change.campaign for change in changes if change.action == "change" and "group" in change.settings
     ]
     depths = ancestry.check(store, places, moved)
+    if review is not None:
+        review(changes)
     if dry_run:
         return changes
 

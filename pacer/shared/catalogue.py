@@ -4,6 +4,8 @@ It is kept like a campaign, under a name that no campaign can have.
 
     count       how many changes there have been
     change:N    JSON: the campaigns that change N made or touched
+    secret      JSON: what `pacer serve` signs its notices with, unless it is given another
+    identity    JSON: a random name, by which a move knows the store that it was for
 
 A change and its entry are two writes. So an entry is written both before and after, and a follower looks again
 at a campaign that was not there yet. Then it misses nothing, even if the writer dies between them.
@@ -11,12 +13,14 @@ at a campaign that was not there yet. Then it misses nothing, even if the writer
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from typing import Any
 
 from pacer.errors import StoreError
 from pacer.shared.records import Operation, Record, transact
 from pacer.shared.stores.protocol import PartialListError, Store
 
 CATALOGUE = "\x01catalogue"
+SECRET, IDENTITY = "secret", "identity"
 _KEPT = 1000  # a follower that is further behind reads the whole store
 
 
@@ -27,6 +31,24 @@ def campaigns_in(store: Store) -> list[str]:
     except PartialListError as error:
         error.found = [name for name in error.found if name != CATALOGUE]
         raise
+
+
+def keep_once(store: Store, field: str, text: str) -> str:
+    """Returns what the store has there, which is this if it had nothing."""
+
+    def keep(record: Record) -> Any:
+        if record.get(field) is None:
+            record.put_json(field, text)
+        return record.get_json(field)
+
+    return str(transact(store, CATALOGUE, Operation(keep, [field])))
+
+
+def kept_secret(store: Store) -> str | None:
+    found: str | None = transact(
+        store, CATALOGUE, Operation(lambda record: record.get_json(SECRET), [SECRET])
+    )
+    return found
 
 
 def announce(store: Store, campaigns: Sequence[str]) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from pacer.errors import StoreError
+from pacer.shared import history
 from pacer.shared._books import DAMAGE, Books, unreadable
 from pacer.shared._planner import Planner
 from pacer.shared.migrations import VERSION, current_header, refuse_newer
@@ -19,6 +20,10 @@ class NoCampaignError(StoreError):
     """The store does not have the campaign, or it has been deleted."""
 
 
+class MovedError(StoreError):
+    """The campaign's books are in another store now. Its bills must be sent again, to a worker of that one."""
+
+
 def _stored(record: Record, known: Books | None) -> Books | int:
     """The books or, if there are none, the generation that new ones would have."""
     if (content := record.get("books")) is not None:
@@ -26,6 +31,10 @@ def _stored(record: Record, known: Books | None) -> Books | int:
     if (stored := record.get_json("header")) is None:
         return 0
     refuse_newer(record.campaign, stored["version"])
+    if "moving_to" in stored:
+        raise MovedError(
+            f"The campaign {record.campaign!r} has been moved to another store. Use that store's URL."
+        )
     header = current_header(stored)
     if header["deleted"]:
         return int(header["generation"])
@@ -59,6 +68,7 @@ def open_books(
 
 
 def bury(books: Books) -> None:
-    """Only a header is left, so that no worker makes the campaign again, or takes a later one for it."""
-    books.record.put_all(dict.fromkeys(name for name in books.record.names("") if name != REVISION))
+    """Its history is left, and a header, so that no worker makes the campaign again, or takes a later one for it."""
+    kept = (REVISION, history.FIELD)
+    books.record.put_all(dict.fromkeys(name for name in books.record.names("") if not name.startswith(kept)))
     books.record.put_json("header", {"version": VERSION, "deleted": True, "generation": books.generation + 1})

@@ -1,27 +1,41 @@
-"""What an operator sees of a store, and how dead workers' leases come back."""
+"""What an operator sees of a store. It writes nothing."""
 
+import math
 import time
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
 from functools import cache, partial
 from typing import Any, NamedTuple
 
 from pacer._agent.restraints import with_groups
-from pacer.config import BUDGETS, AgentConfig
-from pacer.errors import UsageError
-from pacer.shared import credits
-from pacer.shared._credits import Credit, credits_of
+from pacer.config import BUDGETS, AgentConfig, has_plan
+from pacer.errors import PacerError
+from pacer.shared._books import Books
 from pacer.shared._worker_record import WorkerRecord
 from pacer.shared.catalogue import campaigns_in
 from pacer.shared.migrations import VERSION
 from pacer.shared.opening import FIELDS, NoCampaignError, open_books
-from pacer.shared.records import Operation, Record, transact
+from pacer.shared.processes import is_dead
+from pacer.shared.records import Operation, Record, transact, transact_each
 from pacer.shared.recovery import roll_call_of, silent_after
-from pacer.shared.stores.protocol import Store
+from pacer.shared.stores.protocol import OutageError, Store
 from pacer.status import Status
 
-_FIGURES = ("period_spent", "planned", "pending", "forecast", "reason", "overspend", "multiplier")
+_FIGURES = (
+    "period_spent",
+    "planned",
+    "pending",
+    "forecast",
+    "reason",
+    "overspend",
+    "overspend_cause",
+    "multiplier",
+)
+_GRACE_SECONDS = (
+    10.0  # beyond the report that a worker has promised: a busy one's backlog, and a store's timeouts
+)
+_SETTINGS_AT_FAULT = ("unbilled", "holds", "max_multiplier")  # reasons that time will not mend
 
 
 class _Seen(NamedTuple):
@@ -30,128 +44,148 @@ class _Seen(NamedTuple):
     divisor: float
 
 
-def _quiet_seconds(config: AgentConfig, worker: WorkerRecord) -> float:
+class Overview(NamedTuple):
+    rows: list[dict[str, Any]]
+    unreadable: dict[str, PacerError]
+
+
+def quiet_seconds(config: AgentConfig, worker: WorkerRecord) -> float:
     """After this long with no report, a worker may be dead, and has no hold that could still be billed in time."""
     return max(silent_after(worker), 2 * (worker.hold_seconds or config.hold_seconds))
 
 
-def reclaim(store: Store, campaign: str, number: int, spent: float, force: bool = False) -> float:
-    """Book `spent` as what a dead worker never reported, and free the rest of its lease. Returns the lease."""
+def overview(store: Store, campaigns: Collection[str] | None = None) -> Overview:
+    """Of these campaigns, or of all. One that cannot be read does not hide the others."""
+    names, dead = campaigns_in(store) if campaigns is None else campaigns, cache(is_dead)
+    seen, unreadable = {}, {}
+    for name, found in transact_each(store, {name: _reading(store, name, dead) for name in names}):
+        if isinstance(found, OutageError):
+            raise found
+        if not isinstance(found, PacerError):
+            seen[name] = found
+        elif not isinstance(found, NoCampaignError):
+            unreadable[name] = found
+    _doubt_processes(worker for found in seen.values() for worker in found.row["workers"])
 
-    def settle_up(record: Record) -> tuple[float, list[Credit]]:
-        books = open_books(record)
-        worker = books.worker(number) if 0 < number < 2**63 else None
-        ticks = books.planner.ticks_of("spent", spent)
-        if worker is None or worker.finished:
-            raise UsageError(f"Campaign {campaign!r} has no worker {number} with anything to account for.")
-        if time.time() - worker.seen < (quiet := _quiet_seconds(books.planner.config, worker)) and not force:
-            raise UsageError(f"Worker {number} reported within the last {quiet:g} s. Wait, or pass --force.")
-        lease = worker.lease
-        books.take_back(worker, time.time(), ticks)
-        books.corrections += bool(ticks)
-        books.save()
-        return lease / books.planner.ticks_per_unit, credits_of(worker)
+    @cache
+    def read(name: str) -> _Seen:
+        found: _Seen = seen.get(name) or transact(store, name, _reading(store, name, dead))
+        return found
 
-    lease, owed = transact(store, campaign, Operation(settle_up, FIELDS))
-    credits.deliver_now(store, owed)
-    return float(lease)
-
-
-def reclaim_dead(
-    store: Store, process: str | None = None, force: bool = False
-) -> dict[str, tuple[int, float]]:
-    """Free every lease of the processes that are silent in all their campaigns, or of the one named. Their bills
-    must have been durable. Returns each process's count of leases and their sum."""
-    by_process = defaultdict(list)
-    for campaign in summaries(store):
-        for worker in campaign["workers"]:
-            if worker["state"] != "left" and process in (None, worker["process"]):
-                by_process[worker["process"]].append((campaign["campaign"], worker))
-    freed = {}
-    for name, workers in by_process.items():
-        if force or all(worker["reclaimable"] for _, worker in workers):
-            leases = [reclaim(store, campaign, worker["worker"], 0.0, force) for campaign, worker in workers]
-            freed[name] = len(leases), sum(leases)
-    if process is not None and not freed:
-        raise UsageError(
-            f"The process {process!r} reported recently. Wait, or pass --force."
-            if by_process
-            else f"The store has no process {process!r} with a lease. `pacer status` lists them."
-        )
-    return freed
-
-
-def summaries(store: Store) -> list[dict[str, Any]]:
-    found, read = [], cache(partial(_read, store))
-    for campaign in campaigns_in(store):
-        with suppress(NoCampaignError):
-            found.append(_with_groups(campaign, read))
-    return found
+    return Overview([_with_groups(name, read) for name in seen], unreadable)
 
 
 def summary(store: Store, campaign: str) -> dict[str, Any]:
-    """What `pacer status` shows of a campaign or a group. It writes nothing."""
-    return _with_groups(campaign, partial(_read, store))
+    """What `pacer status` shows of a campaign or a group."""
+    return _with_groups(campaign, lambda name: transact(store, name, _reading(store, name, is_dead)))
+
+
+def _doubt_processes(workers: Iterable[dict[str, Any]]) -> None:
+    """A process that has broken one promise to report, and has said nothing since, is silent in all its campaigns."""
+    by_process = defaultdict(list)
+    for worker in workers:
+        by_process[worker["process"]].append(worker)
+    for own in by_process.values():
+        overdue = [
+            worker["seconds_overdue"] for worker in own if worker["state"] == "silent" and worker["leased"]
+        ]
+        if overdue and min(worker["seconds_since_report"] for worker in own) > min(overdue) + _GRACE_SECONDS:
+            for worker in own:
+                worker["state"] = "silent" if worker["state"] == "live" else worker["state"]
 
 
 def _with_groups(campaign: str, read: Callable[[str], _Seen]) -> dict[str, Any]:
     seen, groups = read(campaign), dict[str, Status]()
     group = seen.row["group"]
-    with suppress(NoCampaignError):
+    with suppress(PacerError):  # a group that cannot be read stops its campaigns, as a missing one does
         while group is not None and group not in groups:
             groups[group], group = (above := read(group)).status, above.row["group"]
     status = with_groups(seen.status, seen.divisor, list(groups.items()), awaited=group)
-    return seen.row | {"reason": status.reason, "held_back_by": status.held_back_by}
+    row = seen.row | {"reason": status.reason, "held_back_by": status.held_back_by}
+    return row | {"needs_person": _need_of(row, lacks_group=group is not None)}
 
 
-def _read(store: Store, campaign: str) -> _Seen:
-    names = store.fields(campaign, "worker:")
+def _need_of(row: dict[str, Any], lacks_group: bool) -> str | None:
+    """The worst of what only a person can mend."""
+    if row["state"] == "halted":
+        return "restored" if row["backup_time"] else "lost_writes"
+    if row["state"] == "retired":
+        return None
+    if row["reason"] == "overspent":
+        return "overspent"
+    if row["state"] == "ended":
+        return None
+    if row["reason"] in _SETTINGS_AT_FAULT:
+        return str(row["reason"])
+    if lacks_group:
+        return "no_group"
+    return "stranded" if any(worker["stranded"] for worker in row["workers"]) else None
 
-    def summarise(record: Record) -> _Seen:
-        books, now = open_books(record), time.time()
-        status, config, scale = books.planner.status(now), books.planner.config, books.planner.ticks_per_unit
-        expired = {number for due, number, _ in books.timers("departed") if due < now}
-        upgraded = record.get_json("header")["version"] == VERSION
-        call = roll_call_of(books)
 
-        def state_of(worker: WorkerRecord) -> str:
-            if worker.left:
-                return "left"
-            if worker.outdated and upgraded:
-                return "outdated"
-            return "silent" if now - worker.seen > silent_after(worker) or not worker.name else "live"
-
-        workers: list[dict[str, Any]] = [
+def _workers_of(books: Books, numbers: list[int], dead: Callable[[str], bool]) -> list[dict[str, Any]]:
+    now, config, scale = time.time(), books.planner.config, books.planner.ticks_per_unit
+    expired = {number for due, number, _ in books.timers("departed") if due < now}
+    lapsing = {number for _, number, _ in books.timers("lapsing")}
+    upgraded = books.record.get_json("header")["version"] == VERSION
+    rows = []
+    for worker in filter(None, map(books.worker, numbers)):
+        if worker.left and (worker.number in expired or not worker.lease):
+            continue
+        process, quiet = worker.name.rpartition("/")[0] or worker.name.rpartition(":")[0], now - worker.seen
+        overdue = quiet - (
+            worker.next_within + _GRACE_SECONDS if worker.next_within else silent_after(worker)
+        )
+        if worker.left:
+            state = "left"
+        elif worker.outdated and upgraded:
+            state = "outdated"
+        else:
+            state = "silent" if overdue > 0 or not worker.name or dead(process) else "live"
+        reclaimable = quiet >= quiet_seconds(config, worker)
+        gone = state != "left" and (reclaimable or dead(process))
+        rows.append(
             {
-                "worker": number,
+                "worker": worker.number,
                 "name": worker.name,
-                "process": worker.name.rpartition("/")[0] or worker.name.rpartition(":")[0],
-                "state": state_of(worker),
-                "reclaimable": now - worker.seen >= _quiet_seconds(config, worker),
+                "process": process,
+                "state": state,
+                "exited": dead(process),
+                "reclaimable": reclaimable,
+                "stranded": gone and worker.lease > 0 and worker.number not in lapsing,
                 "leased": worker.lease / scale,
                 "spent": worker.spent / scale,
-                "seconds_since_report": max(now - worker.seen, 0.0),
+                "seconds_since_report": max(quiet, 0.0),
+                "seconds_overdue": max(overdue, 0.0),
             }
-            for number in sorted(int(name.removeprefix("worker:")) for name in names)
-            if (worker := books.worker(number))
-            and not (worker.left and (number in expired or not worker.lease))
-        ]
-        end = config.flight and config.flight.end
-        row = {
-            "campaign": campaign,
-            "is_group": config.is_group,
-            "group": config.group,
-            "state": "retired" if books.retired else "halted" if books.halted else status.state,
-            "algorithm": config.algorithm,
-            "end": end and end.isoformat(),
-            **{name: getattr(config, name) for name in BUDGETS},
-            "leased": sum((worker["leased"] for worker in workers), 0.0),
-            "spent": max(status.spent, call.remembered),
-            **{name: getattr(status, name) for name in _FIGURES},
-            "workers": workers,
-            "awaited_workers": call.awaited,
-        }
-        return _Seen(row, status._replace(state="halted") if books.halted else status, books.planner.divisor)
+        )
+    return rows
 
-    found: _Seen = transact(store, campaign, Operation(summarise, [*FIELDS, "departed", *names]))
-    return found
+
+def _reading(store: Store, campaign: str, dead: Callable[[str], bool]) -> Operation:
+    names = store.fields(campaign, "worker:")
+    numbers = sorted(int(name.removeprefix("worker:")) for name in names)
+    return Operation(partial(_summarise, numbers, dead), [*FIELDS, "departed", "lapsing", *names])
+
+
+def _summarise(numbers: list[int], dead: Callable[[str], bool], record: Record) -> _Seen:
+    books = open_books(record)
+    status, config, call = books.planner.status(time.time()), books.planner.config, roll_call_of(books)
+    workers, end = _workers_of(books, numbers, dead), config.flight and config.flight.end
+    planned = has_plan(config) and 0 < status.budget < math.inf
+    row = {
+        "campaign": record.campaign,
+        "is_group": config.is_group,
+        "group": config.group,
+        "state": "retired" if books.retired else "halted" if books.halted else status.state,
+        "algorithm": config.algorithm,
+        "end": end and end.isoformat(),
+        **{name: getattr(config, name) for name in BUDGETS},
+        "leased": sum((worker["leased"] for worker in workers), 0.0),
+        "spent": max(status.spent, call.remembered),
+        **{name: getattr(status, name) for name in _FIGURES},
+        "points_ahead": 100 * (status.period_spent - status.planned) / status.budget if planned else None,
+        "workers": workers,
+        "awaited_workers": call.awaited,
+        "backup_time": call.missing[0] if call.missing else None,
+    }
+    return _Seen(row, status._replace(state="halted") if books.halted else status, books.planner.divisor)

@@ -6,11 +6,11 @@ Each row is a `Payment`, whose groups are named with their generations. Every re
 
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
-from datetime import date
+from datetime import date, timedelta
 from typing import Any
 
 from pacer._agent.membership import REMEMBERED_DAYS
-from pacer._agent.payments import Payment, split_refund
+from pacer._agent.payments import Payment, day_number, split_refund
 from pacer.shared.records import Record
 
 FIELDS = ("paid_before", "paid_by")
@@ -37,6 +37,24 @@ def add_payment(
             _add(earlier, groups, own_days if own_days and own_days[0] >= oldest else None, paid)
         record.put_json("paid_before", earlier)
     record.put_json("paid_by", latest)
+
+
+def _dated_rows(record: Record) -> list[list[Any]]:
+    return [row for field in FIELDS for row in record.get_json(field) or () if row[1]]
+
+
+def spend_by_day(record: Record) -> dict[date, float]:
+    """What its groups paid on each of the campaign's days that are remembered."""
+    spend = defaultdict[date, float](float)
+    for _, days, paid in _dated_rows(record):
+        spend[date(1970, 1, 1) + timedelta(days[0])] += paid
+    return dict(spend)
+
+
+def paid_on(record: Record, day: date) -> tuple[list[Any], list[int]] | None:
+    """The groups that paid most on that day, and the days of that payment."""
+    rows = [row for row in _dated_rows(record) if row[1][0] == day_number(day)]
+    return next(((groups, days) for groups, days, _ in sorted(rows, key=lambda row: -row[2])), None)
 
 
 def take_refund(

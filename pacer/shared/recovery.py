@@ -10,6 +10,7 @@ import time
 from dataclasses import asdict, dataclass, field
 
 from pacer.errors import AmountError, StoreError
+from pacer.shared import history
 from pacer.shared._books import DAMAGE, Books, unreadable
 from pacer.shared._messages import Reply, Report
 from pacer.shared._reporting import answer, book_totals, enter, match_ticks
@@ -33,6 +34,8 @@ class RollCall:
     awaited: list[int] = field(default_factory=list)
     remembered: float = 0.0
     """The most spend that any worker saw."""
+    missing: list[float] = field(default_factory=list)
+    """For books from a backup: the times of the backup and of the restore, between which they know no spend."""
 
 
 def roll_call_of(books: Books) -> RollCall:
@@ -40,6 +43,13 @@ def roll_call_of(books: Books) -> RollCall:
         return RollCall(**(books.record.get_json("recovery") or {})) if books.halted else RollCall()
     except DAMAGE as error:
         raise unreadable(books.record.campaign, error) from error
+
+
+def halt_restored(books: Books, backup_time: float) -> None:
+    call = roll_call_of(books)
+    call.missing = [min([backup_time, *call.missing]), time.time()]
+    books.halted = books.needs_person = True
+    books.record.put_json("recovery", asdict(call))
 
 
 def _suspects(books: Books, before: float) -> list[int]:
@@ -109,6 +119,8 @@ def apply(books: Books, worker: WorkerRecord | None, session: Session, report: R
 
     if lost := _has_lost(books, worker, session):
         _halt(books, session, report, call)
+    elif call.missing:  # it may have joined after the backup, and so seem only to have been forgotten
+        call.remembered = max(call.remembered, session.books.planner.spent)
     number = report.worker or report.offered
     if books.epoch == session.books.epoch and not lost:
         books.make_room(session.books.workers_made)  # so that no number that it knows of is given out again
@@ -134,6 +146,8 @@ def confirm(books: Books, spent: float) -> None:
     call, planner = roll_call_of(books), books.planner
     if not spent >= (booked := max(planner.spent, call.remembered)):
         raise AmountError(f"{booked} is already booked, and a bill is a fact. Give that or more.")
+    changes: dict[str, tuple[object, object]] = {"spent": (planner.spent, spent)}
+    history.note(books.record, "confirm", changes | ({"halted": (True, False)} if books.halted else {}))
     books.fit_tick(min(spent, sys.float_info.max))
     planner.add_spend(planner.ticks_of("spent", spent - planner.spent))
     books.pass_time()

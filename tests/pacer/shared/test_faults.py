@@ -16,7 +16,7 @@ from structlog.testing import capture_logs
 
 from pacer import Settlement, SharedAgent, StoreError, UsageError
 from pacer.metrics import Monitor
-from pacer.shared import oversight
+from pacer.shared import reclaiming
 from pacer.shared.stores import open_store
 from tests.pacer.shared.test_shared import running_flight, summary
 from tests.support.redis_server import Proxy, RedisServer, eventually, free_port
@@ -89,7 +89,7 @@ def test_killed_workers_never_spend_twice_and_their_leases_come_back(url, tmp_pa
         assert summary(url)["spent"] == pytest.approx(sum(won.values()), abs=1e-6)
         with closing(open_store(url)) as store:
             for dead in found["workers"]:
-                oversight.reclaim(store, "c", dead["worker"], 0.0, force=True)
+                reclaiming.reclaim(store, "c", dead["worker"], 0.0, force=True)
         eventually(lambda: spend_all(heir) >= 0 and heir.spent > 100 - 1e-6)
     assert summary(url)["spent"] <= 100
 

@@ -35,7 +35,7 @@ def apply(url, tmp_path, pacer_command):
 
 def stored(url):
     with closing(open_store(url)) as store:
-        return {row["campaign"]: row for row in oversight.summaries(store)}
+        return {row["campaign"]: row for row in oversight.overview(store).rows}
 
 
 def test_apply_makes_campaigns_once_and_shows_what_it_changes(url, apply, tmp_path):
