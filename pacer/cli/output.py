@@ -3,12 +3,17 @@
 import json
 import os
 import sys
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any
 
 from rich.console import Console
 from typer import Option
 
+from pacer._support.tables import fitted_table
 from pacer._support.text import printable
+from pacer.flight import Flight, flight_from
+
+_MOST_FITTED_ROWS = 200  # fitting takes over a millisecond a row
 
 Json = Annotated[bool, Option("--json", help="Print one JSON object instead of tables.")]
 
@@ -22,6 +27,28 @@ def console() -> Console:
         markup=False,
         emoji=False,
     )
+
+
+def print_table(columns: Mapping[str, list[str]], spare: Sequence[str] = ()) -> None:
+    """A narrow terminal leaves out the `spare` columns, in that order."""
+    if len(next(iter(columns.values()))) <= _MOST_FITTED_ROWS:
+        return console().print(fitted_table(columns, spare, console().width))
+    padded = []
+    for position, (label, cells) in enumerate(columns.items()):
+        texts = [label, *map(printable, cells)]
+        width = max(map(len, texts))
+        padded.append([text.rjust(width) if position else text.ljust(width) for text in texts])
+    return print("\n".join(map("  ".join, zip(*padded, strict=True))))
+
+
+def setting_text(setting: object) -> str:
+    """A flight may be in its stored form."""
+    if isinstance(setting, Flight | dict):
+        flight = flight_from(setting)
+        traffic = "learned traffic" if flight.traffic == "learn" else "weights" if flight.traffic else "even"
+        end = flight.end.isoformat(" ", "minutes") if flight.end else "no end"
+        return f"{flight.start.isoformat(' ', 'minutes')} to {end} ({flight.start.tzinfo}, {traffic})"
+    return "none" if setting is None else f"{setting:,.15g}" if isinstance(setting, float) else str(setting)
 
 
 def print_json(result: Any) -> None:

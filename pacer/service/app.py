@@ -63,7 +63,7 @@ def bidder_app(
         for kind in get_args(NoticeKind)
     ]
     watching = [Route(f"/{route.__name__}", route) for route in (routes.metrics, routes.health, routes.ready)]
-    app = _App(
+    app = BidderApp(
         routes=[Route("/bid", routes, methods=["POST"], name="bid"), *notices, *watching],
         exception_handlers=dict.fromkeys(_REFUSED, _refuse),
         lifespan=routes.lifespan,
@@ -72,7 +72,7 @@ def bidder_app(
     return app
 
 
-class _App(Starlette):
+class BidderApp(Starlette):
     """A bid that needs none of Starlette's layers goes round them, since they would take a fifth of its time."""
 
     own_routes: "Routes"

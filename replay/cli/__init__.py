@@ -1,87 +1,28 @@
-"""The `pacer` command: parses, calls the library, prints."""
+"""The whole `pacer` command: those of `pacer.cli`, and the ones for logs and tables."""
 
-import signal
-import sys
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from threading import current_thread, main_thread
-from typing import Annotated
-
-import typer
-
-from pacer import PacerError, __version__
-from pacer.cli import campaigns
-from pacer.cli.output import complain
-from replay.cli import applying, benching, inspecting, replaying, simulating, studying, theory
+from pacer.cli import COMMANDS, LOGS, MANAGING, MENDING, START, STORE, THEORY, TUNING, Command, app_of, run
+from replay.cli import benching, inspecting, replaying, simulating, studying, tables, theory
 from replay.errors import ReplayWarning
 
-app = typer.Typer(
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
-app.command()(replaying.replay)
-app.command()(replaying.demo)
-app.command()(replaying.generate)
-app.command()(inspecting.inspect)
-app.command()(inspecting.convert)
-app.command()(simulating.simulate)
-app.command()(studying.tune)
-app.command()(studying.compare)
-app.command()(studying.study)
-app.command()(theory.drift)
-app.command()(theory.two_bidders)
-app.command()(applying.apply)
-app.command()(campaigns.status)
-app.command()(campaigns.budget)
-app.command()(campaigns.retire)
-app.command()(campaigns.delete)
-app.command()(campaigns.reclaim)
-app.command()(benching.bench)
-
-
-def _print_version(asked: bool) -> None:
-    if asked:
-        print(f"pacer {__version__}")
-        raise typer.Exit
-
-
-@app.callback()
-def _root(
-    _: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
-) -> None:
-    """Budget pacing for ad auctions. Start with `pacer demo`."""
-
-
-@contextmanager
-def _exiting_on_signals() -> Iterator[None]:
-    """By an exception, so that temporary files are removed on the way out. One that is ignored stays ignored."""
-    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
-    numbers = [
-        each
-        for each in numbers
-        if current_thread() is main_thread() and signal.getsignal(each) is signal.SIG_DFL
-    ]
-    for number in numbers:
-        signal.signal(number, lambda received, _: sys.exit(128 + received))
-    try:
-        yield
-    finally:
-        for number in numbers:
-            signal.signal(number, signal.SIG_DFL)
+ALL_COMMANDS = [
+    Command(START, replaying.demo, "--report demo.html"),
+    Command(START, replaying.generate, "market.csv"),
+    Command(START, benching.bench, ""),
+    Command(LOGS, replaying.replay, "market.csv --campaigns market.campaigns.csv"),
+    Command(LOGS, inspecting.inspect, "market.csv"),
+    Command(LOGS, inspecting.convert, "market.csv market.parquet"),
+    Command(TUNING, studying.tune, "market.csv --budget-fraction 0.25"),
+    Command(TUNING, studying.compare, "market.csv --budget-fraction 0.25"),
+    Command(TUNING, simulating.simulate, "market.csv --budget 100"),
+    Command(MANAGING, tables.apply, f"{STORE} campaigns.csv --dry-run"),
+    *COMMANDS,
+    Command(MENDING, tables.reconcile, f"{STORE} invoice.csv"),
+    Command(THEORY, studying.study, ""),
+    Command(THEORY, theory.drift, ""),
+    Command(THEORY, theory.two_bidders, ""),
+]
+app = app_of(ALL_COMMANDS, "Start with `pacer demo`.")
 
 
 def main(args: list[str] | None = None) -> None:
-    with warnings.catch_warnings(), _exiting_on_signals():
-        warnings.simplefilter("always", ReplayWarning)
-        warnings.showwarning = lambda message, *_, **__: complain("warning", message)
-        try:
-            app(args, prog_name="pacer")
-        except PacerError as error:
-            complain("error", error)
-            sys.exit(2)
-        except MemoryError:
-            complain("error", "There is not enough memory for this.")
-            sys.exit(1)
+    run(app, args, [ReplayWarning])

@@ -6,9 +6,8 @@ from typing import Annotated
 
 from typer import Argument
 
-from pacer._support.text import quote
 from pacer.cli.forwarding import Forwarded, Keywords, panel
-from replay.errors import SettingsError
+from pacer.cli.options import pairs_of
 from replay.logs.files import list_files
 from replay.logs.formats import FORMATS
 from replay.logs.options import ReadOptions
@@ -23,20 +22,8 @@ OptionalLogs = Annotated[
 ]
 
 
-def _pairs(option: str, example: str, texts: list[str]) -> dict[str, str]:
-    pairs = {}
-    for text in texts:
-        ours, equals, theirs = (part.strip() for part in text.partition("="))
-        if not (ours and equals):
-            raise SettingsError(f"{option} takes a pair such as {example}, not {quote(text)}.")
-        if (ours := ours.lower().replace("-", "_")) in pairs:
-            raise SettingsError(f"{option} names {quote(ours)} twice.")
-        pairs[ours] = theirs
-    return pairs
-
-
 def _units(texts: list[str]) -> dict[str, str]:
-    return {ours: unit.lower() for ours, unit in _pairs("--unit", "floor=cpm", texts).items()}
+    return {ours: unit.lower() for ours, unit in pairs_of("--unit", "floor=cpm", texts).items()}
 
 
 READING = panel(
@@ -47,7 +34,7 @@ READING = panel(
         list[str],
         "Read their column as ours, as in auction=request_id.",
         metavar="OURS=THEIRS",
-        parse=partial(_pairs, "--column", "auction=request_id"),
+        parse=partial(pairs_of, "--column", "auction=request_id"),
         keyword="columns",
     ),
     Forwarded(

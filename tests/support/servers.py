@@ -1,4 +1,4 @@
-"""Runs the example bidder as a real process on loopback, and talks to it."""
+"""Runs a bidder as a real process on loopback, and talks to it."""
 
 import json
 import os
@@ -71,15 +71,15 @@ def bidder_environment(**variables):
 
 
 @contextmanager
-def running_bidder(*args, **variables):
-    """Yields a `Server` that is ready for requests, and fails if it logged a traceback."""
+def running(command, cwd=None, tracebacks=False, **variables):
+    """Yields a `Server` that is ready for requests. It fails if that logged a traceback which was not expected."""
     with tempfile.TemporaryDirectory() as folder:
         log = Path(folder) / "bidder.log"
         # The server picks its own port, so nothing else can take it first.
-        command = [sys.executable, BIDDER, "--port", "0", *map(str, args)]
+        command = [sys.executable, *map(str, command), "--port", "0"]
         with log.open("wb") as output:
             process = subprocess.Popen(
-                command, stdout=output, stderr=subprocess.STDOUT, env=bidder_environment(**variables)
+                command, stdout=output, stderr=subprocess.STDOUT, cwd=cwd, env=bidder_environment(**variables)
             )
         try:
             yield _wait_until_serving(process, log)
@@ -89,7 +89,15 @@ def running_bidder(*args, **variables):
                 process.wait(PATIENCE_SECONDS)
             process.kill()
             process.wait()
-        assert "Traceback" not in log.read_text(), log.read_text()
+        assert tracebacks or "Traceback" not in log.read_text(), log.read_text()
+
+
+def running_bidder(*args, **variables):
+    return running([BIDDER, *args], **variables)
+
+
+def serving(url, offers, *args, cwd=ROOT, **variables):
+    return running(["-m", "pacer", "serve", url, "--offers", offers, *args], cwd, **variables)
 
 
 def _wait_until_serving(process, log):
@@ -98,7 +106,7 @@ def _wait_until_serving(process, log):
         if announced := re.search(r"running on http://127\.0\.0\.1:(\d+) ", log.read_text()):
             server = Server(process, int(announced[1]), log)
             with suppress(ConnectionError):
-                server.send("GET", "/metrics")
+                server.send("POST", "/health", "{}")
                 return server
         time.sleep(0.02)
     raise AssertionError(f"The bidder did not start:\n{log.read_text()}")
