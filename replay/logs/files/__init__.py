@@ -14,6 +14,7 @@ from replay.logs.files.json_lines import JsonLines
 from replay.logs.files.partitions import with_partitions
 from replay.logs.files.raw_table import RawTable
 from replay.logs.files.streams import File, Text
+from replay.logs.files.workbooks import open_workbook
 from replay.logs.options import ReadOptions
 
 
@@ -30,7 +31,7 @@ def _open_file(file: File, known: Collection[str], options: ReadOptions) -> RawT
     if file.start.startswith(b"ARROW1\0\0"):
         return Arrow(file)
     if file.start.startswith(b"PK\3\4"):
-        return documents.open_workbook(file, known)
+        return open_workbook(file, known)
     if file.start.startswith(b"\xd0\xcf\x11\xe0"):
         raise LogError(
             f"{file.name} is an old or password-protected workbook. Save it as plain .xlsx or CSV."

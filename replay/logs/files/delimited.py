@@ -7,6 +7,7 @@ rest, line by line, and says what is wrong with each.
 import csv
 import re
 from collections.abc import Collection, Iterator
+from dataclasses import replace
 from itertools import islice
 
 import polars as pl
@@ -59,7 +60,7 @@ class Delimited(RawTable):
             if floats and (chunk := self._split_plain(block, wanted, floats)):
                 return chunk
             chunk = self._split_regular(block, floats) or self._split_carefully(block, wanted)
-            return Chunk(chunk.frame.select(map(str, wanted)), chunk.lines, chunk.broken)
+            return replace(chunk, frame=chunk.frame.select(map(str, wanted)))
 
         return read_ahead(to_chunk, self._blocks(), threads=2)
 
@@ -150,7 +151,7 @@ class Delimited(RawTable):
         return frame.select(empty).to_series()
 
     def _split_carefully(self, block: Block, wanted: Collection[int]) -> Chunk:
-        numbers, broken = [], []
+        numbers, broken, absent = [], [], {}
         columns: dict[int, list[str | None]] = {index: [] for index in wanted}
         for index, cells, line in self._records(block.data.decode().split("\n")[:-1]):
             if cells is None:
@@ -159,6 +160,8 @@ class Delimited(RawTable):
                 continue
             elif self._fits(cells):
                 numbers.append(block.line + index)
+                if len(cells) < self._least:
+                    absent[block.line + index] = range(len(cells), self._least)
                 for position, column in columns.items():
                     column.append(cells[position] or None if position < len(cells) else None)
             else:
@@ -166,7 +169,7 @@ class Delimited(RawTable):
                 problem = f"{count} where line {self._layout.line:,} has {self._least:,}, in {quote(line)}"
                 broken.append((block.line + index, problem))
         frame = pl.DataFrame([pl.Series(str(index), cells, pl.String) for index, cells in columns.items()])
-        return Chunk(frame, pl.Series(numbers, dtype=pl.Int64), broken)
+        return Chunk(frame, pl.Series(numbers, dtype=pl.Int64), broken, absent=absent)
 
     def _fits(self, cells: list[str]) -> bool:
         if len(cells) > self._width:

@@ -1,27 +1,18 @@
-"""Input that is read whole: JSON, TOML and workbooks."""
+"""Input that is read whole: JSON and TOML."""
 
-import csv
-import io
 import json
 import re
 import tomllib
-import warnings
 from collections.abc import Collection, Iterator, Sequence
-from datetime import datetime, time
 from typing import Any
-from zipfile import ZipFile
 
-import polars as pl
-
-from pacer._support.extras import require
 from pacer._support.text import quote, some_of
 from replay.errors import LogError
-from replay.logs import limits
-from replay.logs.files.layout import Layout, find_layout
-from replay.logs.files.nesting import Shape, cell_text, name_of, table_of
+from replay.logs.files.nesting import Shape, name_of, table_of
 from replay.logs.files.raw_table import Chunk, RawTable, column_key, first_line
-from replay.logs.files.streams import File, Text
+from replay.logs.files.streams import Text
 
+_WRAPPERS = ("campaigns", "campaign", "budgets", "lineitems", "agents")
 _TOML_LINE = re.compile(r"""\s*(\[\[?[^\[\]]+\]\]?\s*(#|$)|([\w.\-]|"[^"]*"|'[^']*')+\s*=)""")
 
 
@@ -29,8 +20,13 @@ class Document(RawTable):
     line_word = "entry"
 
     def __init__(self, text: Text, kind: str, content: Any, known: Collection[str]) -> None:
-        self._text, self._ignored = text, list[str]()
-        records = self._records(content, {column_key(name) for name in known})
+        self._text, self._ignored, keys = text, list[str](), {column_key(name) for name in known}
+        if kind == "TOML" and (dotted := _split_name(content, keys)):
+            self.doubt = (
+                f"TOML reads the dot in {quote(dotted)} as a level. If that is one campaign's name, put it in quotes, "
+                'as in [campaigns."example.com"]. If not, put the campaigns under [campaigns].'
+            )
+        records = self._records(content, keys)
         if not all(isinstance(record, dict) for record in records):
             raise LogError(f"{text.name} is {kind}, but not a list of objects or a table of campaigns.")
         if not any(records):
@@ -43,7 +39,7 @@ class Document(RawTable):
         self.header = list(map(name_of, self._shape.columns()))
 
     def chunks(self, wanted: Collection[int], floats: Collection[int]) -> Iterator[Chunk]:
-        yield Chunk(*table_of(self.name, self._rows, self._shape, wanted))
+        yield table_of(self.name, self._rows, self._shape, wanted)
 
     @property
     def guessed_encoding(self) -> bool:
@@ -71,6 +67,30 @@ class Document(RawTable):
             {"campaign": key, **(inner if isinstance(inner, dict) else {"budget": inner})}
             for key, inner in content.items()
         ]
+
+
+def _split_name(content: dict[str, Any], known: set[str]) -> str | None:
+    """What looks like a campaign's name with a dot and no quotes, as in [example.com] or example.com = 500."""
+    for name, row in content.items():
+        if not isinstance(row, dict):
+            continue
+        if column_key(name) in _WRAPPERS:
+            if dotted := _split_name(
+                {key: inner for key, inner in row.items() if column_key(key) not in _WRAPPERS}, known
+            ):
+                return dotted
+        elif parts := [
+            key for key, inner in row.items() if isinstance(inner, dict) and column_key(key) != "flight"
+        ]:
+            if any(known.intersection(map(column_key, row[part])) for part in parts):
+                return f"{name}.{parts[0]}"
+        elif (
+            len(row) == 1
+            and not known.intersection(map(column_key, row))
+            and re.fullmatch(r"[a-z]{2,3}|\d+", *row)
+        ):
+            return f"{name}.{next(iter(row))}"
+    return None
 
 
 def _holds_rows(key: str, inner: dict[str, Any] | list[Any]) -> bool:
@@ -115,98 +135,3 @@ def open_toml(text: Text, known: Collection[str]) -> RawTable:
         raise
     except (ValueError, RecursionError) as error:
         raise LogError(f"{text.name} is cut off or is not valid TOML: {first_line(error)}.") from error
-
-
-class Worksheet(RawTable):
-    line_word = "row"
-
-    def __init__(
-        self, name: str, title: str, rows: list[list[str]], layout: Layout, others: list[str]
-    ) -> None:
-        self.name, self.kind = name, f"a workbook, sheet {quote(title)}"
-        self.header, self.first_row = (layout.cells, []) if layout.has_header else ([], layout.cells)
-        self._remarks = [f"only the sheet {quote(title)} was read, not {some_of(others)}."] * bool(others)
-        first = layout.first_row_line
-        self._rows = {line: row for line, row in enumerate(rows, 1) if line >= first and "".join(row).strip()}
-
-    def remarks(self) -> list[str]:
-        return self._remarks
-
-    def chunks(self, wanted: Collection[int], floats: Collection[int]) -> Iterator[Chunk]:
-        cells = {
-            str(at): [row[at] or None if at < len(row) else None for row in self._rows.values()]
-            for at in wanted
-        }
-        yield Chunk(
-            pl.DataFrame(cells, dict.fromkeys(cells, pl.String)), pl.Series(list(self._rows), dtype=pl.Int64)
-        )
-
-
-def open_workbook(file: File, known: Collection[str]) -> RawTable:
-    """The first of the sheets whose header has the most of `known`."""
-    sheets = {title: rows for title, rows in _worksheets(file).items() if any(map(any, rows))}
-    if not sheets:
-        raise LogError(f"{file.name} is empty.")
-    layouts = {title: find_layout(_as_lines(rows[:200]), known) for title, rows in sheets.items()}
-    title = max(layouts, key=lambda title: layouts[title].score)
-    others = [other for other, layout in layouts.items() if other != title and layout.score >= 2]
-    return Worksheet(file.name, title, sheets[title], layouts[title], others)
-
-
-def _as_lines(rows: list[list[str]]) -> list[str]:
-    lines, width = io.StringIO(), max(map(len, rows))
-    writer = csv.writer(lines, delimiter="\t", lineterminator="\n", quoting=csv.QUOTE_ALL)
-    writer.writerows([" ".join(cell.split()) for cell in row] + [""] * (width - len(row)) for row in rows)
-    return lines.getvalue().split("\n")[:-1]
-
-
-def _worksheets(file: File) -> dict[str, list[list[str]]]:
-    require("replay", "openpyxl")
-    from openpyxl import load_workbook
-
-    try:
-        with file.unpacked().open("rb") as stream, warnings.catch_warnings(action="ignore"):
-            parts = ZipFile(stream).infolist()
-            if not any(part.filename.startswith("xl/") for part in parts):
-                raise LogError(
-                    f"{file.name} is a zip archive, but not an .xlsx workbook. Unpack it, or save it as CSV."
-                )
-            if sum(part.file_size for part in parts) > limits.DOCUMENT_BYTES:
-                raise LogError(f"{file.name} holds over {limits.DOCUMENT_BYTES >> 20} MiB. Save it as CSV.")
-            # A formula that no spreadsheet has yet worked out has no value, and must not pass for an empty cell.
-            values, formulas = (
-                load_workbook(stream, read_only=True, data_only=only) for only in (True, False)
-            )
-            return {
-                sheet.title: [
-                    [
-                        cell_text(formula if value is None else value) or ""
-                        for value, formula in zip(*row, strict=True)
-                    ]
-                    for row in zip(_cells(sheet), _cells(formulas[sheet.title]), strict=True)
-                ]
-                for sheet in values.worksheets
-            }
-    except (LogError, MemoryError):
-        raise
-    except Exception as error:  # openpyxl lets through whatever its zip and XML readers raise
-        raise LogError(
-            f"{file.name} is a workbook that is cut off or damaged: {first_line(error)}."
-        ) from error
-
-
-def _cells(sheet: Any) -> Iterator[list[Any]]:
-    sheet.reset_dimensions()  # some programs write them wrong
-    for row in sheet.iter_rows():
-        # A formula whose result is empty text has no value either, but it has a type.
-        yield ["" if cell.value is None and cell.data_type == "str" else _shown(cell) for cell in row]
-
-
-def _shown(cell: Any) -> Any:
-    """A workbook keeps a date as its midnight, and only the cell's format says that it has no time."""
-    is_date = (
-        isinstance(cell.value, datetime)
-        and cell.value.time() == time()
-        and "h" not in cell.number_format.lower()
-    )
-    return cell.value.date() if is_date else cell.value

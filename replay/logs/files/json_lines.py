@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Collection, Iterator
+from dataclasses import replace
 from typing import Any
 
 import polars as pl
@@ -33,11 +34,11 @@ class JsonLines(RawTable):
 
     def chunks(self, wanted: Collection[int], floats: Collection[int]) -> Iterator[Chunk]:
         for block in self._text.blocks(limits.BLOCK_BYTES):
-            if (frame := self._read_flat(block, wanted, floats)) is not None:
+            if not self.allows_short_rows and (frame := self._read_flat(block, wanted, floats)) is not None:
                 yield Chunk(frame, block.line)
             else:
                 records, broken = _records(block)
-                yield Chunk(*table_of(self.name, records, self._shape, wanted), broken)
+                yield replace(table_of(self.name, records, self._shape, wanted), broken=broken)
 
     def _read_flat(
         self, block: Block, wanted: Collection[int], floats: Collection[int]

@@ -1,6 +1,7 @@
 """JSON objects as rows. A nested key is a column with dots in its name, and a list of objects gives a row for each."""
 
 import re
+from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
 from datetime import date
 from typing import Any
@@ -10,7 +11,7 @@ import polars as pl
 from pacer._support.text import quote
 from replay.errors import LogError
 from replay.logs import limits
-from replay.logs.files.raw_table import column_key
+from replay.logs.files.raw_table import Chunk, column_key
 
 Keys = tuple[str, ...]
 _DEEPEST = 16
@@ -79,10 +80,8 @@ def name_of(spellings: list[Keys]) -> str:
     return cell_text(".".join(spellings[0])) or ""
 
 
-def table_of(
-    name: str, records: Mapping[int, Any], shape: Shape, wanted: Collection[int]
-) -> tuple[pl.DataFrame, pl.Series]:
-    """The columns at these positions as text, and each row's key in `records`."""
+def table_of(name: str, records: Mapping[int, Any], shape: Shape, wanted: Collection[int]) -> Chunk:
+    """The columns at these positions as text. A row's line is its key in `records`."""
     tree: dict[str, Any] = {}
     columns = shape.columns()
     for index in wanted:
@@ -93,11 +92,13 @@ def table_of(
             branch[keys[-1]] = index
 
     def rows_of(record: Any, branch: dict[str, Any], above: Keys) -> Iterator[dict[int, Any]]:
-        own, several = {}, None
+        own: dict[int, Any] = {}
+        several = None
         for key, below in branch.items():
             cell = record.get(key) if isinstance(record, dict) else None
             if isinstance(below, int):
-                own.update({} if cell is None else {below: cell})
+                if cell is not None or (isinstance(record, dict) and key in record and below not in own):
+                    own[below] = cell
                 continue
             items = (
                 cell
@@ -122,4 +123,8 @@ def table_of(
     found = [(number, row) for number, record in records.items() for row in rows_of(record, tree, ())]
     cells = {str(index): [cell_text(row.get(index)) for _, row in found] for index in wanted}
     lines = pl.Series([number for number, _ in found], dtype=pl.Int64)
-    return pl.DataFrame(cells, dict.fromkeys(cells, pl.String)), lines
+    absent = defaultdict[int, set[int]](set)
+    for number, row in found:
+        if len(row) < len(wanted):
+            absent[number].update(index for index in wanted if index not in row)
+    return Chunk(pl.DataFrame(cells, dict.fromkeys(cells, pl.String)), lines, absent=absent)

@@ -25,6 +25,7 @@ class _Partition(RawTable):
         self.name, self.kind, self.header = raw.name, raw.kind, [*raw.header, *cells]
         self.from_folders = self._cells.keys()
         self.line_word, self.doubts_points = raw.line_word, raw.doubts_points
+        self.merged_columns, self.doubt = raw.merged_columns, raw.doubt
 
     @property
     def guessed_encoding(self) -> bool:
@@ -34,6 +35,7 @@ class _Partition(RawTable):
         return self._raw.remarks()
 
     def chunks(self, wanted: Collection[int], floats: Collection[int]) -> Iterator[Chunk]:
+        self._raw.allows_short_rows = self.allows_short_rows
         own = [at for at in wanted if at not in self._cells] or [0]
         added = [
             pl.lit(None if cell == _NULL else cell, pl.String).alias(str(at))

@@ -32,6 +32,8 @@ class Chunk:
     """The lines that could not be split into a row, and why."""
     dictionaries: Mapping[int, pl.Series] = field(default_factory=dict)
     """For columns that `frame` has as codes, the distinct texts that they stand for."""
+    absent: Mapping[int, Collection[int]] = field(default_factory=dict)
+    """Where a table `allows_short_rows`: by line, the positions that have no cell, as against an empty one."""
 
     def column(self, position: int) -> pl.Series:
         cells = self.frame[str(position)]
@@ -46,6 +48,11 @@ class Chunk:
             else self.lines.filter(kept)
         )
         return replace(self, frame=self.frame.filter(kept), lines=lines)
+
+    def each_line(self) -> pl.Series:
+        if isinstance(self.lines, int):
+            return pl.int_range(self.lines, self.lines + len(self.frame), eager=True)
+        return self.lines
 
     def line(self, row: int) -> int:
         return self.lines + row if isinstance(self.lines, int) else int(self.lines[row])
@@ -63,6 +70,10 @@ class RawTable(ABC):
     doubts_points = False
     """It comes from where 1.234 may well be a thousand."""
     allows_short_rows = False
+    merged_columns: Collection[int] = ()
+    """The positions in which one cell stands for several rows."""
+    doubt: str | None = None
+    """Why its rows may not be the ones that were meant."""
     from_folders: Collection[int] = ()
     """The positions of the columns that its folders' names give."""
 
