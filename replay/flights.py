@@ -1,6 +1,6 @@
 """A campaign's flight, from its row of the campaigns table."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import UTC, date, datetime, time, timedelta
 from functools import partial
@@ -10,6 +10,7 @@ import numpy as np
 
 from pacer import Flight
 from pacer._support.text import quote
+from pacer._support.zones import zone_named
 from replay.errors import SettingsError
 from replay.logs.model import AuctionLog, Floats, Log, changed
 
@@ -17,21 +18,26 @@ from replay.logs.model import AuctionLog, Floats, Log, changed
 def flight_of(
     campaign: str,
     cells: Mapping[str, Any],
-    columns: Sequence[str],
+    columns: Collection[str],
     stored: Flight | None,
     timezone: str | None,
     now: datetime,
 ) -> Flight:
-    """A start or a zone that is not given stays as it is. For a new campaign they are now, and `timezone`."""
+    """A start or a zone that is not given stays as it is. For a new campaign they are now, and `timezone`.
+
+    `columns` are those in which its row has a cell, even an empty one.
+    """
     try:
         start = _moment("start", cells["start"]) if "start" in cells else stored.start if stored else now
         end = stored.end if stored and "end" not in columns else None
         end = _moment("end", cells["end"]) if "end" in cells else end
-        zone = cells.get("zone") or (getattr(stored.start.tzinfo, "key", None) if stored else timezone)
-        if zone is None:  # a time with no offset is then on the clock of the start, or else of UTC
-            clock = start.tzinfo or (stored.start.tzinfo if stored else UTC)
+        name = cells.get("zone") or (getattr(stored.start.tzinfo, "key", None) if stored else timezone)
+        named = None if name is None else zone_named(name)
+        if (zone := getattr(named, "key", None)) is None:
+            # A time with no offset is then on the zone's, or on the clock of the start, or else of UTC.
+            clock = named or start.tzinfo or (stored.start.tzinfo if stored else UTC)
             start, end = (
-                start.replace(tzinfo=start.tzinfo or clock),
+                start.replace(tzinfo=start.tzinfo or clock).astimezone(clock),
                 end and end.replace(tzinfo=end.tzinfo or clock),
             )
         traffic = stored.traffic if stored and "traffic" not in columns else _traffic(cells.get("traffic"))

@@ -20,7 +20,7 @@ from replay.engine.simulation import Bidder, Outcome, Setup, most_abreast, simul
 from replay.errors import SettingsError, check_keywords
 from replay.keywords import RunKeywords
 from replay.logs import LogSource, as_log
-from replay.logs.campaigns import read_campaigns
+from replay.logs.campaign_reader import read_campaigns
 from replay.logs.estimates import UnknownPrices
 from replay.logs.model import Log
 from replay.logs.options import ReadOptions

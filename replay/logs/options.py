@@ -5,18 +5,18 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from numbers import Real
 from typing import Any, Self
-from zoneinfo import ZoneInfo
 
 import polars as pl
 
 from pacer._support.text import quote
+from pacer._support.zones import zone_key
 from pacer.config import BUDGETS
 from replay.errors import SettingsError
 
 PER_UNIT = {"cpm": 1e3, "micros": 1e6, "cpm-micros": 1e9, "nanos": 1e9, "cents": 1e2, "plain": 1.0}
 PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 SERIAL_DAYS = "excel"
-MONEY = ("value", "bid", "market_price", "floor", *BUDGETS, "max_bid")
+MONEY = ("value", "bid", "market_price", "floor", *BUDGETS, "max_bid", "spend")
 
 EACH_ROW, EACH_FILE = "@row", "@file"
 
@@ -76,9 +76,9 @@ class ReadOptions:
             ) from None
         try:
             if self.timezone is not None:
-                ZoneInfo(self.timezone)
+                object.__setattr__(self, "timezone", zone_key(self.timezone))
                 pl.Series(dtype=pl.Datetime).dt.replace_time_zone(self.timezone)  # it has a list of its own
-        except (KeyError, ValueError, OSError, TypeError, pl.exceptions.PolarsError):
+        except (KeyError, ValueError, OSError, TypeError, AttributeError, pl.exceptions.PolarsError):
             raise SettingsError(
                 f"No time zone {quote(self.timezone)}. Try one such as Europe/Paris."
             ) from None

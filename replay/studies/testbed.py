@@ -22,7 +22,7 @@ from replay.auction import Auction, Feedback
 from replay.engine.simulation import Bidder, Setup, most_abreast
 from replay.errors import SettingsError, check_keywords
 from replay.logs import LogSource, as_log
-from replay.logs.campaigns import read_campaigns
+from replay.logs.campaign_reader import read_campaigns
 from replay.logs.estimates import UnknownPrices
 from replay.logs.model import Log
 from replay.logs.options import ReadOptions

@@ -165,7 +165,8 @@ def test_apply_refuses_a_bad_place_whole(rows, words, table, tmp_path):
 def test_apply_can_turn_two_groups_inside_out(table, tmp_path):
     table.write_text(LIVE_TABLE)
     replay.apply(url := f"sqlite:///{tmp_path}/db", table)
-    assert len(replay.apply(url, {"campaign": ["account", "order"], "group": ["order", None]})) == 2
+    with pytest.warns(replay.ReplayWarning, match='removes the group of "order"'):
+        assert len(replay.apply(url, {"campaign": ["account", "order"], "group": ["order", None]})) == 2
     with SharedFleet(url, follow=True, background=False) as fleet:
         price = fleet["hats"].reserve(1.0, wait_seconds=5).price
         assert fleet["order"].held == fleet["account"].held == price

@@ -18,6 +18,7 @@ _UNUSUAL_ID = r"[^ -~]|^ | $|^$|^null$|^NULL$|^\\N$|[eE]\+"
 # What another script's bytes look like when they are read as Western ones.
 _NOT_WESTERN = r"[^\x00-\x7f]{3}|[^\x00-\x7fÀ-ÖØ-öø-ÿŠšŽžŒœ€£¥–—‘’“”„«»®©™°ºª¡¿·•…\xa0]"
 _TOTAL = r"(?i:(?:grand |sub-? ?)?totals?(?: ?:.*)?)"
+TOTALS_LEFT_OUT = "{} rows hold totals, and were left out."
 _NO_CAMPAIGN = rf"^\s*(?:[-–—]*|(?i:all|n/a)|{_TOTAL})\s*$"
 _WORDS = {"true": 1.0, "yes": 1.0, "t": 1.0, "y": 1.0, "false": 0.0, "no": 0.0, "f": 0.0, "n": 0.0}
 _WORDS |= {"won": 1.0, "win": 1.0, "lost": 0.0, "loss": 0.0}
@@ -53,7 +54,7 @@ class CellReader:
         bad = bad.fill_null(False)
         self._bad = bad if self._bad is None else self._bad | bad
         for row in bad.arg_true()[:5]:
-            self._problems.setdefault(self._chunk.line(row), self._describe(column, row, problem))
+            self._problems.setdefault(self._chunk.line(row), self.describe(column, row, problem))
 
     def count(self, what: str, rows: pl.Series, warns: bool = True) -> None:
         if rows.any():
@@ -80,8 +81,7 @@ class CellReader:
         totals = pl.select(
             says_total & pl.all_horizontal(cells.str.contains(_NO_CAMPAIGN) for cells in ids[:2])
         )
-        self.count("{} rows hold totals, and were left out.", totals.to_series())
-        self._chunk = self._chunk.filter(~totals.to_series())
+        self.drop(TOTALS_LEFT_OUT, totals.to_series().fill_null(False))
 
     def good_rows(self, rows: pl.DataFrame, *, needs_all: bool = False) -> pl.DataFrame:
         if self._problems:
@@ -157,8 +157,33 @@ class CellReader:
 
     def set_aside(self, column: str, *words: str) -> pl.Series:
         """Which cells are one of these words. From now on they read as empty."""
-        self._aside[column] = self.text(column).str.to_lowercase().is_in(words).fill_null(False)
-        return self._aside[column]
+        found = self.text(column).str.to_lowercase().is_in(words).fill_null(False)
+        self._aside[column] = found | self._aside.get(column, False)
+        return found
+
+    def absent(self, column: str) -> pl.Series:
+        """Which rows have no such cell, not even an empty one."""
+        at = self.column_map.positions[column]
+        lines = [line for line, positions in self._chunk.absent.items() if at in positions]
+        return self._chunk.each_line().is_in(lines)
+
+    def text_at(self, position: int) -> pl.Series:
+        """As `text`, for any column of a `whole` table."""
+        cells = self._chunk.column(position)
+        if cells.dtype.is_nested() or cells.dtype in (pl.Object, pl.Duration, pl.Binary):
+            return pl.repeat(None, len(self), dtype=pl.String, eager=True)
+        return cells.cast(pl.String).str.strip_chars(_BLANKS).replace(_NO_ID, None)
+
+    def is_text(self, column: str) -> bool:
+        return self._cells(column).dtype == pl.String
+
+    def place(self, row: int) -> str:
+        return self._place(self._chunk.line(row))
+
+    def drop(self, what: str, rows: pl.Series) -> None:
+        """Rows that are not to be checked at all. Call this before any check."""
+        self.count(what, rows)
+        self._chunk = self._chunk.filter(~rows.fill_null(False))
 
     def counts(self, column: str) -> pl.Series:
         counts = self.numbers(column, words=True).fill_null(0)
@@ -244,11 +269,12 @@ class CellReader:
         index = cells.replace_strict(distinct, pl.int_range(len(distinct), eager=True), default=None)
         text, parts = times.tidy(distinct), times.day_or_month(times.tidy(distinct))
         order = self.column_map.date_order if parts["day"].is_not_null().any() else "dmy"
+        told = self.options.date_order == "mdy"
         if order is None:
             either = (parts["day"] != parts["month"]) & (parts["day"] <= 12) & (parts["month"] <= 12)
             problem = "may have its day or its month first. Say which: --date-order dmy or --date-order mdy"
             self.stop(column, either.gather(index), problem)
-        clock, offset = (each.gather(index) for each in times.parse(text, order == "mdy"))
+        clock, offset = (each.gather(index) for each in times.parse(text, order == "mdy", told)[:2])
         zoned, _ = times.to_seconds(clock - offset.cast(pl.Duration("us")) * 1_000_000, None)
         local = self._in_zone(pl.select(pl.when(offset.is_null()).then(clock)).to_series())
         return seconds.fill_nan(None).fill_null(zoned.fill_nan(None)).fill_null(local)
@@ -297,9 +323,9 @@ class CellReader:
     def stop(self, column: str, rows: pl.Series, problem: str) -> None:
         """For a doubt about the whole file, which skipping rows would not settle."""
         if rows.any():
-            raise LogError(self._describe(column, rows.arg_true()[0], problem))
+            raise LogError(self.describe(column, rows.arg_true()[0], problem))
 
-    def _describe(self, column: str, row: int, problem: str) -> str:
+    def describe(self, column: str, row: int, problem: str) -> str:
         cell = self._cells(column)[row] if column in self else None
         cell = int(cell) if isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e15 else cell
         shown = "the cell is empty" if cell is None or not str(cell).strip() else f"{quote(cell)} {problem}"

@@ -34,7 +34,9 @@ class ColumnMap:
         columns: Mapping[str, str],
         numeric: Collection[str],
         options: ReadOptions,
+        whole: bool = False,
     ) -> None:
+        """A `whole` table is one whose every cell is looked at, as it was written."""
         self.raw, self.name, self.header, self.options = raw, raw.name, header, options
         self.positions: dict[str, int] = {}
         self.further: dict[str, list[int]] = {}
@@ -60,7 +62,8 @@ class ColumnMap:
             *self.further.values()
         )
         self._numeric = sorted({at for ours, at in self.positions.items() if ours in numeric})
-        self._floats = set(self._numeric) - textual
+        self._floats = set() if whole else set(self._numeric) - textual
+        self._read = list(range(len(header))) if whole else self._wanted
         self._surveyed = raw.doubts_points or options.decimal == ","
         self._doubt: tuple[int, str] | None = None
         self._verdicts: dict[str, bool] = {}
@@ -75,6 +78,10 @@ class ColumnMap:
 
     def ignored(self) -> list[str]:
         return [name for at, name in enumerate(self.header) if name.strip() and at not in self._wanted]
+
+    def unnamed(self) -> list[int]:
+        """The positions that have no name in the header."""
+        return [at for at, name in enumerate(self.header) if not name.strip()]
 
     def near_misses(self, names: Collection[str]) -> list[tuple[str, str]]:
         """Our absent names, each with an ignored column such as "Floor (net)" that may have been meant."""
@@ -93,7 +100,7 @@ class ColumnMap:
 
     def chunks(self) -> Iterator[Chunk]:
         """Until a number has a comma or the like, the decimal mark is a point and the file needs no survey."""
-        wanted, done = self._wanted, 0
+        wanted, done = self._read, 0
         if self.decimal_mark == ".":
             for chunk in self.raw.chunks(wanted, self._floats):
                 if not self._surveyed:
@@ -124,6 +131,11 @@ class ColumnMap:
 
     @cached_property
     def _mark(self) -> str | None:
+        return self.shown_mark or self.options.decimal
+
+    @cached_property
+    def shown_mark(self) -> str | None:
+        """By the file alone."""
         for chunk in self.raw.chunks(self._numeric, ()) if self._numeric else ():
             columns = self._number_texts(chunk)
             for cells in columns:
@@ -135,7 +147,7 @@ class ColumnMap:
                 columns
             ):
                 return mark
-        return self.options.decimal
+        return None
 
     def _number_texts(self, chunk: Chunk) -> list[pl.Series]:
         return [cells for at in self._numeric if (cells := chunk.column(at)).dtype == pl.String]

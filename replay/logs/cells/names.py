@@ -25,16 +25,26 @@ LOG_NAMES: Aliases = {
     "won": ["is_won is_win win"],
 }
 TABLE_NAMES: Aliases = {
-    "campaign": LOG_NAMES["campaign"],
-    "budget": ["total_budget lifetime_budget"],
-    "daily_budget": [],
+    "campaign": [*LOG_NAMES["campaign"], "line_item_name", "campaigns", "name"],
+    "budget": [
+        "total_budget lifetime_budget campaign_lifetime_budget",
+        "campaign_budget budget_amount ad_set_budget",
+    ],
+    "budget_type": ["campaign_budget_type budget_mode budget_period", "ad_set_budget_type"],
+    "daily_budget": ["campaign_daily_budget average_daily_budget"],
     "weekly_budget": [],
     "monthly_budget": [],
     "daily_cap": [],
     "max_bid": [],
-    "start": ["start_date start_time flight_start"],
-    "end": ["end_date end_time flight_end"],
+    "start": ["start_date start_time flight_start", "campaign_start_date campaign_start_time starts"],
+    "end": ["end_date end_time flight_end", "campaign_end_date campaign_stop_time stop_time ends"],
     "zone": ["timezone"],
+    "state": ["campaign_status campaign_state", "status", "campaign_delivery"],
+}
+INVOICE_NAMES: Aliases = {
+    "campaign": ["cid", *TABLE_NAMES["campaign"]],
+    "day": ["date billing_date report_date"],
+    "spend": ["cost media_cost total_cost amount_spent spent total_spend", "amount charge billed"],
 }
 _MONEY_UNITS = {"cpm": "cpm", "micro": "micros", "micros": "micros", "nanos": "nanos", "cents": "cents"}
 _TIME_UNITS = {"s": "s", "sec": "s", "seconds": "s", "ms": "ms", "millis": "ms", "us": "us", "micros": "us"}
@@ -86,7 +96,7 @@ def likely_columns(header: Sequence[str], wanted: str) -> str:
     """Every column of a narrow file, and of a wide one those most like `wanted`."""
     if len(header) <= 2 * _SUGGESTED:
         return f"Its columns are {some_of(header, 2 * _SUGGESTED)}."
-    groups = {**LOG_NAMES, **TABLE_NAMES}.get(wanted, ())
+    groups = {**LOG_NAMES, **INVOICE_NAMES, **TABLE_NAMES}.get(wanted, ())
     models = [column_key(name) for name in (wanted, *" ".join(groups).split())]
 
     def likeness(name: str) -> float:

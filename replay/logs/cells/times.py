@@ -13,10 +13,10 @@ _CLOCK = (
     r" ?(?P<half>[ap])?(?:\.?m\.?)?)? ?(?P<zone>z|(?:utc|gmt)?[+-]\d{1,2}(?::?\d{2})?|utc|gmt)?(?: utc)?$"
 )
 _EITHER = rf"(?P<day>\d{{1,2}})[/-](?P<month>\d{{1,2}})[/-]{_YEAR}"
+_DOTTED = rf"(?P<day>\d{{1,2}})\. ?(?P<month>\d{{1,2}})\. ?{_YEAR}"
 _DATES = (
     r"(?P<year>\d{4})[-/.年] ?(?P<month>\d{1,2})[-/.月] ?(?P<day>\d{1,2})[日.]?",
     r"(?P<year>\d{4})(?P<month>\d{2})(?P<day>\d{2})",
-    rf"(?P<day>\d{{1,2}})\. ?(?P<month>\d{{1,2}})\. ?{_YEAR}",
     rf"(?P<day>\d{{1,2}})(?:st|nd|rd|th|\.)?[ /-](?P<month>{_NAME})\.?,?[ /-]{_YEAR}",
     rf"(?P<month>{_NAME})\.? (?P<day>\d{{1,2}})(?:st|nd|rd|th)?,? {_YEAR}",
 )
@@ -50,13 +50,18 @@ def parse_iso(cells: pl.Series) -> pl.Series | None:
     return None if parsed.has_nulls() or not cells.str.contains(r"^\d{4}-").all() else parsed
 
 
-def parse(text: pl.Series, month_first: bool) -> tuple[pl.Series, pl.Series]:
-    """Tidy text as times on the clock, and their offsets from UTC in seconds where they give one."""
-    either = _EITHER
-    if month_first:
-        either = either.replace("<day>", "<first>").replace("<month>", "<day>").replace("<first>", "<month>")
+def _in_order(date: str, month_first: bool) -> str:
+    swapped = date.replace("<day>", "<first>").replace("<month>", "<day>").replace("<first>", "<month>")
+    return swapped if month_first else date
+
+
+def parse(
+    text: pl.Series, month_first: bool, with_points_too: bool
+) -> tuple[pl.Series, pl.Series, pl.Series]:
+    """Tidy text as times on the clock, their offsets from UTC in seconds where they give one, and whether they give a
+    time of day. A date with points has its day first, unless the user has said otherwise."""
     found = pl.DataFrame()
-    for date in (*_DATES, either):
+    for date in (*_DATES, _in_order(_DOTTED, with_points_too), _in_order(_EITHER, month_first)):
         parts = text.str.extract_groups(f"^{date}{_CLOCK}").struct.unnest()
         found = (
             found.with_columns(found[name].fill_null(parts[name]) for name in found.columns)
@@ -87,7 +92,7 @@ def parse(text: pl.Series, month_first: bool) -> tuple[pl.Series, pl.Series]:
     ).fill_null(0)
     offset = pl.when(zone.str.contains("-", literal=True)).then(-offset).when(zone.is_not_null()).then(offset)
     result = found.select(clock=clock, offset=offset)
-    return result["clock"], result["offset"]
+    return result["clock"], result["offset"], found["hour"].is_not_null()
 
 
 def on_the_clock(

@@ -12,7 +12,7 @@ import pytest
 import replay
 from replay import LogError, ReplayWarning, SettingsError
 from replay.logs import limits
-from replay.logs.campaigns import read_campaigns
+from replay.logs.campaign_reader import read_campaigns
 from replay.logs.files.streams import _module_for
 from replay.logs.options import ReadOptions
 from tests.support.files import any_size, rows, write  # noqa: F401

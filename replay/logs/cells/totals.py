@@ -1,0 +1,82 @@
+"""Finds the rows of a table that are no campaigns: totals and footers."""
+
+import math
+from collections.abc import Collection, Sequence
+
+import polars as pl
+
+from replay.logs.cells import numerals
+from replay.logs.cells.cell_reader import TOTALS_LEFT_OUT, CellReader
+
+_WORD = r"(?:total[set]?|totaal|total g[eé]n[eé]ral|sum|summe|gesamt|gesamtergebnis|итого|合計|合计|总计)"
+_BARE = rf"(?i)^{_WORD}\s*:?$"
+_SURE = (
+    rf"(?i)^(?:(?:grand|sub-?|account|campaigns?|overall|report) ?totals?\s*:?"
+    rf"|(?:grand |sub-? ?)?{_WORD}\s*(?::\s*\S.*|\(.*\))"
+    r"|totals? (?:of|for) (?:all|\d+)\b.*|(?:total )?results from \d+ .*|all campaigns|©.*)$"
+)
+_POSSIBLE = rf"(?i)^{_WORD}\W|\W{_WORD}$"  # as in a spreadsheet's "Shoes Total"
+_NO_NAME = r"^[-–—]*$"
+_ROUNDING = 1e-3
+
+
+def sounds_like_totals(names: pl.Series) -> pl.Series:
+    return names.str.contains(f"{_BARE}|{_SURE}")
+
+
+def _adds_up(amounts: Sequence[float | None], row: int, suspects: Collection[int]) -> bool:
+    """Whether it is the sum of all the other rows, or of the run of them just above or below it."""
+    above = max((other for other in suspects if other < row), default=-1)
+    below = min((other for other in suspects if other > row), default=len(amounts))
+    own = amounts[row]
+    return own is not None and any(
+        math.isclose(
+            own, sum(amounts[other] or 0.0 for other in rows if other not in suspects), rel_tol=_ROUNDING
+        )
+        for rows in (range(len(amounts)), range(above + 1, row), range(row + 1, below))
+    )
+
+
+def drop_totals(
+    reader: CellReader, amounts: Sequence[str], traits: Sequence[str], known: Collection[str], strict: bool
+) -> None:
+    """A row is a campaign if its name is `known`, or it has any of the `traits` that no total has, such as a date.
+
+    One that is called Total and does not add up stops a `strict` reading, and is otherwise a campaign.
+    """
+    names = reader.text("campaign").fill_null("")
+    suspect = names.str.contains(f"{_BARE}|{_SURE}|{_POSSIBLE}|{_NO_NAME}") & ~names.is_in(list(known))
+    if len(reader) < 2 or not suspect.any():
+        return
+    positions = range(len(reader.column_map.header)) if strict else reader.column_map.positions.values()
+    labelled = {
+        row for at in positions for row in reader.text_at(at).str.contains(f"{_BARE}|{_SURE}").arg_true()
+    }
+    for trait in filter(reader.__contains__, traits):
+        suspect &= reader.text(trait).str.contains(f"{_NO_NAME}|{_BARE}|{_SURE}").fill_null(True)
+    suspects = set(suspect.arg_true())
+    mark = reader.column_map.decimal_mark or "."
+    figures = [
+        numerals.parse(numerals.tidy(reader.text(name)), mark).to_list() for name in amounts if name in reader
+    ]
+    kinds = {kind: names.str.contains(kind) for kind in (_SURE, _BARE, _NO_NAME)}
+    dropped = []
+    for row in sorted(suspects):
+        adds_up, empty = (
+            any(_adds_up(own, row, suspects) for own in figures),
+            not any(own[row] for own in figures),
+        )
+        if kinds[_NO_NAME][row]:
+            is_total = (
+                row in labelled
+                or adds_up
+                or (strict and empty and row in (0, len(reader) - 1) and bool(figures))
+            )
+        else:
+            is_total = kinds[_SURE][row] or adds_up or (kinds[_BARE][row] and empty and strict)
+        if is_total:
+            dropped.append(row)
+        elif strict and kinds[_BARE][row]:
+            problem = "looks like a total, but does not add up. Remove its row, or give a campaign a state"
+            reader.stop("campaign", pl.int_range(len(reader), eager=True) == row, problem)
+    reader.drop(TOTALS_LEFT_OUT, pl.int_range(len(reader), eager=True).is_in(dropped))
