@@ -44,7 +44,7 @@ async def app(scope, receive, send):
     if scope["type"] == "http":
         request = json.loads((await receive())["body"])
         body = json.dumps(
-            {"id": request["id"], "seatbid": [{"bid": [{"id": "1", "impid": "1", "price": 1.5}]}]}
+            {"id": request.get("id"), "seatbid": [{"bid": [{"id": "1", "impid": "1", "price": 1.5}]}]}
         )
         headers = [(b"content-type", b"application/json"), (b"content-length", b"%d" % len(body))]
         await send({"type": "http.response.start", "status": 200, "headers": headers})
