@@ -51,8 +51,10 @@ nav:
       - batches.md
       - sharing.md
       - managing.md
+      - serving.md
       - openrtb.md
       - operations.md
+      - books.md
   - On a log:
       - replay.md
       - recording.md

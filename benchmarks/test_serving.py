@@ -50,7 +50,9 @@ async def call_often(app):
     headers = [(b"host", b"127.0.0.1"), (b"content-length", b"%d" % len(empty_app.REQUEST))]
     scope = {"type": "http", "method": "POST", "path": "/bid", "root_path": "", "scheme": "http"}
     for _ in range(CALLS):
-        await app(scope | {"headers": headers, "query_string": b"", "server": ("127.0.0.1", 1)}, receive, send)
+        await app(
+            scope | {"headers": headers, "query_string": b"", "server": ("127.0.0.1", 1)}, receive, send
+        )
 
 
 @pytest.mark.parametrize(("offers", "target"), [(20, 5), (200, 12)])
@@ -61,7 +63,13 @@ def test_a_request(ratio, offers, target):
     signer = openrtb.NoticeSigner(b"s" * 16, scope="")
     app = bidder_app(fleet, signer, empty_app.offering(offers), registry=CollectorRegistry())
     with asyncio.Runner() as runner:
-        ratio(lambda: runner.run(call_often(app)), lambda: runner.run(call_often(empty_app.app)), target, 31, per=CALLS)
+        ratio(
+            lambda: runner.run(call_often(app)),
+            lambda: runner.run(call_often(empty_app.app)),
+            target,
+            31,
+            per=CALLS,
+        )
 
 
 def send_bills(port, path, stop, accepted):
@@ -94,7 +102,9 @@ def send_bills(port, path, stop, accepted):
 
 def load(server, folder, seconds):
     command = ["wrk", "-t1", f"-c{CONNECTIONS}", f"-d{seconds}s", "-sscript.lua", f"{server.url}/bid"]
-    printed = subprocess.run(command, cwd=folder, capture_output=True, check=True, timeout=seconds + 30).stdout
+    printed = subprocess.run(
+        command, cwd=folder, capture_output=True, check=True, timeout=seconds + 30
+    ).stdout
     return json.loads(printed.splitlines()[-1])
 
 
@@ -125,7 +135,13 @@ def test_under_load(offers, redis_server, tmp_path, note):  # noqa: F811
         spent = sum(agent.spent for agent in fleet.values())
     assert (ours["errors"], empty["errors"], accepted.value) == (0, 0, len(bills.read_text().split()))
     assert spent == pytest.approx(accepted.value * BILL_CPM / 1000)
-    assert accepted.value > 0.9 * (warm["requests"] + ours["requests"]) / BIDS_A_WIN  # so nearly all were bids
+    assert (
+        accepted.value > 0.9 * (warm["requests"] + ours["requests"]) / BIDS_A_WIN
+    )  # so nearly all were bids
     for name, own in (("pacer serve", ours), ("empty app", empty)):
-        note(f"{name}: {own['rate']:,.0f} a second, p50 {own['p50'] / 1000:.1f} ms, p99 {own['p99'] / 1000:.1f} ms")
-    note(f"{empty['rate'] / ours['rate']:.2f}x the time, {ours['p99'] / empty['p99']:.2f}x the p99; {accepted.value:,} bills")
+        note(
+            f"{name}: {own['rate']:,.0f} a second, p50 {own['p50'] / 1000:.1f} ms, p99 {own['p99'] / 1000:.1f} ms"
+        )
+    note(
+        f"{empty['rate'] / ours['rate']:.2f}x the time, {ours['p99'] / empty['p99']:.2f}x the p99; {accepted.value:,} bills"
+    )
