@@ -53,7 +53,7 @@ def drop_totals(
         row for at in positions for row in reader.text_at(at).str.contains(f"{_BARE}|{_SURE}").arg_true()
     }
     for trait in filter(reader.__contains__, traits):
-        suspect &= reader.text(trait).str.contains(f"{_NO_NAME}|{_BARE}|{_SURE}").fill_null(True)
+        suspect &= reader.text(trait).str.contains(f"^0$|{_NO_NAME}|{_BARE}|{_SURE}").fill_null(True)
     suspects = set(suspect.arg_true())
     mark = reader.column_map.decimal_mark or "."
     figures = [
