@@ -72,7 +72,11 @@ def test_a_harmless_odd_bill_is_not_blamed_and_the_cause_survives_a_restart():
 @pytest.mark.parametrize("shared", [False, True])
 def test_a_group_knows_of_its_campaigns_odd_bills(shared, tmp_path):
     with ExitStack() as stack:
-        fleet = stack.enter_context(SharedFleet(f"sqlite:///{tmp_path}/db", background=False)) if shared else Fleet()
+        fleet = (
+            stack.enter_context(SharedFleet(f"sqlite:///{tmp_path}/db", background=False))
+            if shared
+            else Fleet()
+        )
         group = fleet.add_group("all", budget=10.0)
         fleet.add("c", group="all")
         fleet["c"].settle(fleet["c"].reserve(1.0, wait_seconds=5).id, 11.0)

@@ -53,7 +53,10 @@ def workbook(*cells, merge=()):
     return book
 
 
-ROWS = [{"campaign": "a", "daily_budget": 110}, {"campaign": "b", "budget": 3000, "end": str(END), "state": "active"}]
+ROWS = [
+    {"campaign": "a", "daily_budget": 110},
+    {"campaign": "b", "budget": 3000, "end": str(END), "state": "active"},
+]
 
 
 @pytest.mark.parametrize(
@@ -189,7 +192,14 @@ def test_every_spelling_of_a_time(store, end, options, expected):
 
 @pytest.mark.parametrize(
     ("zone", "hours"),
-    [("utc", 0), ("america/new york", -4), ("UTC+05:30", 5.5), ("gmt-3", -3), ("(GMT-08:00) Pacific Time", -7), ("(GMT+01:00) Europe/Paris", 2)],
+    [
+        ("utc", 0),
+        ("america/new york", -4),
+        ("UTC+05:30", 5.5),
+        ("gmt-3", -3),
+        ("(GMT-08:00) Pacific Time", -7),
+        ("(GMT+01:00) Europe/Paris", 2),
+    ],
 )
 def test_every_spelling_of_a_zone(store, zone, hours):
     store.apply(table := f"campaign,daily_budget,start,zone\nn,5,2026-07-01,{zone}\n")
@@ -232,7 +242,12 @@ def test_a_stored_campaign_or_a_group_may_be_called_total(store):
 
 
 def test_a_workbook_is_read_as_it_looks(store):
-    book = workbook(["campaign", "daily_budget", "end", "state"], ["a", 8, END, "paused"], ["b", 9], merge=["C2:C3", "D2:D3"])
+    book = workbook(
+        ["campaign", "daily_budget", "end", "state"],
+        ["a", 8, END, "paused"],
+        ["b", 9],
+        merge=["C2:C3", "D2:D3"],
+    )
     book.active.row_dimensions[3].hidden = True
     hidden = book.create_sheet("old", 0)
     for row in (["campaign", "daily_budget", "end", "state", "zone"], ["a", 800]):

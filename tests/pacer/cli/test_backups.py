@@ -68,20 +68,30 @@ def test_what_was_spent_after_the_backup_is_not_spent_again(old, new, file, pace
         for lines, restarted in (([(2, 10)], []), ([(2, 10), (0, 30)], ["all", "é/{c}"])):
             text = "".join(f"é/{{c}},{day(ago)},{spend}\n" for ago, spend in lines)
             invoice.write_text(f"campaign,day,spend\n{text}", encoding="utf-8")
-            assert printed_json(pacer_command, "reconcile", new, invoice, "--book", "--restart")["restarted"] == restarted
+            assert (
+                printed_json(pacer_command, "reconcile", new, invoice, "--book", "--restart")["restarted"]
+                == restarted
+            )
     with worker(new) as fleet:
         assert buy(fleet, "é/{c}", 1.0).id != late.id
         assert spend_all(fleet) == pytest.approx(BUDGET - 41)
     assert rows(new)["all"]["spent"] == pytest.approx(BUDGET)
 
 
-def test_a_stopped_service_goes_to_another_kind_of_store_and_back(old, new, file, pacer_command, redis_server):
+def test_a_stopped_service_goes_to_another_kind_of_store_and_back(
+    old, new, file, pacer_command, redis_server
+):
     before = rows(old)["é/{c}"]
     for source, store in ((old, new), (new, redis_server.url().replace("/0", "/1"))):
         pacer_command("backup", source, file)
         assert "2 campaigns ready" in pacer_command("restore", store, file, "--nothing-spent-since")[1]
-    assert rows(store)["é/{c}"] == before | {name: pytest.approx(before[name], abs=0.01) for name in ("planned", "points_ahead", "forecast")}
-    actions = [entry["action"] for entry in printed_json(pacer_command, "history", store, "--campaign", "all")["history"]]
+    assert rows(store)["é/{c}"] == before | {
+        name: pytest.approx(before[name], abs=0.01) for name in ("planned", "points_ahead", "forecast")
+    }
+    actions = [
+        entry["action"]
+        for entry in printed_json(pacer_command, "history", store, "--campaign", "all")["history"]
+    ]
     assert (actions, spend_all_at(store)) == (["make", "restore", "restore"], pytest.approx(BUDGET - 10))
 
 
@@ -103,9 +113,14 @@ def test_a_restore_leaves_a_running_store_alone_and_mends_what_is_damaged(tmp_pa
     with worker(url) as fleet:
         buy(fleet, "sound", 7.0), fleet["refunded"].refund(1.0)
         with closing(sqlite3.connect(tmp_path / "db")) as connection, connection:
-            connection.execute("UPDATE pacer_fields SET content = x'00' WHERE campaign = 'damaged' AND field = 'books'")
+            connection.execute(
+                "UPDATE pacer_fields SET content = x'00' WHERE campaign = 'damaged' AND field = 'books'"
+            )
         dry, real = (pacer_command("restore", url, file, *options)[1] for options in (["--dry-run"], []))
-        assert (dry.replace("would be ", ""), 'less spend than the backup. Check with pacer reconcile: "refunded"' in real) == (real, True)
+        assert (
+            dry.replace("would be ", ""),
+            'less spend than the backup. Check with pacer reconcile: "refunded"' in real,
+        ) == (real, True)
         buy(fleet, "sound", 1.0)
     pacer_command("restore", url, file, "--campaign", "deleted")
     assert {name: (row["state"], row["spent"]) for name, row in rows(url).items()} == {
@@ -151,7 +166,9 @@ def test_a_backup_of_a_busy_store_is_whole(old, new, file, pacer_command):
             assert 10 + 0.01 * least - 1e-9 <= found["é/{c}"]["spent"] <= 10 + 0.01 * (len(bought) + 1) + 1e-9
             with closing(open_store(copy)) as store:
                 books = backups.read_backup(file).records["é/{c}"]
-                assert {field for field in books if field.startswith("worker:")} == set(store.fields("é/{c}", "worker:"))
+                assert {field for field in books if field.startswith("worker:")} == set(
+                    store.fields("é/{c}", "worker:")
+                )
     finally:
         stop.set()
         thread.join()
@@ -234,7 +251,16 @@ def test_a_bad_file_makes_no_store(new, file, pacer_command, spoil, tmp_path):
 
 def test_a_backup_replaces_only_a_backup_and_only_with_something(old, new, file, pacer_command, tmp_path):
     (other := tmp_path / "other").write_text("mine")
-    assert [pacer_command("backup", old, path)[0] for path in (file, file, other, tmp_path / "no/f")] == [0, 0, 2, 2]
+    assert [pacer_command("backup", old, path)[0] for path in (file, file, other, tmp_path / "no/f")] == [
+        0,
+        0,
+        2,
+        2,
+    ]
     with SharedFleet(new, follow=True):
         assert pacer_command("backup", new, file)[0] == 2
-    assert (other.read_text(), len(backups.read_backup(file).records), file.stat().st_mode & 0o77) == ("mine", 2, 0)
+    assert (other.read_text(), len(backups.read_backup(file).records), file.stat().st_mode & 0o77) == (
+        "mine",
+        2,
+        0,
+    )

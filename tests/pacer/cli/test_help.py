@@ -28,8 +28,12 @@ def test_the_launcher_knows_the_commands_that_need_no_replay():
     assert {*launcher._OWN, "reconcile"} == {command.name for command in COMMANDS}
 
 
-@pytest.mark.parametrize("arguments", [["--help"], ["status", "--help"], ["reconcile", "--help"], ["serve", "-h"]])
+@pytest.mark.parametrize(
+    "arguments", [["--help"], ["status", "--help"], ["reconcile", "--help"], ["serve", "-h"]]
+)
 def test_they_start_without_polars_or_matplotlib(arguments):
-    code = "import sys; sys.modules.update(polars=None, matplotlib=None); import pacer.__main__ as m; m.main()"
+    code = (
+        "import sys; sys.modules.update(polars=None, matplotlib=None); import pacer.__main__ as m; m.main()"
+    )
     done = subprocess.run([sys.executable, "-c", code, *arguments], capture_output=True, text=True)
     assert (done.returncode, "Usage: pacer" in done.stdout) == (0, True), done.stderr

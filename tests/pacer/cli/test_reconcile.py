@@ -80,7 +80,12 @@ def test_a_difference_goes_to_the_groups_that_paid_that_day(url, invoice, verdic
         fleet.add_group("other", budget=500.0)
         fleet["c"].update(group="other")
     verdicts(invoice(("c", 5, 13), ("c", 4, 7)), "--book")
-    assert {name: row["spent"] for name, row in rows(url).items()} == {"c": 26, "order": 26, "account": 26, "other": 0}
+    assert {name: row["spent"] for name, row in rows(url).items()} == {
+        "c": 26,
+        "order": 26,
+        "account": 26,
+        "other": 0,
+    }
 
 
 def test_a_later_refund_stands(url, invoice, verdicts):
@@ -95,8 +100,25 @@ def test_what_cannot_be_settled_is_named_and_left_alone(url, invoice, verdicts, 
     fill(url, TERMS["daily"])
     with worker(url) as fleet:
         fleet.add("h", budget=9.0, horizon=9)
-    lines = [("c", 20, 1), ("c", 5, 4), ("c", 4, 8e6), ("c", 0, 1), ("h", 5, 1), ("order", 5, 1), ("typo", 5, 1)]
-    expected = ["outside_flight", "doubtful", "doubtful", "not_invoiced", "open", "no_days", "group", "unknown"]
+    lines = [
+        ("c", 20, 1),
+        ("c", 5, 4),
+        ("c", 4, 8e6),
+        ("c", 0, 1),
+        ("h", 5, 1),
+        ("order", 5, 1),
+        ("typo", 5, 1),
+    ]
+    expected = [
+        "outside_flight",
+        "doubtful",
+        "doubtful",
+        "not_invoiced",
+        "open",
+        "no_days",
+        "group",
+        "unknown",
+    ]
     assert verdicts(path := invoice(*lines), "--book") == expected
     assert "0 of 8 days" in pacer_command("reconcile", url, path)[1]
     assert verdicts(invoice(("c", 5, 11)), "--book", "--timezone", "asia/tokyo") == ["other_zone"]
@@ -116,14 +138,22 @@ def test_several_exchanges_rows_and_credits_add_up(url, invoice, verdicts, pacer
     fill(url, TERMS["daily"])
     one, two = invoice(("c", 5, 4), ("c", 5, 3)), invoice(("c", 5, 5), ("c", 5, -2), name="two.csv")
     assert verdicts(one, two) == ["agrees"]
-    for bad in ([one, one], [invoice(("c", 5, -1), name="credit.csv")], [one, "--restart"], [one, "--column", "x=y"]):
+    for bad in (
+        [one, one],
+        [invoice(("c", 5, -1), name="credit.csv")],
+        [one, "--restart"],
+        [one, "--column", "x=y"],
+    ):
         assert pacer_command("reconcile", url, *bad)[0] == 2
 
 
 @pytest.mark.parametrize(
     ("text", "options"),
     [
-        ("Invoice 7\n\nDate;Campaign ID;Impressions;Cost (EUR)\n{d:%d.%m.%Y};12.0;5;1.234,50\nTotal;;5;1.234,50\n", []),
+        (
+            "Invoice 7\n\nDate;Campaign ID;Impressions;Cost (EUR)\n{d:%d.%m.%Y};12.0;5;1.234,50\nTotal;;5;1.234,50\n",
+            [],
+        ),
         ('Line item,Day,Media cost\n12,"{d:%b %d, %Y}","$1,234.50"\n12,Total,1234.50\n', []),
         ("cid,date,net\n12,{d:%Y%m%d},1234500000\n", ["--column", "spend=net", "--unit", "spend=micros"]),
         ("campaign,date,cost_micros\n12,{d} 01:00,1234000000\n12,{d} 02:00,500000\n", []),
@@ -141,7 +171,9 @@ def test_an_invoice_may_be_any_table(url, tmp_path, pacer_command, text, options
 @pytest.mark.parametrize("with_replay", [False, True])
 def test_a_bad_row_stops_both_readers(url, tmp_path, pacer_command, capsys, row, with_replay):
     fill(url, TERMS["daily"])
-    (path := tmp_path / "invoice.csv").write_text(f"campaign,day,spend\nc,{day(5)},11\n{row.format(d=day(4))}\n")
+    (path := tmp_path / "invoice.csv").write_text(
+        f"campaign,day,spend\nc,{day(5)},11\n{row.format(d=day(4))}\n"
+    )
     if with_replay:
         code, _, errors = pacer_command("reconcile", url, path, "--book")
     else:

@@ -22,7 +22,9 @@ def busy(url, monkeypatch):
     with worker(url) as fleet:
         fleet.add_group("eu", budget=1e3)
         for name in ("a-fine", "z-over", "[b]old"):
-            fleet.add(name, budget=10.0, horizon=1000, max_multiplier=0, group="eu" if name == "z-over" else None)
+            fleet.add(
+                name, budget=10.0, horizon=1000, max_multiplier=0, group="eu" if name == "z-over" else None
+            )
         fleet.add("m-slow", budget=100.0, flight=since(10, 20))
         fleet["[b]old"].pause()
         fleet["z-over"].settle(fleet["z-over"].reserve(0.01, wait_seconds=5).id, 12.5)
@@ -35,7 +37,9 @@ def names_in(printed):
 
 def test_it_opens_with_a_summary_and_puts_trouble_first(busy, pacer_command):
     printed = pacer_command("status", busy)[1]
-    assert printed.startswith("4 campaigns and 1 group: 3 running, 1 exhausted, 1 paused. Spent 12.50, of which 2.50")
+    assert printed.startswith(
+        "4 campaigns and 1 group: 3 running, 1 exhausted, 1 paused. Spent 12.50, of which 2.50"
+    )
     assert "1 needs a person. 1 more off plan." in printed
     assert names_in(printed) == ["z-over", "m-slow", "[b]old", "a-fine", "eu"]
     assert "overspent by 2.50: bills above bids" in printed
@@ -77,7 +81,9 @@ def test_a_damaged_record_does_not_hide_the_rest_of_a_large_store(url, pacer_com
 
 def test_a_killed_worker_is_dead_at_once(url, pacer_command):
     code = "import sys, pacer; a = pacer.SharedAgent(sys.argv[1], 'c', budget=9.0, horizon=9); print(flush=True); input()"
-    with subprocess.Popen([sys.executable, "-c", code, url], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+    with subprocess.Popen(
+        [sys.executable, "-c", code, url], stdin=subprocess.PIPE, stdout=subprocess.PIPE
+    ) as process:
         process.stdout.readline()
         assert "Workers: 1 live." in pacer_command("status", url)[1]
         process.kill()
@@ -91,7 +97,9 @@ def test_a_worker_elsewhere_is_silent_in_every_campaign_once_one_report_is_overd
         fleet.add("often", budget=9.0, horizon=9)
         buy(fleet, "rarely", 0.01), buy(fleet, "often", 0.01)
         with closing(open_store(url)) as store:
-            books = oversight.transact(store, "often", oversight.Operation(oversight.open_books, oversight.FIELDS))
+            books = oversight.transact(
+                store, "often", oversight.Operation(oversight.open_books, oversight.FIELDS)
+            )
             promised = books.workers()[0].next_within
         now = oversight.time.time()
         for later, state in ((promised + 5, "live"), (promised + 11, "silent")):
@@ -125,7 +133,10 @@ def test_the_history_has_every_change_and_outlives_its_campaign(url, pacer_comma
     assert "daily_budget: 80 → 900" in printed
     assert pacer_command("history", url, "--top", 1)[1].count(" UTC ") == 1
     assert pacer_command("history", url, "--since", day(-2))[1] == "No changes are recorded.\n"
-    assert [pacer_command("history", url, *bad)[0] for bad in (["--since", "soon"], ["--campaign", "x"])] == [2, 2]
+    assert [pacer_command("history", url, *bad)[0] for bad in (["--since", "soon"], ["--campaign", "x"])] == [
+        2,
+        2,
+    ]
 
 
 def test_the_history_keeps_only_the_latest(url, pacer_command, monkeypatch):

@@ -31,7 +31,9 @@ def app_for(offers, fleet=None, **options):
         fleet = Fleet()
         for name, seconds in (("a", 60), ("b", 300.5)):
             fleet.add(name, daily_budget=1e6, flight=since(0), hold_seconds=seconds, max_multiplier=0)
-    return bidder_app(fleet, openrtb.NoticeSigner(SECRET, scope=""), offers, registry=CollectorRegistry(), **options)
+    return bidder_app(
+        fleet, openrtb.NoticeSigner(SECRET, scope=""), offers, registry=CollectorRegistry(), **options
+    )
 
 
 async def call(app, target, request=None, **scope):
@@ -43,8 +45,16 @@ async def call(app, target, request=None, **scope):
     async def send(message):
         sent.append(message)
 
-    base = {"type": "http", "method": "POST" if request else "GET", "path": parts.path, "scheme": "http", "headers": []}
-    await app(base | {"query_string": parts.query.encode(), "server": ("127.0.0.1", 1)} | scope, receive, send)
+    base = {
+        "type": "http",
+        "method": "POST" if request else "GET",
+        "path": parts.path,
+        "scheme": "http",
+        "headers": [],
+    }
+    await app(
+        base | {"query_string": parts.query.encode(), "server": ("127.0.0.1", 1)} | scope, receive, send
+    )
     return sent[0]["status"], sent[1]["body"]
 
 
@@ -98,7 +108,10 @@ def test_seats(seat, own, lists, deal, expected):
 
 def test_bids_have_ids_of_their_own_and_say_how_long_they_hold():
     def offers(request, impression):
-        return [Offer("nobody", 1.0), Offer(impression.id[0], 0.004, fields={"exp": 100, "seat": impression.id})]
+        return [
+            Offer("nobody", 1.0),
+            Offer(impression.id[0], 0.004, fields={"exp": 100, "seat": impression.id}),
+        ]
 
     app, request = app_for(offers), {"id": "r", "imp": [{"id": name} for name in ("a", "b", "bb")]}
     bids = [bid for _ in range(3) for each in seatbids(app, request) for bid in each["bid"]]
@@ -110,13 +123,19 @@ def test_bids_have_ids_of_their_own_and_say_how_long_they_hold():
 @pytest.mark.parametrize(("exp", "winner"), [(60, ["a"]), (61, ["b"]), (10**400, []), (-5, ["a"])])
 def test_only_a_campaign_that_holds_for_long_enough_bids(exp, winner):
     app = app_for(lambda *_: (Offer(name, value) for name, value in (("a", 0.004), ("b", 0.003))))
-    assert [each["bid"][0]["cid"] for each in seatbids(app, {"id": "r", "imp": [{"id": "1", "exp": exp}]})] == winner
+    assert [
+        each["bid"][0]["cid"] for each in seatbids(app, {"id": "r", "imp": [{"id": "1", "exp": exp}]})
+    ] == winner
 
 
 def test_a_response_made_by_hand_has_distinct_ids():
     request = openrtb.parse_request('{"id": "r", "imp": [{"id": "x"}, {"id": "y"}]}')
-    response = openrtb.bid_response(request, [openrtb.make_bid(each, 1, 0.001, seat="s") for each in request.imp])
-    assert [(each["seat"], [bid["id"] for bid in each["bid"]]) for each in response["seatbid"]] == [("s", ["1", "1/y"])]
+    response = openrtb.bid_response(
+        request, [openrtb.make_bid(each, 1, 0.001, seat="s") for each in request.imp]
+    )
+    assert [(each["seat"], [bid["id"] for bid in each["bid"]]) for each in response["seatbid"]] == [
+        ("s", ["1", "1/y"])
+    ]
 
 
 @pytest.mark.parametrize(
@@ -162,7 +181,12 @@ class Tagged(Offer):
 def test_an_offer_is_still_a_frozen_dataclass():
     offer = Offer("a", value=0.004, fields={"crid": "x"})
     assert dataclasses.astuple(offer) == ("a", 0.004, None, None, {"crid": "x"}, None)
-    assert pickle.loads(pickle.dumps(offer)) == copy.deepcopy(offer) == offer != dataclasses.replace(offer, value=1)
+    assert (
+        pickle.loads(pickle.dumps(offer))
+        == copy.deepcopy(offer)
+        == offer
+        != dataclasses.replace(offer, value=1)
+    )
     assert Offer("a", 1).fields == {}
     with pytest.raises(dataclasses.FrozenInstanceError):
         offer.value = 1
@@ -187,7 +211,9 @@ def test_prices_and_floors_round_as_their_decimals_do():
         request = openrtb.parse_request(json.dumps({"id": "r", "imp": [{"id": "1", "bidfloor": number}]}))
         written = Decimal(repr(number))
         assert openrtb.to_cpm(number) == float((written * 1000).quantize(step, ROUND_FLOOR))
-        assert openrtb.open_floor(request, request.imp[0]) == float(written.quantize(step, ROUND_CEILING) / 1000)
+        assert openrtb.open_floor(request, request.imp[0]) == float(
+            written.quantize(step, ROUND_CEILING) / 1000
+        )
 
 
 def test_bills_that_wait_for_a_stalled_store_hold_up_nothing_else(redis_server):
@@ -206,7 +232,9 @@ def test_bills_that_wait_for_a_stalled_store_hold_up_nothing_else(redis_server):
             assert {status for status, _ in await bills} == {503}
             assert [(await call(app, path))[0] for path in ("/health", "/ready")] == [200, 503]
             redis_server.process.send_signal(signal.SIGCONT)
-            assert {status for status, _ in await asyncio.gather(*(call(app, bid["burl"]) for bid in bids))} == {204}
+            assert {
+                status for status, _ in await asyncio.gather(*(call(app, bid["burl"]) for bid in bids))
+            } == {204}
             assert (await call(app, "/ready"))[0] == 200
 
     asyncio.run(run())

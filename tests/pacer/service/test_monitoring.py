@@ -42,13 +42,21 @@ def prometheus(folder, target):
     port = free_port()
 
     def ask(path, **query):
-        with suppress(OSError, ValueError), closing(HTTPConnection("127.0.0.1", port, timeout=30)) as connection:
+        with (
+            suppress(OSError, ValueError),
+            closing(HTTPConnection("127.0.0.1", port, timeout=30)) as connection,
+        ):
             connection.request("GET", f"/api/v1/{path}?{urlencode(query)}")
             answer = json.load(connection.getresponse())
             assert answer["status"] == "success", answer
             return answer["data"]
 
-    command = ["prometheus", "--config.file=prometheus.yml", f"--web.listen-address=127.0.0.1:{port}", "--log.level=error"]
+    command = [
+        "prometheus",
+        "--config.file=prometheus.yml",
+        f"--web.listen-address=127.0.0.1:{port}",
+        "--log.level=error",
+    ]
     with subprocess.Popen(command, cwd=folder) as process:
         try:
             yield ask
@@ -57,7 +65,9 @@ def prometheus(folder, target):
 
 
 @pytest.mark.parametrize("options", [[], ["--total-metrics"]], ids=["by campaign", "totals"])
-def test_every_alert_fires_for_its_trouble_and_every_query_has_data(tmp_path, redis_server, pacer_command, options):
+def test_every_alert_fires_for_its_trouble_and_every_query_has_data(
+    tmp_path, redis_server, pacer_command, options
+):
     url = redis_server.url()
     assert pacer_command("monitoring", tmp_path)[0] == 0
     rules = (tmp_path / "alerts.yml").read_text()
@@ -65,7 +75,9 @@ def test_every_alert_fires_for_its_trouble_and_every_query_has_data(tmp_path, re
 
     def bid(campaign):
         request = json.dumps({"id": "r", "imp": [{"id": campaign}]})
-        return json.loads(eventually(lambda: server.send("POST", "/bid", request).body))["seatbid"][0]["bid"][0]
+        return json.loads(eventually(lambda: server.send("POST", "/bid", request).body))["seatbid"][0]["bid"][
+            0
+        ]
 
     def alerts():
         """An alert is listed as soon as its rule holds, though it waits some minutes to fire."""
@@ -75,7 +87,9 @@ def test_every_alert_fires_for_its_trouble_and_every_query_has_data(tmp_path, re
         return [float(row["value"][1]) for row in (ask("query", query=query) or {"result": []})["result"]]
 
     def trade(until):
-        eventually(lambda: server.notify(bid("fine")["burl"], 1) == 204 and not time.sleep(0.1) and until(), 60)
+        eventually(
+            lambda: server.notify(bid("fine")["burl"], 1) == 204 and not time.sleep(0.1) and until(), 60
+        )
 
     with (
         serving(url, "tests.support.model:offers", "--drain-seconds", 0, *options, tracebacks=True) as server,
@@ -86,7 +100,9 @@ def test_every_alert_fires_for_its_trouble_and_every_query_has_data(tmp_path, re
         assert alerts() == {}
 
         replay.apply(url, TABLE)
-        replay.apply(url, {"campaign": ["slow"], "budget": [100], "start": [str(day(10))], "end": [str(day(-10))]})
+        replay.apply(
+            url, {"campaign": ["slow"], "budget": [100], "start": [str(day(10))], "end": [str(day(-10))]}
+        )
         server.notify(bid("over")["burl"], 20)
         for _ in range(5):
             burl = bid("late")["burl"]
@@ -98,7 +114,10 @@ def test_every_alert_fires_for_its_trouble_and_every_query_has_data(tmp_path, re
         outages = {"PacerStoreDown", "PacerBidderDown"}
         trade(lambda: alerts().keys() == set(re.findall(r"alert: (\w+)", rules)) - outages)
         name = "A campaign" if options else "over"
-        assert alerts()["PacerOverspent"]["annotations"]["summary"] == f"{name} is past its budget: over_bid_bills."
+        assert (
+            alerts()["PacerOverspent"]["annotations"]["summary"]
+            == f"{name} is past its budget: over_bid_bills."
+        )
 
         for panel in json.loads((tmp_path / "dashboard.json").read_text())["panels"]:
             for target in panel["targets"]:

@@ -17,12 +17,17 @@ REQUEST = {"id": "r", "imp": [{"id": "demo"}]}
 
 @pytest.fixture
 def url(tmp_path):
-    replay.apply(url := f"sqlite:///{tmp_path}/db", {"campaign": ["demo"], "daily_budget": [1e6], "max_multiplier": [0]})
+    replay.apply(
+        url := f"sqlite:///{tmp_path}/db",
+        {"campaign": ["demo"], "daily_budget": [1e6], "max_multiplier": [0]},
+    )
     return url
 
 
 def test_it_drains_and_then_gives_its_lease_back(url):
-    with serving(url, OFFERS, "--drain-seconds", 50, "--seat", "s", "--decode-price", "tests.support.model:decode") as server:
+    with serving(
+        url, OFFERS, "--drain-seconds", 50, "--seat", "s", "--decode-price", "tests.support.model:decode"
+    ) as server:
         (bid,) = server.bids(REQUEST)
         assert [server.send("GET", path).status for path in ("/health", "/ready")] == [200, 200]
         for _ in range(2):
@@ -54,7 +59,9 @@ def test_a_killed_worker_is_replaced_and_leaves_the_gauges(url):
         eventually(lambda: server.metric("pacer_held") == 0.004)
         (owner,) = [worker for worker in workers() if worker["worker"] == int(bid["id"]) >> 40]
         os.kill(int(owner["process"].split(":")[-2]), signal.SIGKILL)
-        eventually(lambda: len(found := workers()) == 2 and owner["worker"] not in [each["worker"] for each in found])
+        eventually(
+            lambda: len(found := workers()) == 2 and owner["worker"] not in [each["worker"] for each in found]
+        )
         assert (server.metric("pacer_held"), server.notify(bid["burl"], 3)) == (0, 204)
     assert (server.process.returncode, rows(url)["demo"]["spent"], workers()) == (0, 0.003, [])
 
