@@ -143,5 +143,6 @@ def test_under_load(offers, redis_server, tmp_path, note):  # noqa: F811
             f"{name}: {own['rate']:,.0f} a second, p50 {own['p50'] / 1000:.1f} ms, p99 {own['p99'] / 1000:.1f} ms"
         )
     note(
-        f"{empty['rate'] / ours['rate']:.2f}x the time, {ours['p99'] / empty['p99']:.2f}x the p99; {accepted.value:,} bills"
+        f"{empty['rate'] / ours['rate']:.2f}x the time, {ours['p99'] / empty['p99']:.2f}x the p99; "
+        f"{accepted.value:,} bills"
     )

@@ -24,6 +24,10 @@ def day_number(day: date) -> int:
     return day.toordinal() - date(1970, 1, 1).toordinal()
 
 
+def date_of(day: int) -> date:
+    return date.fromordinal(day + date(1970, 1, 1).toordinal())
+
+
 def split_refund(
     payments: Sequence[Payment], amount: float, day: date | None, must_fit: bool
 ) -> tuple[list[float], dict[tuple[Hashable, int], float]]:

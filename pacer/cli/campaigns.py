@@ -101,7 +101,11 @@ def reclaim(
         f"{printable(name)}: freed {amount(total)} in {count:,} leases."
         for name, (count, total) in freed.items()
     ]
-    return print("\n".join(lines) or "No process has been silent for long enough.")
+    return print(
+        "\n".join(lines)
+        or "No process has been silent for long enough: two minutes or more, so that its last bills can come. "
+        "Try again then, or name one with --process and --force."
+    )
 
 
 def retire(url: Url, campaign: Campaign) -> None:

@@ -1,23 +1,26 @@
 """`pacer reconcile`. With the extra `replay`, it is given a reader for invoices of any layout."""
 
+import filecmp
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
+from itertools import combinations
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
-from pacer._support.text import amount, counted, quote, some_of
+from pacer._support.text import amount, counted, printable, quote, some_of
 from pacer._support.zones import zone_named
 from pacer.cli.forwarding import Forwarded, Keywords, forwards
 from pacer.cli.options import WrittenUrl, opened, pairs_of
 from pacer.cli.output import Json, print_json, print_table
 from pacer.errors import UsageError
-from pacer.shared import invoices, reconciling
+from pacer.shared import invoices, reconciling, restarting
 from pacer.shared.catalogue import campaigns_in
 from pacer.shared.reconciling import Line
+from pacer.shared.restarting import Restarts
 
 Reader = Callable[[Path, Keywords, Sequence[str]], Iterable[invoices.Row]]
 """Takes the reading options, and the names that the store has."""
@@ -43,6 +46,7 @@ _VERDICTS = {
     "outside_flight": "outside the campaign's flight",
     "other_zone": "not compared, since the campaign's days are in another zone",
     "no_days": "not compared, since a campaign on a horizon has no days",
+    "no_group": "not compared, since the store lacks the campaign's group",
     "group": "for a group, which takes its campaigns' differences",
     "unknown": "for a campaign that the store does not have",
 }
@@ -71,6 +75,17 @@ def _show(lines: Sequence[Line], count: int) -> None:
                 "verdict": [line.verdict.replace("_", " ") for line in lines],
             }
         )
+
+
+def _show_restarts(restarts: Restarts) -> None:
+    print(f"Restarted {counted(len(restarts.restarted), 'campaign')}.")
+    if restarts.not_invoiced:
+        print(f"  Not in the invoice, so taken to have spent nothing more: {some_of(restarts.not_invoiced)}.")
+    for reason in dict.fromkeys(restarts.still_halted.values()):
+        names = [name for name, own in restarts.still_halted.items() if own == reason]
+        print(printable(f"Still halted, since {reason}: {some_of(names)}."))
+    if restarts.still_halted:
+        print("pacer budget --spent restarts one with its true total.")
 
 
 def _read_plain(path: Path, reading: Keywords, _: Sequence[str]) -> Iterable[invoices.Row]:
@@ -110,8 +125,9 @@ def command(read: Reader = _read_plain, options: Sequence[Forwarded] = ()) -> Ca
             raise UsageError("--restart and --force go with --book.")
         if not 0 <= tolerance < math.inf:
             raise UsageError(f"--tolerance is an amount, 0 or more, not {tolerance}.")
-        if len({path.resolve() for path in files}) < len(files):
-            raise UsageError("An invoice is given twice, and would count twice.")
+        for one, other in combinations(filter(Path.is_file, files), 2):
+            if filecmp.cmp(one, other, shallow=False):
+                raise UsageError(f"{one} and {other} are the same invoice, which would count twice.")
         for ours in reading.get("columns", {}).keys() - set(invoices.COLUMNS):
             raise UsageError(
                 f"An invoice's columns are {', '.join(invoices.COLUMNS)}, and not {quote(ours)}."
@@ -126,19 +142,13 @@ def command(read: Reader = _read_plain, options: Sequence[Forwarded] = ()) -> Ca
             names = campaigns_in(store)
             invoice = invoices.summed(row for path in files for row in read(path, reading, names))
             lines = reconciling.reconcile(store, invoice, terms)
-            going, halted = reconciling.restart(store, invoice, lines, force) if restart else ([], [])
+            restarts = restarting.restart(store, invoice, lines, force) if restart else Restarts([], [], {})
         if json:
             days = [line._asdict() | {"day": str(line.day)} for line in lines]
-            return print_json({"days": days, "restarted": going, "still_halted": halted})
+            return print_json({"days": days, **restarts._asdict()})
         _show([line for line in lines if line.verdict != "agrees"], len(lines))
         if restart:
-            print(f"Restarted {counted(len(going), 'campaign')}.")
-        if halted:
-            print(
-                "Still halted, since the invoice does not settle every day from the backup to the restore: "
-                f"{some_of(halted)}. If nothing was spent on the days that it lacks, pass --force; "
-                "or use pacer budget --spent."
-            )
+            _show_restarts(restarts)
         return None
 
     return reconcile

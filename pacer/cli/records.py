@@ -25,7 +25,7 @@ _OUTCOMES = {
     "restored": "ready to bid",
     "halted": "halted, since there may be spend that these books lack",
     "kept": "left alone, since the store has its own books",
-    "behind": "left alone, though the store shows less spend than the backup. Check with pacer reconcile",
+    "behind": "kept but halted, since the store's own books have been begun anew, or have gone back",
     "deleted": "left out, having been deleted since. Name one with --campaign to bring it back",
     "damaged": "left out, being damaged in the backup",
 }
@@ -136,8 +136,14 @@ def restore(
     for action, text in _OUTCOMES.items():
         if names := by_action.get(action):  # type: ignore[call-overload]
             print(f"{counted(len(names), 'campaign')} {'would be ' * dry_run}{text}: {some_of(names)}.")
-    if "halted" in by_action:
-        had_leases = "Workers had leases on those when the backup was made. " * nothing_spent_since
+    if file is not None and by_action.keys() & {"restored", "halted"}:
+        print(
+            "They have the backup's terms. Apply your table again for any later change, pause or retirement."
+        )
+    if by_action.keys() & {"halted", "behind"}:
+        had_leases = "Workers had leases on those when the backup was made. " * (
+            nothing_spent_since and "halted" in by_action
+        )
         print(
             f"{had_leases}To let them bid, give their spend: pacer reconcile --book --restart, or pacer budget --spent."
         )

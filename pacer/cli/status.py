@@ -48,7 +48,10 @@ _NEEDS = {
     ),
     "max_multiplier": ("max_multiplier", "It may not bid low enough. Raise or remove max_multiplier."),
     "holds": ("holds", "Its money is held for bids that will lose. Set hold_fraction to auto."),
-    "stranded": ("stranded lease", "A dead worker has some of its money. Free that with pacer reclaim."),
+    "stranded": (
+        "stranded lease",
+        "A dead worker has some of its money. Once its bills have come, run pacer reclaim.",
+    ),
 }
 
 

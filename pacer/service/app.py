@@ -163,6 +163,8 @@ class Routes:
             return PlainTextResponse("draining\n", 503)
         if isinstance(self.fleet, SharedFleet) and self.fleet._syncer.down:
             return PlainTextResponse("the store is down\n", 503)
+        if isinstance(self.fleet, SharedFleet) and self.fleet._syncer.moved:
+            return PlainTextResponse("its campaigns have moved to another store\n", 503)
         return PlainTextResponse("ready\n")
 
 

@@ -10,6 +10,7 @@ import sys
 from collections.abc import AsyncIterator, Callable
 from contextlib import ExitStack, asynccontextmanager, closing
 from importlib import import_module
+from multiprocessing import parent_process
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Annotated, Any, Literal, Self
@@ -29,7 +30,7 @@ from pacer.shared.stores import open_store
 _SETTINGS = "PACER_SERVE_SETTINGS"  # only the environment reaches a worker's process
 _KEEP_ALIVE_SECONDS = 75  # longer than a load balancer's usual 60, so that it is the one to hang up
 _LAST_REQUEST_SECONDS = 10  # more than a bill can wait for the store
-_DRAIN_POLL_SECONDS = 0.1
+_DRAIN_POLL_SECONDS, _PARENT_POLL_SECONDS = 0.1, 1.0
 
 
 class Settings(BaseModel, allow_inf_nan=False, hide_input_in_errors=True):
@@ -137,7 +138,7 @@ def worker_app() -> Starlette:
         format="%(asctime)s %(levelname)s %(message)s"
     )  # unless the user's module has set it up
     fleet = SharedFleet(settings.store, follow=True, lease_seconds=settings.lease_seconds)
-    if not fleet:
+    if not fleet and not fleet._syncer.moved:
         emit("warning", "no_campaigns", fix="Make some with pacer apply. The service follows the store.")
     signer = NoticeSigner(
         str(settings.secret).encode(),
@@ -164,11 +165,21 @@ def worker_app() -> Starlette:
     async def lifespan(app: Starlette) -> AsyncIterator[None]:
         async with routes.lifespan(app):
             _drain_on_sigterm(routes, settings.drain_seconds)
+            _end_with_parent()
             gc.freeze()  # or each full collection would stop the bids to look over every campaign and module
             yield
 
     app.router.lifespan_context = lifespan
     return app
+
+
+def _end_with_parent() -> None:
+    """A worker whose parent was killed would go on bidding, and keep the port from a new service."""
+    if (parent := parent_process()) is not None:
+        if parent.is_alive():
+            asyncio.get_running_loop().call_later(_PARENT_POLL_SECONDS, _end_with_parent)
+        else:
+            signal.raise_signal(signal.SIGTERM)
 
 
 def _drain_on_sigterm(routes: Routes, seconds: float) -> None:

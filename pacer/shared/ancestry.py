@@ -1,6 +1,7 @@
 """Who lies in which group, in a store."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
+from datetime import UTC, tzinfo
 from functools import cache
 
 from pacer._agent.ancestry import Place, groups_above
@@ -19,6 +20,23 @@ def books_of(store: Store, names: Collection[str]) -> dict[str, Books]:
     """Of those that the store has."""
     found = results_of(store, dict.fromkeys(names, Operation(find_books, FIELDS)))
     return {name: books for name, books in found.items() if isinstance(books, Books)}
+
+
+def chains(store: Store) -> Callable[[str | None], list[Books]]:
+    """Gives a group's books and those of the groups above it."""
+
+    @cache
+    def chain(group: str | None) -> list[Books]:
+        books = None if group is None else books_of(store, [group]).get(group)
+        return [] if books is None else [books, *chain(place_in(books).group)]
+
+    return chain
+
+
+def zone_of(levels: Sequence[Books]) -> tzinfo:
+    """A campaign with no flight has the days of its nearest group that has one."""
+    flights = (books.planner._setting("flight") for books in levels)
+    return next((flight.start.tzinfo for flight in flights if flight is not None), UTC)
 
 
 def _places_of(store: Store, names: Collection[str]) -> dict[str, Place]:

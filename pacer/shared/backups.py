@@ -18,6 +18,8 @@ from pacer.shared.records import BATCH
 from pacer.shared.stores.protocol import REVISION, Found, Store
 
 VERSION = 1
+SEALED = "sealed_books"
+"""The field that has the books of a campaign that has moved away."""
 _FORMAT = "pacer backup"
 _HEADER_BYTES = 1000  # at most
 _ATTEMPTS = 20  # a record seldom gains a field, so a second is rare
@@ -61,6 +63,8 @@ def _groups_last(store: Store) -> Iterator[tuple[str, Found]]:
     """So that a group has at least the bills that its campaigns have."""
     groups = []
     for name, fields in read_records(store, campaigns_in(store)):
+        if SEALED in fields:  # such a backup would pass for a fresh one
+            raise StoreError(f"The campaign {name!r} has been moved to another store. Back that one up.")
         if is_group(fields):
             groups.append(name)
         else:

@@ -15,6 +15,11 @@ from pacer._support.text import quote
 from pacer.errors import AmountError, UsageError
 
 COLUMNS = ("campaign", "day", "spend")
+_TOTALS = (
+    "total",
+    "subtotal",
+    "grand total",
+)  # in another column than the campaign's, they repeat other rows
 _FIRST_YEAR, _LAST_YEAR = 1970, 9998
 _PLAIN_ONLY = (
     "Without the extra replay, an invoice is plain CSV in UTF-8, such as shoes,2027-03-01,80.25 under "
@@ -68,7 +73,10 @@ def plain_rows(path: Path, columns: Mapping[str, str]) -> Iterator[Row]:
                     if len(cells) == len(header)
                     else None
                 )
-                if own is None or (row := _plain_row(*own)) is None:
+                totals = sum(cell.strip().casefold() in _TOTALS for cell in cells) > bool(
+                    own and own[0].casefold() in _TOTALS
+                )
+                if own is None or totals or (row := _plain_row(*own)) is None:
                     raise UsageError(
                         f"{path}, line {reader.line_num:,}: cannot read {quote(','.join(cells))}. {_PLAIN_ONLY}"
                     )
@@ -88,3 +96,8 @@ def _plain_row(campaign: str, day: str, spend: str) -> Row | None:
         with suppress(ValueError):
             return unguarded(campaign), date.fromisoformat(day), float(spend)
     return None
+
+
+def span_of(invoice: Invoice) -> tuple[date, date]:
+    days = [day for charges in invoice.values() for day in charges]
+    return min(days), max(days)

@@ -6,11 +6,11 @@ Each row is a `Payment`, whose groups are named with their generations. Every re
 
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
-from datetime import date, timedelta
+from datetime import date
 from typing import Any
 
 from pacer._agent.membership import REMEMBERED_DAYS
-from pacer._agent.payments import Payment, day_number, split_refund
+from pacer._agent.payments import Payment, date_of, day_number, split_refund
 from pacer.shared.records import Record
 
 FIELDS = ("paid_before", "paid_by")
@@ -47,8 +47,17 @@ def spend_by_day(record: Record) -> dict[date, float]:
     """What its groups paid on each of the campaign's days that are remembered."""
     spend = defaultdict[date, float](float)
     for _, days, paid in _dated_rows(record):
-        spend[date(1970, 1, 1) + timedelta(days[0])] += paid
+        spend[date_of(days[0])] += paid
     return dict(spend)
+
+
+def by_group(record: Record) -> list[tuple[str, int, float]]:
+    """What each group paid on each of its own days."""
+    return [
+        (group, day, paid)
+        for groups, days, paid in _dated_rows(record)
+        for (group, _), day in zip(groups, days[1:], strict=False)
+    ]
 
 
 def paid_on(record: Record, day: date) -> tuple[list[Any], list[int]] | None:

@@ -5,10 +5,14 @@ campaign goes on by itself once all have answered, if the spend is then all that
 """
 
 import json
+import math
 import sys
 import time
 from dataclasses import asdict, dataclass, field
+from datetime import date, timedelta
+from typing import Any
 
+from pacer._agent.payments import day_number
 from pacer.errors import AmountError, StoreError
 from pacer.shared import history
 from pacer.shared._books import DAMAGE, Books, unreadable
@@ -17,7 +21,11 @@ from pacer.shared._reporting import answer, book_totals, enter, match_ticks
 from pacer.shared._session import Session
 from pacer.shared._worker_record import WorkerRecord
 from pacer.shared.journal import Journal
+from pacer.shared.records import Record
 
+FIELDS = ("recovery", "lumps")
+_LEAST_LUMP = 1e-9  # less is what rounding has left
+_KEPT_LUMPS = 100  # an earlier one stays on its day
 SILENT_SECONDS = 120.0
 MISSED_REPORTS = 2
 _ROUNDING = 1e-12  # of a sum of money that is kept as a double
@@ -45,9 +53,12 @@ def roll_call_of(books: Books) -> RollCall:
         raise unreadable(books.record.campaign, error) from error
 
 
-def halt_restored(books: Books, backup_time: float) -> None:
+def halt_restored(books: Books, missing_from: float, least_spend: float = 0.0) -> None:
     call = roll_call_of(books)
-    call.missing = [min([backup_time, *call.missing]), time.time()]
+    call.missing, call.remembered = (
+        [min([missing_from, *call.missing]), time.time()],
+        max(call.remembered, least_spend),
+    )
     books.halted = books.needs_person = True
     books.record.put_json("recovery", asdict(call))
 
@@ -141,6 +152,22 @@ def apply(books: Books, worker: WorkerRecord | None, session: Session, report: R
     return answer(books, worker, report, reply)
 
 
+def wake_up(books: Books) -> None:
+    """Turn to the present day. Books do that only within their flight, and these may have slept through its end."""
+    flight = books.planner._setting("flight")
+    books.pass_time(min(time.time(), flight.end.timestamp() - 1 if flight and flight.end else math.inf))
+
+
+def lumps_of(record: Record) -> list[list[Any]]:
+    """What people have added to the spend, and no invoice has yet put on its days: each with the day that has it."""
+    return record.get_json("lumps") or []
+
+
+def keep_lumps(record: Record, lumps: list[list[Any]]) -> None:
+    left = [lump for lump in lumps if lump[1] > _LEAST_LUMP][-_KEPT_LUMPS:]
+    record.put("lumps", json.dumps(left).encode() if left else None)
+
+
 def confirm(books: Books, spent: float) -> None:
     """A person gives the campaign's true total spend, which lets it lease again."""
     call, planner = roll_call_of(books), books.planner
@@ -149,7 +176,14 @@ def confirm(books: Books, spent: float) -> None:
     changes: dict[str, tuple[object, object]] = {"spent": (planner.spent, spent)}
     history.note(books.record, "confirm", changes | ({"halted": (True, False)} if books.halted else {}))
     books.fit_tick(min(spent, sys.float_info.max))
-    planner.add_spend(planner.ticks_of("spent", spent - planner.spent))
+    lump = spent - planner.spent
+    if call.missing:
+        wake_up(books)
+    planner.add_spend(planner.ticks_of("spent", lump))
+    if lump > 0:
+        tomorrow = date.today() + timedelta(1)  # which no zone is past
+        today = max(planner.spend_by_day(), default=tomorrow) if planner._setting("flight") else tomorrow
+        keep_lumps(books.record, [*lumps_of(books.record), [day_number(today), lump]])
     books.pass_time()
     for worker in books.workers() if books.halted else ():
         if not worker.name:

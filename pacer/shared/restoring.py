@@ -14,13 +14,13 @@ from typing import Literal, NamedTuple
 from pacer.errors import UsageError
 from pacer.shared import catalogue, history, recovery
 from pacer.shared._books import Books
-from pacer.shared.backups import Backup, is_group, read_records
+from pacer.shared.backups import SEALED, Backup, is_group, read_records
 from pacer.shared.migrations import VERSION
 from pacer.shared.opening import FIELDS, MovedError, find_books
 from pacer.shared.records import Operation, Record, results_of
 from pacer.shared.stores.protocol import REVISION, DamagedError, EmptyStore, Found, Store
 
-_SEALED = "sealed_books"
+_SEALED_AT = "sealed_at"
 _SKIPPED_WORKERS = (
     10_000  # more than join one campaign between two backups, and a small part of all the numbers
 )
@@ -31,7 +31,7 @@ Action = Literal["restored", "halted", "kept", "behind", "deleted", "damaged"]
 class Outcome(NamedTuple):
     campaign: str
     action: Action
-    """`kept` and `behind` are the store's own books; the second show less spend than the backup's. One that is
+    """`kept` and `behind` are the store's own books; the second may lack spend, and have been halted. One that is
     `deleted` has been since the backup, and one that is `damaged` is so in the backup."""
     spent: float = 0.0
     """By the backup."""
@@ -42,8 +42,9 @@ class _Copy(EmptyStore):
 
     def __init__(self, campaign: str, fields: Found) -> None:
         self.content = dict(fields)
-        if _SEALED in fields:
-            self.content |= {"books": self.content.pop(_SEALED), "header": _header()}
+        if SEALED in fields:
+            del self.content[_SEALED_AT]
+            self.content |= {"books": self.content.pop(SEALED), "header": _header()}
         self.record = Record(self, campaign, [REVISION, *self.content], self.content)
 
     def fields(self, campaign: str, prefix: str) -> list[str]:
@@ -71,6 +72,32 @@ def _readable(record: Record) -> Books | int | None:
     return found
 
 
+def _is_behind(present: Books, saved: Books, taken: float) -> bool:
+    """Whether the store's books were begun anew, or have gone back. A refund explains less spend."""
+    if present.generation > saved.generation or present.confirmed_time > taken:
+        return False
+    gone_back = present.planner.spent < saved.planner.spent and present.corrections <= saved.corrections
+    return gone_back or present.epoch != saved.epoch
+
+
+def _halt_behind(present: Books, saved: Books, taken: float, fields: Found) -> None:
+    """Books with less spend than the backup may lack any of it, and not only the latest."""
+    record, flight = present.record, saved.planner._setting("flight")
+    from_workers = present.halted and present.planner.spent >= saved.planner.spent
+    start = (
+        taken
+        if from_workers or not saved.planner.spent
+        else min(flight.start.timestamp() if flight else 0.0, taken)
+    )
+    recovery.halt_restored(present, start, saved.planner.spent)
+    if record.get(history.FIELD) is None:
+        record.put_all(
+            {field: content for field, content in fields.items() if field.startswith(history.FIELD)}
+        )
+    history.note(record, "restore", {"halted": (False, True)})
+    present.save()
+
+
 def _put(
     saved: Found, taken: float, certain: bool, vouched: bool, undelete: bool, write: bool, record: Record
 ) -> Outcome | None:
@@ -84,8 +111,11 @@ def _put(
         return None
     spent = books.planner.spent
     if isinstance(present, Books):
-        behind = present.generation <= books.generation and present.planner.spent < spent
-        return Outcome(name, "behind" if behind else "kept", spent)
+        if not _is_behind(present, books, taken):
+            return Outcome(name, "kept", spent)
+        if write:
+            _halt_behind(present, books, taken, copy.content)
+        return Outcome(name, "behind", spent)
     if present is not None and present > books.generation:
         if not undelete:
             return Outcome(name, "deleted", spent)
@@ -127,9 +157,7 @@ def restore(
         return _put_all(
             store,
             {
-                name: partial(
-                    _put, saved, backup.time, False, nothing_spent and _SEALED not in saved, bool(only), write
-                )
+                name: partial(_put, saved, backup.time, False, nothing_spent, bool(only), write)
                 for name, saved in records.items()
             },
         )
@@ -140,18 +168,17 @@ def restore(
     if backup.secret is not None:
         catalogue.keep_once(store, catalogue.SECRET, backup.secret)
     with catalogue.announcing(
-        store, [name for name, action, _ in outcomes if action in ("restored", "halted")]
+        store, [name for name, action, _ in outcomes if action in ("restored", "halted", "behind")]
     ):
         return run(write=True)
 
 
 def _seal(destination: str, record: Record) -> None:
     """From now on nothing can be booked or leased here."""
-    if record.get(_SEALED) is None and isinstance(books := find_books(record), Books):
+    if record.get(SEALED) is None and isinstance(books := find_books(record), Books):
         books.save()  # in this release's format
-        record.put_all(
-            {_SEALED: record.get("books"), "books": None, "header": _header(moving_to=destination)}
-        )
+        record.put_json(_SEALED_AT, time.time())
+        record.put_all({SEALED: record.get("books"), "books": None, "header": _header(moving_to=destination)})
 
 
 def _finish(destination: str, record: Record) -> None:
@@ -164,7 +191,7 @@ def _check_move(source: Store, store: Store, names: Sequence[str]) -> dict[str, 
     """Returns whether each that is still to be sealed is a group."""
     unsealed = {}
     for name, saved in read_records(source, names):
-        if _SEALED not in saved and isinstance(books := find_books(_Copy(name, saved).record), Books):
+        if SEALED not in saved and isinstance(books := find_books(_Copy(name, saved).record), Books):
             books.workers()  # which raises if one is damaged
             unsealed[name] = is_group(saved)
     for name, present in results_of(store, dict.fromkeys(unsealed, Operation(_readable, FIELDS))).items():
@@ -184,13 +211,15 @@ def move(source: Store, store: Store, dry_run: bool) -> list[Outcome]:
         if (secret := catalogue.kept_secret(source)) is not None:
             catalogue.keep_once(store, catalogue.SECRET, secret)
         for groups in (False, True):  # a bill goes to its campaign first
-            sealing = Operation(partial(_seal, destination), [*FIELDS, _SEALED])
+            sealing = Operation(partial(_seal, destination), [*FIELDS, SEALED])
             results_of(source, {name: sealing for name, group in unsealed.items() if group == groups})
         catalogue.announce_if_possible(source, list(unsealed))
     puts = {}
     for name, saved in read_records(source, names):
         certain = name in unsealed if dry_run else saved.get("header") == _header(moving_to=destination)
-        puts[name] = partial(_put, saved, began, certain, False, False, not dry_run)
+        puts[name] = partial(
+            _put, saved, float(saved.get(_SEALED_AT, began)), certain, False, False, not dry_run
+        )
     if dry_run:
         return _put_all(store, puts)
     with catalogue.announcing(store, names):

@@ -80,6 +80,8 @@ class Syncer:
         self._lock, self._reporter = RLock(), Reporter(self)
         self._tickets: dict[str, Ticket] = {}
         self._cut_off: set[str] = set()
+        self.moved: set[str] = set()
+        """The campaigns that its watcher has found to be in another store now."""
         self.outbox = Outbox()
         self.down = False
 

@@ -11,7 +11,7 @@ from pacer.fleet import Fleet
 from pacer.shared._books import Books
 from pacer.shared.ancestry import place_in
 from pacer.shared.catalogue import campaigns_in, changed_since
-from pacer.shared.opening import FIELDS, find_books
+from pacer.shared.opening import FIELDS, MovedError, find_books
 from pacer.shared.records import BATCH, Operation, transact_all
 from pacer.shared.stores.protocol import OutageError, PartialListError, Store
 from pacer.shared.syncer import Syncer
@@ -86,6 +86,9 @@ class Watcher:
             }
             for name, found in in_turns(transact_all(store, operations).items()):
                 looks = self._now.pop(name)
+                (self._syncer.moved.add if isinstance(found, MovedError) else self._syncer.moved.discard)(
+                    name
+                )
                 if looks > 1 and (looks == _LOOKS or not isinstance(found, Books)):
                     self._next[name] = looks - 1
                 try:

@@ -1,6 +1,7 @@
 """Reads the campaigns table, for a replay or for a store."""
 
 import math
+import re
 from collections.abc import Collection
 from dataclasses import replace
 from typing import NamedTuple
@@ -39,6 +40,7 @@ _SWITCHES = [name for name, setting in AgentConfig.model_fields.items() if setti
 _TRAITS = (*LIVE_COLUMNS, "algorithm", "is_group")  # which a row of totals never has
 _MONEY = (*BUDGETS, "max_bid")
 _ABSENT = "absent "
+_LIKE_A_STATE = re.compile(r"(?i)status|state\b|paused|enabled|active\b|on ?/ ?off")
 
 
 class ForStore(NamedTuple):
@@ -92,6 +94,7 @@ def _read_rows(reader: CellReader, listed: pl.Series, live: ForStore | None) -> 
     if live:
         doubts.check_unnamed_cells(reader, live.ignore_other_columns)
         doubts.check_last_row(reader, names)
+        platforms.note_shared_budgets(reader)
         for name in filter(reader.__contains__, ("campaign", "group", *_MONEY)):
             (doubts.check_amounts if name in _MONEY else doubts.check_names)(reader, name)
     ids = reader.ids("campaign", repeats=False).cast(pl.String)
@@ -132,6 +135,12 @@ def _tell_of_other_columns(column_map: ColumnMap, live: ForStore | None) -> None
             f"{name} has a column {quote(unknown[0])}, which is no setting.{did_you_mean(unknown[0], spare)} "
             "Name it with --column OURS=THEIRS, or pass --ignore-other-columns."
         )
+    if "state" not in {*column_map.positions, *left_out}:
+        for theirs in (theirs for theirs in unknown if _LIKE_A_STATE.search(theirs)):
+            raise LogError(
+                f"{name}: the column {quote(theirs)} may say which campaigns are paused. Pass --column "
+                f"{quote(f'state={theirs}')} if it has their states, or --column state= to do without."
+            )
     warn(f"{name}: passing over {some_of(unknown, len(unknown))}.")
     if "budget" in column_map.positions and column_map.positions.keys().isdisjoint(
         ["budget_type", *RENEWING]
@@ -154,6 +163,8 @@ def _read_setting(reader: CellReader, name: str) -> pl.Series:
         return read_dates(reader, name, [column for column in ("start", "end") if column in reader])
     if name in LIVE_COLUMNS:
         return reader.text(name)
+    if name in _MONEY and reader.is_text(name):
+        reader.set_aside(name, *platforms.NO_LIMIT)
     if name == "pace":
         hurried = reader.set_aside(name, "inf", "asap")
         return pl.select(pl.when(hurried).then(math.inf).otherwise(reader.amounts(name))).to_series()

@@ -13,7 +13,7 @@ from replay.logs.cells.cell_reader import CellReader, unguarded_names
 from replay.logs.cells.column_map import ColumnMap
 from replay.logs.cells.dates import read_dates
 from replay.logs.cells.names import INVOICE_NAMES, all_names
-from replay.logs.cells.totals import drop_totals
+from replay.logs.cells.totals import drop_totals, sounds_like_totals
 from replay.logs.cells.twins import stored_spellings
 from replay.logs.files import open_table
 from replay.logs.findings import Findings
@@ -47,7 +47,12 @@ def read_invoice(source: Source, options: ReadOptions, stored: Collection[str]) 
 
 def _read_rows(reader: CellReader, stored: Collection[str]) -> list[tuple[str, date, float]]:
     drop_totals(reader, ["spend"], [], stored, strict=True)
-    subtotals = reader.text("day").str.contains(r"(?i)^(?:sub-?)?totals?:?$").fill_null(False)
+    others = set(range(len(reader.column_map.header))) - {reader.column_map.positions["campaign"]}
+    labels = [sounds_like_totals(reader.text_at(at)).fill_null(False) for at in others]
+    # A column that says so in every row only names the kind of report.
+    subtotals = pl.select(
+        pl.any_horizontal(labels[0] & False, *(own for own in labels if not own.all()))
+    ).to_series()
     reader.drop("{} rows hold a campaign's total, and were left out.", subtotals)
     doubts.check_unnamed_cells(reader, notes_allowed=True)
     doubts.check_amounts(reader, "spend")

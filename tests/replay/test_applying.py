@@ -108,6 +108,9 @@ def test_warnings_come_before_anything_is_written(store):
         ("campaign,daily_budget,budget\nnew,100,0\n", "will not bid"),
         ("campaign,daily_budget,start,end\na,100,2001-01-01,2001-03-27\n", "has passed"),
         ("campaign,daily_budget\na,100\nnew,1.125\n", "three decimals"),
+        ("campaign,daily_budget,Budget name\nn,5,all\nm,5,all\n", "each gets all of it"),
+        ("campaign,daily_budget,budget\na,100,Unlimited\n", "removes the budget"),
+        ("campaign,daily_budget\nn,5\nBrand Total,5\n", '"Brand Total"'),
         ("campaign,daily_budget\n7.0,5\n", "saved as floats"),
         ("campaign,daily_budget,state\nTotal,5,active\na,100,paused\n", "like a total's"),
         ("campaign,daily_budget\nA,5\na,100\n", "two campaigns"),
@@ -146,6 +149,7 @@ def test_likely_slips_are_pointed_out(store, table, said):
         ("[campaigns]\nexample.com = 5\n", ["--ignore-other-columns"], '"example.com"'),
         ("campaign,budget,budget type\na,5,Impressions\n", [], "not daily"),
         ("campaign,budget,budget type\na,5,Lifetime\n", ["--column", "daily_budget=budget"], "not the kind"),
+        ("campaign,daily_budget,Is paused\nn,5,yes\n", ["--ignore-other-columns"], "--column state="),
         ("campaign,daily_budget,clicks\na,5,1\n", [], "--ignore-other-columns"),
         ("campaign,daily_budget\na,5\n", ["--column", "campaign=Name"], 'no column "Name"'),
         ("campaign,daily_budget\na,5\n", ["--column", "daily_budjet=x"], 'Did you mean "daily_budget"'),
@@ -273,12 +277,14 @@ Paused,b,"3,000.00", --,Campaign total,USD,Paused,0,0.00,"Mar 31, 2099"
 Total: Campaigns, --, --, --, --,USD, --,"1,204",70.10, --
 Total: Account, --,80.00, --, --,USD, --,"1,204",70.10, --
 """,
-    "social": """Reporting starts,Campaign name,Campaign delivery,Ad set budget,Ad set budget type,Amount spent (USD),Ends
+    "social": """\
+Reporting starts,Campaign name,Campaign delivery,Ad set budget,Ad set budget type,Amount spent (USD),Ends
 2026-03-01,,0,0,0,70.1,
 2026-03-01,a,active,80,Daily,70.1,Ongoing
 2026-03-01,b,inactive,3000,Lifetime,0,2099-03-31
 """,
-    "bulk": """Campaign Name\tCampaign Status\tCampaign Daily Budget\tCampaign Lifetime Budget\tCampaign Stop Time\tObjective
+    "bulk": """\
+Campaign Name\tCampaign Status\tCampaign Daily Budget\tCampaign Lifetime Budget\tCampaign Stop Time\tObjective
 a\tACTIVE\t80\t\t\tSales
 b\tPAUSED\t\t3000\t03/31/2099 11:59:00 pm\tSales
 """,

@@ -39,7 +39,7 @@ TABLE_NAMES: Aliases = {
     "start": ["start_date start_time flight_start", "campaign_start_date campaign_start_time starts"],
     "end": ["end_date end_time flight_end", "campaign_end_date campaign_stop_time stop_time ends"],
     "zone": ["timezone"],
-    "state": ["campaign_status campaign_state", "status", "campaign_delivery"],
+    "state": ["campaign_status campaign_state", "status primary_status", "campaign_delivery delivery"],
 }
 INVOICE_NAMES: Aliases = {
     "campaign": ["cid", *TABLE_NAMES["campaign"]],

@@ -2,15 +2,20 @@
 
 import polars as pl
 
+from pacer._support.text import quote
 from pacer.config import RENEWING
 from replay.logs.cells.cell_reader import CellReader
+from replay.logs.files.raw_table import column_key
 
 UNTOLD = ("-", "--", "–", "—", "n/a", "using ad set budget", "using campaign budget")
 """What an export puts where it has nothing to say. That is no cell, and not an empty one."""
 NO_END = ("ongoing", "no end", "no end date", "not set", "none")
+NO_LIMIT = ("unlimited", "no limit")
 _STATES = {
     **dict.fromkeys(["enabled", "eligible", "delivering", "running", "live"], "active"),
-    **dict.fromkeys(["inactive", "completed", "ended", "draft"], "paused"),
+    **dict.fromkeys(
+        ["inactive", "completed", "ended", "draft", "not_delivering", "not delivering"], "paused"
+    ),
     **dict.fromkeys(["removed", "deleted", "archived"], "retired"),
 }
 _BUDGET_TYPES = {
@@ -19,6 +24,18 @@ _BUDGET_TYPES = {
     "monthly_budget": r"month",
     "budget": r"lifetime|total|^amount$",
 }
+
+
+def note_shared_budgets(reader: CellReader) -> None:
+    """A platform lists a budget that several campaigns share under its name, and in full on each of their rows."""
+    for at, label in enumerate(reader.column_map.header):
+        if column_key(label) in ("budgetname", "sharedbudget", "sharedbudgetname"):
+            names = reader.text_at(at).drop_nulls()
+            if len(shared := names.filter(names.is_duplicated() & ~names.is_in(UNTOLD))):
+                reader.findings.note(
+                    f"several campaigns share the budget {quote(shared[0])}, and each gets all of it. "
+                    "To share it here, put them in a group."
+                )
 
 
 def read_states(reader: CellReader) -> pl.Series:

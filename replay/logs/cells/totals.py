@@ -5,6 +5,7 @@ from collections.abc import Collection, Sequence
 
 import polars as pl
 
+from pacer._support.text import some_of
 from replay.logs.cells import numerals
 from replay.logs.cells.cell_reader import TOTALS_LEFT_OUT, CellReader
 
@@ -79,4 +80,8 @@ def drop_totals(
         elif strict and kinds[_BARE][row]:
             problem = "looks like a total, but does not add up. Remove its row, or give a campaign a state"
             reader.stop("campaign", pl.int_range(len(reader), eager=True) == row, problem)
-    reader.drop(TOTALS_LEFT_OUT, pl.int_range(len(reader), eager=True).is_in(dropped))
+    said = f"{TOTALS_LEFT_OUT.removesuffix('.')}: {some_of([names[row] for row in dropped])}."
+    reader.drop(
+        said if any(names[row] for row in dropped) else TOTALS_LEFT_OUT,
+        pl.int_range(len(reader), eager=True).is_in(dropped),
+    )

@@ -119,7 +119,7 @@ def test_a_restore_leaves_a_running_store_alone_and_mends_what_is_damaged(tmp_pa
         dry, real = (pacer_command("restore", url, file, *options)[1] for options in (["--dry-run"], []))
         assert (
             dry.replace("would be ", ""),
-            'less spend than the backup. Check with pacer reconcile: "refunded"' in real,
+            'has its own books: "refunded", "sound"' in real,
         ) == (real, True)
         buy(fleet, "sound", 1.0)
     pacer_command("restore", url, file, "--campaign", "deleted")
@@ -264,3 +264,10 @@ def test_a_backup_replaces_only_a_backup_and_only_with_something(old, new, file,
         2,
         0,
     )
+
+
+def test_a_store_that_has_moved_does_not_replace_a_backup(old, new, file, pacer_command):
+    pacer_command("backup", old, file)
+    before = file.read_bytes()
+    pacer_command("restore", new, "--move-from", old)
+    assert (pacer_command("backup", old, file)[0], file.read_bytes()) == (2, before)

@@ -139,7 +139,7 @@ def test_several_exchanges_rows_and_credits_add_up(url, invoice, verdicts, pacer
     one, two = invoice(("c", 5, 4), ("c", 5, 3)), invoice(("c", 5, 5), ("c", 5, -2), name="two.csv")
     assert verdicts(one, two) == ["agrees"]
     for bad in (
-        [one, one],
+        [one, shutil.copy(one, one.with_name("copy"))],
         [invoice(("c", 5, -1), name="credit.csv")],
         [one, "--restart"],
         [one, "--column", "x=y"],
@@ -155,6 +155,7 @@ def test_several_exchanges_rows_and_credits_add_up(url, invoice, verdicts, pacer
             [],
         ),
         ('Line item,Day,Media cost\n12,"{d:%b %d, %Y}","$1,234.50"\n12,Total,1234.50\n', []),
+        ("Date,Campaign,Placement,Cost\n{d},12,a,1234\n{d},12,b,0.5\n{d},12,Total,1234.5\n", []),
         ("cid,date,net\n12,{d:%Y%m%d},1234500000\n", ["--column", "spend=net", "--unit", "spend=micros"]),
         ("campaign,date,cost_micros\n12,{d} 01:00,1234000000\n12,{d} 02:00,500000\n", []),
     ],

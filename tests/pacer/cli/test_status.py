@@ -80,7 +80,7 @@ def test_a_damaged_record_does_not_hide_the_rest_of_a_large_store(url, pacer_com
 
 
 def test_a_killed_worker_is_dead_at_once(url, pacer_command):
-    code = "import sys, pacer; a = pacer.SharedAgent(sys.argv[1], 'c', budget=9.0, horizon=9); print(flush=True); input()"
+    code = "import sys, pacer; a = pacer.SharedAgent(sys.argv[1], 'c', budget=9.0, horizon=9); input('\\n')"
     with subprocess.Popen(
         [sys.executable, "-c", code, url], stdin=subprocess.PIPE, stdout=subprocess.PIPE
     ) as process:

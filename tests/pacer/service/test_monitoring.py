@@ -55,6 +55,7 @@ def prometheus(folder, target):
         "prometheus",
         "--config.file=prometheus.yml",
         f"--web.listen-address=127.0.0.1:{port}",
+        "--storage.tsdb.path=data",
         "--log.level=error",
     ]
     with subprocess.Popen(command, cwd=folder) as process:
@@ -75,9 +76,8 @@ def test_every_alert_fires_for_its_trouble_and_every_query_has_data(
 
     def bid(campaign):
         request = json.dumps({"id": "r", "imp": [{"id": campaign}]})
-        return json.loads(eventually(lambda: server.send("POST", "/bid", request).body))["seatbid"][0]["bid"][
-            0
-        ]
+        body = eventually(lambda: server.send("POST", "/bid", request).body)
+        return json.loads(body)["seatbid"][0]["bid"][0]
 
     def alerts():
         """An alert is listed as soon as its rule holds, though it waits some minutes to fire."""

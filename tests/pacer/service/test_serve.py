@@ -89,3 +89,16 @@ def test_a_mistyped_store_is_not_made_and_a_secret_is_not_shown(url, pacer_comma
     monkeypatch.setenv("PACER_SECRET", "hunter2")
     errors = pacer_command("serve", url, "--offers", OFFERS)[2]
     assert ("PACER_SECRET" in errors, "hunter2" in errors) == (True, False)
+
+
+def test_workers_end_with_a_parent_that_is_killed(url, tmp_path):
+    with serving(url, OFFERS, "--workers", 2, PROMETHEUS_MULTIPROC_DIR=str(tmp_path)) as server:
+        eventually(lambda: len(rows(url)["demo"]["workers"]) == 2)
+        server.process.kill()
+        eventually(lambda: not rows(url)["demo"]["workers"])
+
+
+def test_it_is_not_ready_once_its_campaigns_have_moved(url, pacer_command):
+    with serving(url, OFFERS) as server:
+        pacer_command("restore", f"{url}2", "--move-from", url)
+        eventually(lambda: server.send("GET", "/ready").status == 503)
