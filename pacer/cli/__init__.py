@@ -6,6 +6,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from io import TextIOWrapper
 from threading import current_thread, main_thread
 from typing import Annotated, NamedTuple
 
@@ -108,6 +109,10 @@ def _exiting_on_signals() -> Iterator[None]:
 
 
 def run(app: typer.Typer, args: list[str] | None, always_shown: Iterable[type[Warning]] = ()) -> None:
+    if isinstance(
+        sys.stdout, TextIOWrapper
+    ):  # a name that the locale lacks must not stop the account of a change
+        sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings(), _exiting_on_signals():
         for kind in always_shown:
             warnings.simplefilter("always", kind)

@@ -46,11 +46,12 @@ cdef void* cells_of(object array) except NULL:
 
 
 def choose_among(
-    CompiledFleet fleet not None, dict handle_of not None, type usual_type, offers, open_floor, floor_for, bint ask_each,
-    double bill_seconds, pass_over,
+    CompiledFleet fleet not None, dict handle_of not None, type usual_type, offers, open_floor, floor_for,
+    bint ask_each, double bill_seconds, pass_over,
 ):
     """Returns the winner's offer, handle, floor and hold, and its campaign's `hold_seconds`; or None.
 
+    An offer of another than the `usual_type` is read by its attributes, since a subclass may have changed them.
     An offer with no deal or duration has the `open_floor`, unless it is to `ask_each`. `floor_for(offer)` gives any
     other's. A floor of None is no bid. `pass_over(campaign, seconds)` hears of each offer whose campaign does not hold
     its money for `bill_seconds`, and with None of each whose campaign is unknown.

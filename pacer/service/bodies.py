@@ -10,15 +10,15 @@ from starlette.types import Receive, Scope
 from pacer.openrtb import OpenRtbError
 
 MAX_BYTES = 256 * 1024
-_PATIENCE_SECONDS = 2.0  # a body gets between this and twice this; an exchange has given up long before
+_LOOK_SECONDS, _LOOKS = 0.25, 8  # a body gets two seconds, and an exchange has given up long before
 
 
 class BodyReader:
     """Nearly every body is there at once. So one timer looks over all that are late, and none has its own."""
 
     def __init__(self) -> None:
-        self._reading: dict[asyncio.Task[Any], bool] = {}
-        """Each says whether the timer has seen it already."""
+        self._reading: dict[asyncio.Task[Any], int] = {}
+        """Each with how often the timer has seen it."""
         self._timed_loop: asyncio.AbstractEventLoop | None = None
 
     async def read(self, scope: Scope, receive: Receive) -> bytes:
@@ -28,7 +28,7 @@ class BodyReader:
             raise HTTPException(413)
         task = asyncio.current_task()
         assert task is not None
-        self._reading[task] = False
+        self._reading[task] = 0
         if (loop := task.get_loop()) is not self._timed_loop:
             self._set_timer(loop)
         try:
@@ -52,16 +52,16 @@ class BodyReader:
 
     def _set_timer(self, loop: asyncio.AbstractEventLoop) -> None:
         self._timed_loop = loop
-        loop.call_later(_PATIENCE_SECONDS, self._end_late_reads, loop)
+        loop.call_later(_LOOK_SECONDS, self._end_late_reads, loop)
 
     def _end_late_reads(self, loop: asyncio.AbstractEventLoop) -> None:
         self._timed_loop = None
         for task, seen in [entry for entry in self._reading.copy().items() if entry[0].get_loop() is loop]:
-            if seen:
+            if seen == _LOOKS:
                 del self._reading[task]
                 task.cancel()
             else:
-                self._reading[task] = True
+                self._reading[task] = seen + 1
                 if self._timed_loop is None:
                     self._set_timer(loop)
 

@@ -110,7 +110,7 @@ def test_warnings_come_before_anything_is_written(store):
         ("campaign,daily_budget\na,100\nnew,1.125\n", "three decimals"),
         ("campaign,daily_budget,Budget name\nn,5,all\nm,5,all\n", "each gets all of it"),
         ("campaign,daily_budget,budget\na,100,Unlimited\n", "removes the budget"),
-        ("campaign,daily_budget\nn,5\nBrand Total,5\n", '"Brand Total"'),
+        ("campaign,daily_budget\nn,2\nm,3\nBrand Total,5\n", '"Brand Total"'),
         ("campaign,daily_budget\n7.0,5\n", "saved as floats"),
         ("campaign,daily_budget,state\nTotal,5,active\na,100,paused\n", "like a total's"),
         ("campaign,daily_budget\nA,5\na,100\n", "two campaigns"),
@@ -242,7 +242,8 @@ def test_totals_are_left_out(store, lines):
 def test_a_stored_campaign_or_a_group_may_be_called_total(store):
     store.apply("campaign,daily_budget\nTotal,5\n")
     store.apply("campaign,daily_budget,group\nTotal Wine,8,Sum\nTotal,8,\nSum,8,\n")
-    assert store.budgets() == dict.fromkeys(["Total", "Total Wine", "Sum"], (None, 8))
+    store.apply("campaign,daily_budget\na,8\nBrand Total,8\n")
+    assert store.budgets() == dict.fromkeys(["Total", "Total Wine", "Sum", "a", "Brand Total"], (None, 8))
 
 
 def test_a_workbook_is_read_as_it_looks(store):

@@ -25,7 +25,7 @@ def sounds_like_totals(names: pl.Series) -> pl.Series:
     return names.str.contains(f"{_BARE}|{_SURE}")
 
 
-def _adds_up(amounts: Sequence[float | None], row: int, suspects: Collection[int]) -> bool:
+def _adds_up(amounts: Sequence[float | None], row: int, suspects: Collection[int], fewest: int) -> bool:
     """Whether it is the sum of all the other rows, or of the run of them just above or below it."""
     above = max((other for other in suspects if other < row), default=-1)
     below = min((other for other in suspects if other > row), default=len(amounts))
@@ -35,6 +35,7 @@ def _adds_up(amounts: Sequence[float | None], row: int, suspects: Collection[int
             own, sum(amounts[other] or 0.0 for other in rows if other not in suspects), rel_tol=_ROUNDING
         )
         for rows in (range(len(amounts)), range(above + 1, row), range(row + 1, below))
+        if sum(other not in suspects for other in rows) >= fewest
     )
 
 
@@ -63,8 +64,11 @@ def drop_totals(
     kinds = {kind: names.str.contains(kind) for kind in (_SURE, _BARE, _NO_NAME)}
     dropped = []
     for row in sorted(suspects):
+        fewest = (
+            1 if kinds[_SURE][row] or kinds[_BARE][row] else 2
+        )  # Total Wine may have its neighbour's budget
         adds_up, empty = (
-            any(_adds_up(own, row, suspects) for own in figures),
+            any(_adds_up(own, row, suspects, fewest) for own in figures),
             not any(own[row] for own in figures),
         )
         if kinds[_NO_NAME][row]:
@@ -74,7 +78,11 @@ def drop_totals(
                 or (strict and empty and row in (0, len(reader) - 1) and bool(figures))
             )
         else:
-            is_total = kinds[_SURE][row] or adds_up or (kinds[_BARE][row] and empty and strict)
+            is_total = (
+                adds_up
+                or (kinds[_SURE][row] and (strict or empty))
+                or (kinds[_BARE][row] and empty and strict)
+            )
         if is_total:
             dropped.append(row)
         elif strict and kinds[_BARE][row]:

@@ -1,3 +1,4 @@
+import os
 import re
 import shlex
 import subprocess
@@ -37,3 +38,12 @@ def test_they_start_without_polars_or_matplotlib(arguments):
     )
     done = subprocess.run([sys.executable, "-c", code, *arguments], capture_output=True, text=True)
     assert (done.returncode, "Usage: pacer" in done.stdout) == (0, True), done.stderr
+
+
+def test_a_change_is_told_whole_in_an_ascii_locale(tmp_path):
+    (tmp_path / "t.csv").write_text("campaign,daily_budget\ncafé,5\n", encoding="utf-8")
+    command = [sys.executable, "-m", "pacer", "apply", "sqlite:///db", "t.csv"]
+    done = subprocess.run(
+        command, cwd=tmp_path, env=os.environ | {"PYTHONIOENCODING": "ascii"}, capture_output=True
+    )
+    assert (done.returncode, done.stdout.splitlines()[0]) == (0, rb"make caf\xe9")
