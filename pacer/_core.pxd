@@ -1,6 +1,5 @@
 from cpython.float cimport PyFloat_AS_DOUBLE
 from cpython.long cimport PyLong_AsLongLongAndOverflow
-from libc.float cimport DBL_MAX
 from libc.math cimport INFINITY
 from libc.stdint cimport int64_t, uint32_t
 
@@ -63,6 +62,7 @@ cdef int finish_bid(Agent agent, double spend, object prediction, object value, 
 cdef object wait_to_bid(Agent agent, double value, object now, double floor, double seconds, bint awaited)
 cdef double system_time() noexcept
 cdef double read_other_clock(object now) except? -1.0
+cdef double read_amount(str name, double amount) except -1.0
 cdef object closed_error()
 cdef int raise_for_group(object name) except -1
 cdef int raise_for_hold(int64_t id) except -1
@@ -85,14 +85,7 @@ cdef inline int64_t read_id(object hold_id) except -1:
 
 cdef inline double optional_amount(str name, object amount) except? -2.0:
     """−1 for None."""
-    if amount is None:
-        return -1.0
-    cdef double number = amount
-    if not 0.0 <= number <= DBL_MAX:
-        from pacer.errors import bad_amount
-
-        raise bad_amount(name, number)
-    return number
+    return -1.0 if amount is None else read_amount(name, amount)
 
 
 cdef inline double relay_seconds(const Account* account) noexcept:

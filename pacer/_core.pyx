@@ -9,7 +9,7 @@ from pacer._agent.setup cimport amend, no_change, open_account
 from pacer._agent.state cimport export_state, import_state
 from pacer._agent.status cimport next_learner, spend_by_day, status_of
 from pacer._kernel.account cimport (
-    auction_time, bill, note_late_value, note_odd_bills, note_win, open_hold, pass_time, plain_offer,
+    auction_time, bill, note_late_value, note_win, open_hold, pass_time, plain_offer,
 )
 from pacer._kernel.campaign cimport (
     CHOKED, UNBILLED, close_account, counted_steady, groups_divisor, held_money, remaining_money, timed_steady,
@@ -18,6 +18,7 @@ from pacer._kernel.groups cimport finish_in_groups, hold_for_member, offer_with_
 from pacer._kernel.holds cimport make_room
 from pacer._kernel.ledger cimport can_book, from_ticks
 from pacer._kernel.limit cimport divisor_at
+from pacer._kernel.planner cimport note_odd_bills
 from pacer._kernel.rules cimport OFTRL, OMD, Learner, learn, step
 from pacer._kernel.shading cimport MOST_SEGMENTS, learn_result, set_result, tag_for
 from pacer._kernel.tape cimport LOST, OPEN, Row, add_row, begin_auction, note_bid, row_at, waiting_row
@@ -103,6 +104,12 @@ cdef double read_other_clock(object now) except? -1.0:
     if not -1e11 < seconds < 1e11:
         raise AmountError(f"now must be epoch seconds (not milliseconds), but is {now!r}.")
     return seconds
+
+
+cdef double read_amount(str name, double amount) except -1.0:
+    if not 0.0 <= amount <= DBL_MAX:
+        raise bad_amount(name, amount)
+    return amount
 
 
 cdef int64_t read_other_id(object hold_id) except -1:

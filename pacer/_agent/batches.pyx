@@ -10,7 +10,7 @@ from libc.string cimport memcpy, memset
 
 from pacer._agent.arrays cimport flat_array
 from pacer._kernel.account cimport (
-    auction_time, bill, count_auctions, note_odd_bills, note_outcomes, open_auctions, pass_over, taught_by,
+    auction_time, bill, count_auctions, note_outcomes, open_auctions, pass_over, taught_by,
 )
 from pacer._kernel.campaign cimport Account, Pacer, price_for, spendable
 from pacer._kernel.forecast.costs cimport cost_at
@@ -20,7 +20,7 @@ from pacer._kernel.forecast.tuning cimport BATCH_MARGIN, COLD_BATCH, USUAL_BATCH
 from pacer._kernel.forecast.values cimport MOST_VALUE, mean_value, note_value
 from pacer._kernel.ledger cimport can_book
 from pacer._kernel.limit cimport Outcomes, add_win, divisor_at
-from pacer._kernel.planner cimport begin_batch, end_batch, paced_level
+from pacer._kernel.planner cimport begin_batch, end_batch, note_odd_bills, paced_level
 from pacer._kernel.rules cimport ADAPTIVE, THROTTLE, Learner, greater, learn, lesser, set_divisor, toss
 from pacer._kernel.shading cimport Tag, learn_result, set_result, tag_for
 from pacer._kernel.tape cimport LOST, OPEN, Row, Track, add_row, begin_auction, row_at, waiting_row

@@ -10,8 +10,8 @@ from libc.string cimport memset
 
 from pacer._kernel.calendar cimport DAILY
 from pacer._kernel.campaign cimport (
-    HIGH_BILL, LATE_BILL, UNBILLED, Account, Chain, Day, Round, RunState, add_held, biddable, blame, chain_of,
-    clear_unbilled, credible, flight_end, held_for, limit_time, links_of, price_for, refresh_account, withhold_more,
+    UNBILLED, Account, Chain, Day, Round, RunState, add_held, biddable, chain_of, clear_unbilled, credible, flight_end,
+    held_for, limit_time, links_of, price_for, refresh_account, withhold_more,
 )
 from pacer._kernel.days cimport count_week
 from pacer._kernel.forecast.cohorts cimport cohort_at
@@ -24,7 +24,7 @@ from pacer._kernel.hints cimport rarely
 from pacer._kernel.holds cimport Holds, Slot, forget, is_open, mark_billed, skip_closed, slot_of, tag_of, was_billed
 from pacer._kernel.ledger cimport to_ticks
 from pacer._kernel.limit cimport Outcomes, ReturnLimit, add_outcomes, add_win, divisor_at, keep_limit
-from pacer._kernel.planner cimport end_round, time_of_bid
+from pacer._kernel.planner cimport end_round, note_odd_bills, time_of_bid
 from pacer._kernel.rules cimport THROTTLE, Learner, greater, learn, lesser, paced_bid, set_divisor, toss
 from pacer._kernel.shading cimport learn_result, set_result, tag_for
 from pacer._kernel.steady cimport note_counted_spend, raised
@@ -393,13 +393,6 @@ cdef inline void bill(
         if bid > 0.0 and account.forecast != NULL:
             note_payment(&account.round.payments, spend, bid)
     book_on(account, NULL if today else past_day_of(account, id), to_ticks(&account.pacer.ledger, spend))
-
-
-cdef inline void note_odd_bills(Account* account, int64_t late, int64_t over_bid) noexcept nogil:
-    """Once they are booked."""
-    account.counts.late_bills += late
-    account.counts.over_bid_bills += over_bid
-    blame(account, HIGH_BILL if over_bid > late else LATE_BILL)
 
 
 cdef inline double likely_value(const Account* account, double spend) noexcept nogil:

@@ -11,13 +11,14 @@ from libc.stdlib cimport calloc, free, realloc
 from libc.string cimport memcpy, memmove, memset
 
 from pacer._kernel.account cimport (
-    BOOKED, OVER_BID, REPEATED, admit, auction_time, bill, close_hold, note_odd_bills, open_hold, pass_over, readmit,
-    release, settle, time_of_hold,
+    BOOKED, OVER_BID, REPEATED, admit, auction_time, bill, close_hold, open_hold, pass_over, readmit, release, settle,
+    time_of_hold,
 )
 from pacer._kernel.campaign cimport Chain, Mark, biddable, chain_of, credible, groups_divisor, links_of, price_for
 from pacer._kernel.days cimport KEPT_DAYS
 from pacer._kernel.holds cimport is_open, make_room, slot_of
 from pacer._kernel.ledger cimport can_book, from_ticks
+from pacer._kernel.planner cimport note_odd_bills
 from pacer._kernel.rules cimport lesser
 
 

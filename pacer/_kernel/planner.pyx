@@ -8,8 +8,8 @@ from pacer._kernel.calendar cimport (
     weight_of,
 )
 from pacer._kernel.campaign cimport (
-    CHOKED, Round, day_budget, groups_divisor, left_for_days, money_left, paced_days, paced_ledger, unspent,
-    unspent_ticks,
+    CHOKED, HIGH_BILL, LATE_BILL, Round, blame, day_budget, groups_divisor, left_for_days, money_left, paced_days,
+    paced_ledger, unspent, unspent_ticks,
 )
 from pacer._kernel.forecast.cohorts cimport INSTANT, fill_cohort, newest, open_cohort
 from pacer._kernel.forecast.costs cimport expect_bills, learn_payments, pays_whole_bids
@@ -38,6 +38,13 @@ cdef struct Period:  # the span of time that the present plan is for
     double start
     double end
     double day_end
+
+
+cdef void note_odd_bills(Account* account, int64_t late, int64_t over_bid) noexcept nogil:
+    """Once they are booked. It is not inlined, which would slow the usual bill."""
+    account.counts.late_bills += late
+    account.counts.over_bid_bills += over_bid
+    blame(account, HIGH_BILL if over_bid > late else LATE_BILL)
 
 
 cdef double time_of_bid(const Account* account, int64_t id, double time) noexcept nogil:
