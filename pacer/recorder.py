@@ -16,6 +16,7 @@ from pacer._agent.recording import RowBuffer
 from pacer._core import Agent
 from pacer._support.cells import guarded
 from pacer._support.events import emit
+from pacer._support.exits import at_child_exit
 from pacer.errors import UsageError
 from pacer.fleet import Fleet
 
@@ -98,6 +99,7 @@ class Recorder:
         self._lock, self._stopping = Lock(), Event()
         self._thread = Thread(target=self._run, name="pacer-recorder", daemon=True)
         self._thread.start()
+        at_child_exit(_close_all)
 
     @property
     def written(self) -> int:

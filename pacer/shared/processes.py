@@ -3,13 +3,13 @@
 import atexit
 import os
 import socket
-import sys
 from contextlib import suppress
 from functools import cache
 from itertools import count
 from threading import Lock
-from typing import Any, Protocol
+from typing import Protocol
 
+from pacer._support.exits import at_child_exit
 from pacer._support.machine import has_exited, pid_space
 from pacer.errors import PacerError
 
@@ -25,7 +25,6 @@ residents: list[Resident] = []
 _forking: list[Resident] = []
 _fork_lock = Lock()
 _workers = count(1)
-_finalizers: dict[int, Any] = {}
 
 
 @cache
@@ -55,11 +54,7 @@ def _close_all() -> None:
 
 
 def close_at_exit() -> None:
-    """A child of `multiprocessing` skips atexit, and drops the finalizers that it had before it began its work."""
-    if (util := sys.modules.get("multiprocessing.util")) is not None:
-        finalizer = _finalizers.get(os.getpid())
-        if finalizer is None or not finalizer.still_active():
-            _finalizers[os.getpid()] = util.Finalize(None, _close_all, exitpriority=0)
+    at_child_exit(_close_all)
 
 
 def _before_fork() -> None:

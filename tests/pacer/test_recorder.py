@@ -166,6 +166,22 @@ def test_a_forked_child_writes_only_its_own_auctions(tmp_path):
     assert sorted(row["value"] for row in rows_in(tmp_path)) == ["0.25", "0.5"]
 
 
+@pytest.mark.parametrize("inherited", [False, True])
+def test_a_multiprocessing_worker_writes_at_its_exit(tmp_path, inherited):
+    code = f"""if True:
+        import multiprocessing, sys
+        from pacer import Agent, Recorder
+        agent = Agent(100.0, 100)
+        {inherited} and Recorder(agent, sys.argv[1])
+        def work():
+            {inherited} or Recorder(agent, sys.argv[1])
+            agent.reserve(0.25)
+        multiprocessing.get_context("fork").Process(target=work).start()
+    """
+    subprocess.run([sys.executable, "-c", code, tmp_path], check=True, timeout=60)
+    assert [row["value"] for row in rows_in(tmp_path)] == ["0.25"]
+
+
 def test_misuse(tmp_path):
     agent = Agent(1.0, 1)
     for bad in ({"sample": 0}, {"max_rows": 0}, {"wait_seconds": float("nan")}, {"keep_files": 0}):
