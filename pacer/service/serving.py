@@ -6,6 +6,7 @@ import logging
 import os
 import secrets
 import signal
+import ssl
 import sys
 from collections.abc import AsyncIterator, Callable
 from contextlib import ExitStack, asynccontextmanager, closing
@@ -57,6 +58,13 @@ class Settings(BaseModel, allow_inf_nan=False, hide_input_in_errors=True):
     def _check(self) -> Self:
         if self.tls_key is not None and self.tls_cert is None:
             raise ValueError("--tls-key goes with --tls-cert.")
+        if self.tls_cert is not None:
+            try:
+                ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(self.tls_cert, self.tls_key, "")
+            except OSError:
+                raise ValueError(
+                    "--tls-cert needs a PEM certificate, and its key with no password."
+                ) from None
         return self
 
 

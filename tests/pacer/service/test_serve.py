@@ -76,6 +76,7 @@ def test_a_killed_worker_is_replaced_and_leaves_the_gauges(url):
         (["--offers", OFFERS, "--workers", 0], "--workers"),
         (["--offers", OFFERS, "--base-url", "bidder.example"], "--base-url"),
         (["--offers", OFFERS, "--tls-cert", "absent.pem"], "--tls-cert"),
+        (["--offers", OFFERS, "--tls-cert", __file__], "PEM certificate"),
         (["--offers", OFFERS, "--billed-on", "lurl"], "--billed-on"),
     ],
 )
