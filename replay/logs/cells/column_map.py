@@ -158,11 +158,8 @@ class ColumnMap:
         if self.options.date_order:
             return self.options.date_order
         for cells in self._times():
-            parts = times.day_or_month(times.tidy(cells)).filter(
-                (pl.col("day") > 12) != (pl.col("month") > 12)
-            )
-            if len(parts):
-                return "dmy" if parts["day"][0] > 12 else "mdy"
+            if order := times.shown_order(times.tidy(cells)):
+                return order
         return None
 
     def all_times(self, question: str, test: Callable[[pl.Series], pl.Series], numbers: pl.Series) -> bool:

@@ -11,16 +11,6 @@ from replay.logs.options import SERIAL_DAYS
 
 _EPOCH_FROM = 1e8  # a smaller number of seconds is before 1974, and more likely a date or a count of days
 _SERIAL_RANGE = 20_000, 80_000  # a spreadsheet's days from 1954 to 2119
-_WHICH_ORDER = "Say which: --date-order dmy or --date-order mdy"
-
-
-def _order(reader: CellReader, columns: Sequence[str]) -> str | None:
-    """From the option, or else from the dates with a number above 12."""
-    if reader.options.date_order:
-        return reader.options.date_order
-    parts = pl.concat([times.day_or_month(times.tidy(reader.text(column))) for column in columns])
-    telling = parts.filter((pl.col("day") > 12) != (pl.col("month") > 12))
-    return None if telling.is_empty() else "dmy" if telling["day"][0] > 12 else "mdy"
 
 
 def read_dates(reader: CellReader, column: str, among: Sequence[str]) -> pl.Series:
@@ -29,14 +19,14 @@ def read_dates(reader: CellReader, column: str, among: Sequence[str]) -> pl.Seri
     The dates `among` these columns have one order.
     """
     cells = reader.text(column)
-    text, order, unit = times.tidy(cells), _order(reader, among), reader.options.units.get("time")
-    if reader.options.date_order is None:
-        problem = f"may have its day, its month or its year first. Write the year in full. {_WHICH_ORDER}"
-        reader.stop(
-            column,
-            text.str.contains(r"^\d\d-\d\d-\d\d(?:\D|$)"),
-            problem.replace("Say which", "Or say which"),
+    text, order, unit = times.tidy(cells), reader.options.date_order, reader.options.units.get("time")
+    if order is None:
+        problem = (
+            "may have its day, its month or its year first. Write the year in full. "
+            "Or say which: --date-order dmy or --date-order mdy"
         )
+        reader.stop(column, text.str.contains(r"^\d\d-\d\d-\d\d(?:\D|$)"), problem)
+        order = times.shown_order(times.tidy(pl.concat([reader.text(name) for name in among])))
     clock, offset, timed = times.parse(text, order == "mdy", reader.options.date_order == "mdy")
     parts = times.day_or_month(text)
     doubtful = (parts["day"] != parts["month"]).fill_null(False) & (order is None)

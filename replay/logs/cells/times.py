@@ -39,6 +39,12 @@ def day_or_month(text: pl.Series) -> pl.DataFrame:
     )
 
 
+def shown_order(text: pl.Series) -> str | None:
+    """Of tidy times, by the first date with a number above 12."""
+    parts = day_or_month(text).filter((pl.col("day") > 12) != (pl.col("month") > 12))
+    return None if parts.is_empty() else "dmy" if parts["day"][0] > 12 else "mdy"
+
+
 def parse_iso(cells: pl.Series) -> pl.Series | None:
     """The quick way, for a column that is in one ISO 8601 layout throughout."""
     first = cells[0] or ""
