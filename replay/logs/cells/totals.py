@@ -51,9 +51,7 @@ def drop_totals(
     if len(reader) < 2 or not suspect.any():
         return
     positions = range(len(reader.column_map.header)) if strict else reader.column_map.positions.values()
-    labelled = {
-        row for at in positions for row in reader.text_at(at).str.contains(f"{_BARE}|{_SURE}").arg_true()
-    }
+    labelled = {row for at in positions for row in sounds_like_totals(reader.text_at(at)).arg_true()}
     for trait in filter(reader.__contains__, traits):
         suspect &= reader.text(trait).str.contains(f"^0$|{_NO_NAME}|{_BARE}|{_SURE}").fill_null(True)
     suspects = set(suspect.arg_true())
@@ -64,28 +62,15 @@ def drop_totals(
     kinds = {kind: names.str.contains(kind) for kind in (_SURE, _BARE, _NO_NAME)}
     dropped = []
     for row in sorted(suspects):
-        fewest = (
-            1 if kinds[_SURE][row] or kinds[_BARE][row] else 2
-        )  # Total Wine may have its neighbour's budget
-        adds_up, empty = (
-            any(_adds_up(own, row, suspects, fewest) for own in figures),
-            not any(own[row] for own in figures),
-        )
+        sure, bare, empty = kinds[_SURE][row], kinds[_BARE][row], not any(own[row] for own in figures)
         if kinds[_NO_NAME][row]:
-            is_total = (
-                row in labelled
-                or adds_up
-                or (strict and empty and row in (0, len(reader) - 1) and bool(figures))
-            )
+            evident = row in labelled or (strict and empty and row in (0, len(reader) - 1) and bool(figures))
         else:
-            is_total = (
-                adds_up
-                or (kinds[_SURE][row] and (strict or empty))
-                or (kinds[_BARE][row] and empty and strict)
-            )
-        if is_total:
+            evident = (sure and (strict or empty)) or (bare and empty and strict)
+        fewest = 1 if sure or bare else 2  # Total Wine may have its neighbour's budget
+        if evident or any(_adds_up(own, row, suspects, fewest) for own in figures):
             dropped.append(row)
-        elif strict and kinds[_BARE][row]:
+        elif strict and bare:
             problem = "looks like a total, but does not add up. Remove its row, or give a campaign a state"
             reader.stop("campaign", pl.int_range(len(reader), eager=True) == row, problem)
     said = f"{TOTALS_LEFT_OUT.removesuffix('.')}: {some_of([names[row] for row in dropped])}."
