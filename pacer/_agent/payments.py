@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from pacer.errors import AmountError
 
-_ROUNDING = 1e-9  # of a sum of money that is kept as a double
+ROUNDING = 1e-9  # of a sum of money that is kept as a double
 
 
 class Payment(NamedTuple):
@@ -48,6 +48,6 @@ def split_refund(
             left -= parts[index]
             for level, group in enumerate(payment.groups, 1):
                 owed[group, days[level if payment.days else 0]] += parts[index]
-    if must_fit and left > _ROUNDING * amount:
+    if must_fit and left > ROUNDING * amount:
         raise AmountError(f"A refund of {amount!r} is more than the {sum(parts)!r} that was spent on {day}.")
     return parts, owed

@@ -11,7 +11,7 @@ from functools import partial
 from typing import Any, Literal, NamedTuple
 
 from pacer._agent.corrections import Correction
-from pacer._agent.payments import date_of, day_number
+from pacer._agent.payments import ROUNDING, date_of, day_number
 from pacer.config import BUDGETS
 from pacer.shared import ancestry, history, payments, recovery, transfers
 from pacer.shared._books import Books
@@ -25,7 +25,6 @@ _KEPT_DAYS = 400  # more than a year's invoices
 _REPORT_SECONDS = 360.0  # in which every living worker has reported twice
 _LEAST_SHARE = 0.5  # of the books: a lower invoice is more likely one exchange's of several than a correction
 _MOST_TIMES = 10.0  # the books and the budget: a higher one is more likely in another unit
-_ROUNDING = 1e-9  # of a sum of money that is kept as a double
 
 Verdict = Literal[
     "agrees",
@@ -80,7 +79,7 @@ class _Days:
         self.spend = (
             books.planner.spend_by_day() if self.config.flight else payments.spend_by_day(books.record)
         )
-        undated = books.planner.spent - sum(self.spend.values()) > _ROUNDING * books.planner.spent
+        undated = books.planner.spent - sum(self.spend.values()) > ROUNDING * books.planner.spent
         self.first_known = min(self.spend, default=date.max) if undated else date.min
         self.transfers: dict[tuple[str, int], list[tuple[int, float | None]]] = defaultdict(list)
         self.lumps = recovery.lumps_of(books.record)
@@ -109,7 +108,7 @@ class _Days:
         spent = self.spend.get(day, 0.0)
         obstacle = self._obstacle(day)
         if obstacle in (None, "outside_flight") and abs(charge.amount - spent) <= (
-            self.terms.tolerance * charge.rows + _ROUNDING * spent
+            self.terms.tolerance * charge.rows + ROUNDING * spent
         ):
             return "agrees"
         if obstacle is not None:
@@ -119,7 +118,7 @@ class _Days:
         closed = _midnight(day + timedelta(1), self.zone) + self.config.hold_seconds + _REPORT_SECONDS
         # A halted campaign must not go on with less than its spend, and a lump is booked already.
         lumps = sum(amount for number, amount in self.lumps if number >= day_number(day))
-        room = math.inf if self.books.halted or self.terms.force else lumps * (1 + _ROUNDING)
+        room = math.inf if self.books.halted or self.terms.force else lumps * (1 + ROUNDING)
         if time.time() < closed and not 0 < charge.amount - spent <= room:
             return "open"
         budgets = [

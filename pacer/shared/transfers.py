@@ -12,7 +12,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from pacer._agent.corrections import Correction
-from pacer._agent.payments import day_number
+from pacer._agent.payments import ROUNDING, day_number
 from pacer.shared import history, payments, recovery
 from pacer.shared._books import Books
 from pacer.shared.opening import FIELDS, NoCampaignError, open_books
@@ -24,7 +24,6 @@ READ = [*FIELDS, *payments.FIELDS, FIELD, history.FIELD, *recovery.FIELDS]
 _KEPT_TRANSFERS = 8  # a transfer is sent again only by a run that overlaps the one that made it
 _SURE_DAYS = 90  # that both a group and its campaigns still keep
 _DAY_SECONDS = 86_400
-_ROUNDING = 1e-9  # of a sum of money that is kept as a double
 
 
 class Dues(NamedTuple):
@@ -66,7 +65,7 @@ def _catch_up(books: Books, paid: Mapping[int, float], first: int) -> None:
     own = {day_number(day): spent for day, spent in books.planner.spend_by_day().items()}
     lacking = sum(paid.get(day, 0.0) - own.get(day, 0.0) for day in {*paid, *own} if day >= first)
     for day in sorted(day for day in paid if day >= first):
-        if (amount := min(paid[day] - own.get(day, 0.0), lacking)) > _ROUNDING * paid[day]:
+        if (amount := min(paid[day] - own.get(day, 0.0), lacking)) > ROUNDING * paid[day]:
             add_spend(books, amount, day)
             lacking -= amount
 
