@@ -1,7 +1,7 @@
 """Ends the halt of a restore, for the campaigns whose spend since the backup an invoice has settled."""
 
 from collections.abc import Sequence
-from datetime import datetime
+from datetime import date, datetime
 from typing import NamedTuple
 
 from pacer._agent.payments import day_number
@@ -13,6 +13,8 @@ from pacer.shared.opening import open_books
 from pacer.shared.reconciling import Line
 from pacer.shared.records import Operation, Record, results_of
 from pacer.shared.stores.protocol import Store
+
+_NOT_RESTORED = "it lost writes, and no restore halted it"
 
 
 class Restarts(NamedTuple):
@@ -30,16 +32,18 @@ def _is_settled(line: Line) -> bool:
     return line.verdict in ("agrees", "booked", "booked_before", "not_invoiced")
 
 
-def _doubt_of(books: Books, groups: Sequence[Books], invoice: Invoice, force: bool) -> str | None:
-    """Why the invoice cannot vouch for a campaign that is halted."""
-    if not (missing := recovery.roll_call_of(books).missing):
-        return "it lost writes, and no restore halted it"
+def _doubt_of(
+    books: Books, groups: Sequence[Books], missing: Sequence[float], span: tuple[date, date], force: bool
+) -> str | None:
+    """Why an invoice of that `span` cannot vouch for a campaign that is halted."""
+    if not missing:
+        return _NOT_RESTORED
     if books.planner._setting("horizon") is not None and not groups:
         return "it has no days"
     start, end = (
         datetime.fromtimestamp(moment, ancestry.zone_of([books, *groups])).date() for moment in missing
     )
-    first, last = span_of(invoice)
+    first, last = span
     if (start < first or last < end) and not force:
         return f"the invoice must run from {start} to {end}; if the other days had no spend, pass --force"
     return None
@@ -59,7 +63,7 @@ def restart(store: Store, invoice: Invoice, lines: Sequence[Line], force: bool) 
         for line in lines
         if not _is_settled(line)
     }
-    strangers = sorted(doubts.keys() - everyone.keys())
+    strangers, span = sorted(doubts.keys() - everyone.keys()), span_of(invoice)
     missing = {name: recovery.roll_call_of(books).missing for name, books in everyone.items() if books.halted}
     for name, books in everyone.items():
         groups = chain(ancestry.place_in(books).group)
@@ -69,9 +73,9 @@ def restart(store: Store, invoice: Invoice, lines: Sequence[Line], force: bool) 
                     f"{strangers[0]!r} is invoiced, and may have been in it; make that, or pass --force"
                 )
             elif books.halted and not missing[name]:
-                doubts[name] = "it lost writes, and no restore halted it"
+                doubts[name] = _NOT_RESTORED
             continue
-        if books.halted and (doubt := _doubt_of(books, groups, invoice, force)):
+        if books.halted and (doubt := _doubt_of(books, groups, missing[name], span, force)):
             doubts.setdefault(name, doubt)
         for group in groups:
             above = str(group.planner.config.campaign)
