@@ -57,11 +57,11 @@ def _no_terms() -> dict[str, Any]:
     return {name: field.default for name, field in AgentConfig.model_fields.items()} | {"state": "active"}
 
 
-def note(record: Record, action: str, changes: Mapping[str, tuple[Any, Any]] | None = None) -> None:
+def note(record: Record, action: str, changes: Mapping[str, tuple[Any, Any]]) -> None:
     """`changes` has each figure before and after."""
     count = (record.get_json(FIELD) or 0) + 1
     by = _command.get() or PurePath(next(iter(sys.argv), "")).name or "python"
-    entry = {"time": time.time(), "user": _user(), "command": by, "action": action, "changes": changes or {}}
+    entry = {"time": time.time(), "user": _user(), "command": by, "action": action, "changes": changes}
     record.put_json(FIELD, count)
     record.put_json(f"{FIELD}:{count}", entry)
     if count > KEPT:

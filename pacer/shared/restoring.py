@@ -33,8 +33,6 @@ class Outcome(NamedTuple):
     action: Action
     """`kept` and `behind` are the store's own books; the second may lack spend, and have been halted. One that is
     `deleted` has been since the backup, and one that is `damaged` is so in the backup."""
-    spent: float = 0.0
-    """By the backup."""
 
 
 class _Copy(EmptyStore):
@@ -109,16 +107,15 @@ def _put(
         if present == 0 and write:
             record.put_all(dict(saved))
         return None
-    spent = books.planner.spent
     if isinstance(present, Books):
         if not _is_behind(present, books, taken):
-            return Outcome(name, "kept", spent)
+            return Outcome(name, "kept")
         if write:
             _halt_behind(present, books, taken, copy.content)
-        return Outcome(name, "behind", spent)
+        return Outcome(name, "behind")
     if present is not None and present > books.generation:
         if not undelete:
-            return Outcome(name, "deleted", spent)
+            return Outcome(name, "deleted")
         books.follow_on(present)
     if not certain:
         books.skip_workers(_SKIPPED_WORKERS)
@@ -129,8 +126,8 @@ def _put(
     books.save()
     if write:
         _replace(record, copy.changed(), keep_history=bool(present))
-        history.note(record, "move" if certain else "restore", {"spent": (None, spent)})
-    return Outcome(name, "halted" if books.halted else "restored", spent)
+        history.note(record, "move" if certain else "restore", {"spent": (None, books.planner.spent)})
+    return Outcome(name, "halted" if books.halted else "restored")
 
 
 def _replace(record: Record, fields: Found, keep_history: bool) -> None:
@@ -168,7 +165,7 @@ def restore(
     if backup.secret is not None:
         catalogue.keep_once(store, catalogue.SECRET, backup.secret)
     with catalogue.announcing(
-        store, [name for name, action, _ in outcomes if action in ("restored", "halted", "behind")]
+        store, [name for name, action in outcomes if action in ("restored", "halted", "behind")]
     ):
         return run(write=True)
 
