@@ -108,7 +108,7 @@ def _with_groups(campaign: str, read: Callable[[str], _Seen]) -> dict[str, Any]:
 def _need_of(row: dict[str, Any], lacks_group: bool) -> str | None:
     """The worst of what only a person can mend."""
     if row["state"] == "halted":
-        return "restored" if row["backup_time"] else "lost_writes"
+        return "lost_writes" if row["backup_time"] is None else "restored"
     if row["state"] == "retired":
         return None
     if row["reason"] == "overspent":

@@ -131,6 +131,17 @@ def test_a_restore_leaves_a_running_store_alone_and_mends_what_is_damaged(tmp_pa
     }
 
 
+def test_a_remade_campaign_with_no_flight_is_said_to_be_halted_by_the_restore(url, new, file, pacer_command):
+    for store, spend in ((url, 5.0), (new, 1.0)):
+        with worker(store) as fleet:
+            fleet.add("c", budget=BUDGET, horizon=9, max_multiplier=0)
+            buy(fleet, "c", spend)
+    pacer_command("backup", url, file)
+    pacer_command("restore", new, file)
+    row = rows(new)["c"]
+    assert (row["state"], row["needs_person"]) == ("halted", "restored")
+
+
 def test_a_running_worker_puts_back_what_the_restored_books_lack(redis_server, file, pacer_command):
     with worker(url := redis_server.url()) as fleet:
         fleet.add("c", budget=BUDGET, horizon=9, max_multiplier=0)
