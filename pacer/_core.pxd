@@ -1,23 +1,14 @@
 from cpython.float cimport PyFloat_AS_DOUBLE
 from cpython.long cimport PyLong_AsLongLongAndOverflow
-from libc.math cimport INFINITY
-from libc.stdint cimport int64_t, uint32_t
+from libc.stdint cimport int64_t
 
 from pacer._agent.batches cimport Batches
 from pacer._agent.membership cimport Membership
-from pacer._kernel.account cimport REPEATED, Settled, count_auctions
+from pacer._agent.quotes cimport Quote, withdraw
+from pacer._kernel.account cimport REPEATED, Settled
 from pacer._kernel.campaign cimport Account, flag, is_group
 from pacer._kernel.groups cimport release_with_groups, settle_with_groups
 from pacer._kernel.tape cimport LOST, Track, note_outcome
-
-
-# An agent's price until `good_until`, kept in a fleet's own array so that pricing need not visit the agent.
-cdef struct Quote:
-    double divisor
-    double ceiling
-    double good_until
-    uint32_t auctions  # priced from this quote, and not yet known to the agent
-    uint32_t generation
 
 
 cdef class Hold:
@@ -100,14 +91,9 @@ cdef inline void wait_for_bills_of(Agent agent) noexcept:
 
 
 cdef inline void catch_up(Agent agent) noexcept:
-    """Count what a fleet has priced for this agent, and withdraw the quote, since the price may change."""
-    cdef Quote* quote = agent.quote
-    if quote != NULL:
-        agent.account.counts.auctions += quote.auctions
-        if quote.divisor < INFINITY:
-            count_auctions(&agent.account, quote.auctions, quote.ceiling > 0.0)
-            agent.account.counts.outranked += quote.auctions * (quote.ceiling > 0.0)
-        quote.auctions, quote.good_until = 0, -INFINITY
+    """Before anything that reads its counts or may change its price."""
+    if agent.quote != NULL:
+        withdraw(&agent.account, agent.quote)
 
 
 cdef inline Settled settle_hold(

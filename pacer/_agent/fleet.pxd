@@ -1,7 +1,8 @@
 from libc.stdint cimport int64_t, uint32_t, uint64_t
 
+from pacer._agent.quotes cimport Quote
 from pacer._agent.ranking cimport Rank
-from pacer._core cimport Agent, Hold, Quote
+from pacer._core cimport Agent, Hold
 from pacer._kernel.tape cimport Tape
 
 

@@ -11,13 +11,14 @@ from libc.stdint cimport int64_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 
 from pacer._agent.arrays cimport flat_array
-from pacer._agent.ranking cimport best_for_giant, best_of, is_giant, rank_for
+from pacer._agent.quotes cimport chosen_price, rank_by_quote, rank_by_visit, visit
+from pacer._agent.ranking cimport best_for_giant, best_of, is_giant
 from pacer._core cimport catch_up, read_clock, segment_of, wait_to_bid
-from pacer._kernel.account cimport JITTER_SECONDS, admit, auction_time, in_flight, next_expiry, readmit
-from pacer._kernel.campaign cimport Account, biddable, flight_end, price_for
-from pacer._kernel.groups cimport admit_member, member_price, readmit_member
+from pacer._kernel.account cimport JITTER_SECONDS
+from pacer._kernel.campaign cimport Account, price_for
+from pacer._kernel.groups cimport member_price
 from pacer._kernel.hints cimport prefetch, prefetch_all
-from pacer._kernel.rules cimport THROTTLE, lesser
+from pacer._kernel.rules cimport lesser
 from pacer._kernel.shading cimport POOLED
 from pacer._kernel.tape cimport add_row, begin_auction, candidate_row, note_bid, row_at
 
@@ -34,26 +35,6 @@ cdef enum:
     USUAL_CANDIDATES = 256  # whose ranks fit on the stack
 
 cdef object INT64 = np.dtype(np.int64), FLOAT64 = np.dtype(np.float64), ARRAY = np.ndarray, EMPTY = np.empty
-
-
-cdef void publish(Agent agent, double asked, double now) noexcept:
-    """Quote a timed agent's price for as long as only time could change it."""
-    cdef Account* account = &agent.account
-    cdef Quote* quote = agent.quote
-    quote.divisor, quote.ceiling = INFINITY, 0.0
-    if asked < account.table.start:
-        quote.good_until = account.table.start
-    elif now >= flight_end(account):
-        quote.good_until = INFINITY
-    else:
-        if in_flight(account, asked, now):
-            quote.divisor = account.pacer.learner.divisor
-            quote.ceiling = price_for(&account.pacer, DBL_MAX, biddable(account), 0.0, 0)
-        quote.good_until = account.round.end
-        if not account.leased:
-            quote.good_until = lesser(quote.good_until, next_expiry(account))
-        elif quote.ceiling > 0.0:
-            quote.good_until = lesser(quote.good_until, account.lease_end)
 
 
 @cython.no_gc_clear
@@ -271,27 +252,18 @@ cdef class CompiledFleet:
             start += BLOCK
 
     cdef void rank(self, const Request* request, Rank* ranks) noexcept:
-        """A bid that is neither cut nor under its floor ranks by its quote alone."""
-        cdef Quote* quote
         cdef Py_ssize_t index
         cdef uint32_t seat
-        cdef double time = self.quoted_time(request.asked), value, floor, paced
+        cdef double time = self.quoted_time(request.asked), value, floor
         for index in range(request.count):
             seat = <uint32_t>request.handles[index]
             if not time < self.quotes[seat].good_until:
                 prefetch_all(PyList_GET_ITEM(self.agents, seat), sizeof(Account))
         for index in range(request.count):
             seat, value, floor = <uint32_t>request.handles[index], request.values[index], floor_of(request, index)
-            quote = &self.quotes[seat]
-            paced = value / quote.divisor
-            if quote.generation != request.handles[index] >> 32:
+            if self.quotes[seat].generation != request.handles[index] >> 32:
                 ranks[index] = Rank(0.0, 0.0)
-            elif time < quote.good_until and quote.auctions != 0xFFFFFFFFU and (
-                quote.ceiling == 0.0 or (paced > 0.0 and floor <= paced <= quote.ceiling)
-            ):
-                quote.auctions += 1
-                ranks[index] = Rank(lesser(paced, quote.ceiling), paced)
-            else:
+            elif not rank_by_quote(&ranks[index], &self.quotes[seat], value, floor, time):
                 ranks[index] = ask_rank(PyList_GET_ITEM(self.agents, seat), value, floor, request.asked, self.requests)
 
     cdef object pick(self, const Request* request, Rank* ranks, tuple segments):
@@ -407,12 +379,7 @@ cdef Hold hold_for(Agent agent, double value, double asked, double floor, int se
     if account.automatic_holds and not account.timed:
         raise UsageError(AUTO_NEEDS_FLIGHT)
     catch_up(agent)
-    account.counts.outranked -= account.counts.outranked > 0
-    cdef double time = auction_time(account, asked), price
-    if account.member == NULL:
-        price = price_for(&account.pacer, value, readmit(account, value, INFINITY, asked, time), floor, segment)
-    else:
-        price = member_price(account, value, readmit_member(account, value, asked, time), floor, segment)
+    cdef double price = chosen_price(account, value, asked, floor, segment), time = account.run.clock
     cdef Hold hold = agent.hold_at(price, value, time, floor, segment) if price > 0.0 and price >= floor else None
     cdef int64_t row = -1 if agent.track == NULL else candidate_row(agent.track, value, asked, told_time)
     if row >= 0:
@@ -422,25 +389,11 @@ cdef Hold hold_for(Agent agent, double value, double asked, double floor, int se
     return hold
 
 
-cdef inline double visit(PyObject* seated, double value, double asked, int64_t request) noexcept:
-    """Count an auction, renew the quote, and return the most that may be bid."""
-    cdef Account* account = &(<Agent>seated).account
-    catch_up(<Agent>seated)
-    cdef double now = auction_time(account, asked)
-    if account.member != NULL:  # whose price changes with every bid of its groups, so it has no quote
-        return admit_member(account, value, asked, now, request)
-    cdef double most = admit(account, value, INFINITY, asked, now)
-    # A quote is one divisor for all auctions, which neither a coin nor a learned bid is.
-    if account.timed and value > 0.0 and account.pacer.rule != THROTTLE and account.pacer.shader == NULL:
-        publish(<Agent>seated, asked, now)
-    return most
-
-
 cdef double ask(PyObject* seated, double value, double asked, int64_t request) noexcept:
     if <object>seated is None or (<Agent>seated).open_bid > 0.0:
         return 0.0
     cdef Account* account = &(<Agent>seated).account
-    cdef double most = visit(seated, value, asked, request), price
+    cdef double most = visit(account, (<Agent>seated).quote, value, asked, request), price
     if account.member == NULL:
         price = price_for(&account.pacer, value, most, 0.0, 0)
     else:
@@ -452,7 +405,4 @@ cdef double ask(PyObject* seated, double value, double asked, int64_t request) n
 cdef Rank ask_rank(PyObject* seated, double value, double floor, double asked, int64_t request) noexcept:
     if <object>seated is None or (<Agent>seated).open_bid > 0.0:
         return Rank(0.0, 0.0)
-    cdef Account* account = &(<Agent>seated).account
-    cdef Rank rank = rank_for(account, value, visit(seated, value, asked, request), floor)
-    account.counts.outranked += rank.worth > 0.0
-    return rank
+    return rank_by_visit(&(<Agent>seated).account, (<Agent>seated).quote, value, floor, asked, request)
