@@ -171,6 +171,13 @@ cdef inline void count_auctions(Account* account, int64_t auctions, bint funded)
         account.round.unfunded += auctions
 
 
+cdef inline double fund_auctions(Account* account, int64_t count) noexcept nogil:
+    """Count them for the round, and return the most that may be bid in one."""
+    cdef double remaining = biddable(account)
+    count_auctions(account, count, remaining > 0.0)
+    return remaining
+
+
 cdef inline void note_auctions_seen(Account* account, int64_t count) noexcept nogil:
     account.counts.auctions += count
     if rarely(account.pacer.limit != NULL and account.counts.auctions >= account.pacer.limit.next_look):
@@ -193,8 +200,7 @@ cdef inline double open_auctions(Account* account, int64_t count, double asked, 
     if account.timed:
         if not in_flight(account, asked, now):
             return 0.0
-        remaining = biddable(account)
-        count_auctions(account, count, remaining > 0.0)
+        remaining = fund_auctions(account, count)
     else:
         # Losses are silent, so each round ends at the next auction, with whatever was billed in between.
         if run.round_open:
@@ -215,6 +221,12 @@ cdef inline double pass_over(Account* account, int64_t count, double now) noexce
     return 0.0
 
 
+cdef inline double weigh_value(Account* account, double value, double most) noexcept nogil:
+    """On a flight: learn from an auction's value, and return the `most` that may be bid, or less if it is absurd."""
+    note_value(&account.round.sample, lesser(value, account.pacer.learner.max_value))
+    return credible(account, value, most)
+
+
 cdef inline double admit(Account* account, double value, double allowed, double asked, double now) noexcept nogil:
     """Count an auction, and return the most that may be bid in it. Its groups have `allowed` so much, or ∞."""
     if rarely(value == 0.0) and account.timed:
@@ -223,8 +235,7 @@ cdef inline double admit(Account* account, double value, double allowed, double 
         make_ticks_fit(account, lesser(lesser(value, account.pacer.learner.max_value), allowed))
     cdef double remaining = open_auctions(account, 1, asked, now)
     if account.timed:
-        note_value(&account.round.sample, lesser(value, account.pacer.learner.max_value))
-        remaining = credible(account, value, remaining)
+        remaining = weigh_value(account, value, remaining)
     if account.pacer.rule == THROTTLE and (account.timed or account.leased):  # where a round is not an auction
         toss(&account.pacer.learner)
         set_divisor(THROTTLE, &account.pacer.learner)
@@ -300,6 +311,14 @@ cdef inline void expect_cost(Account* account, double likely_cost) noexcept nogi
         account.tally.likely_cost += likely_cost
 
 
+cdef inline void count_bid(Account* account, double price, double value) noexcept nogil:
+    """What the forecasts learn from a bid, which takes the next id."""
+    account.round.largest_hold = greater(price, account.round.largest_hold)
+    value = lesser(lesser(value, account.pacer.learner.max_value), account.round.most_value)
+    note_bids(account, 1, value, price, account.holds.oldest > account.run.unbilled_id)
+    account.holds.next_id += 1
+
+
 cdef inline int64_t open_hold(
     Account* account, double price, double value, double now, double floor, int segment
 ) noexcept nogil:
@@ -310,15 +329,12 @@ cdef inline int64_t open_hold(
     if account.holds.tags != NULL:
         tag_of(&account.holds, id)[0] = tag_for(account.pacer.shader, value, price, floor, segment)
     cdef Round* round = &account.round
-    round.largest_hold = greater(price, round.largest_hold)
     if account.automatic_holds:
         if price > round.risky_bid:
             slot.value = -slot.value
         else:
             expect_cost(account, lesser(price, round.large_bid) * round.hold_ratio)
-    value = lesser(lesser(value, account.pacer.learner.max_value), round.most_value)
-    note_bids(account, 1, value, price, account.holds.oldest > account.run.unbilled_id)
-    account.holds.next_id += 1
+    count_bid(account, price, value)
     add_held(account, id, held_for(account, slot))
     refresh_account(account)
     return id

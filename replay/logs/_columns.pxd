@@ -20,3 +20,4 @@ cdef class Columns:
 
 cdef const void* cells_of(object array, object dtype, tuple shape) except? NULL
 cdef void* writable_cells_of(object array, object dtype, tuple shape) except? NULL
+cdef void* aligned_zeros(list owners, size_t size) except NULL

@@ -5,6 +5,8 @@ from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBUF_WRITABLE, PyBuffer_Release
 from libc.stdint cimport uint32_t
 from libc.string cimport memcpy
 
+from pacer._kernel.hints cimport prefer_huge_pages
+
 import numpy as np
 
 
@@ -26,6 +28,15 @@ cdef const void* cells_of(object array, object dtype, tuple shape) except? NULL:
 
 cdef void* writable_cells_of(object array, object dtype, tuple shape) except? NULL:
     return address(array, dtype, shape, PyBUF_WRITABLE)
+
+
+cdef void* aligned_zeros(list owners, size_t size) except NULL:
+    """Memory that begins on a pair of cache lines, which are fetched together. It lasts as long as `owners`."""
+    array = np.zeros(size + 128, np.uint8)
+    owners.append(array)
+    cdef size_t first = <size_t>writable_cells_of(array, np.uint8, array.shape)
+    prefer_huge_pages(<void*>first, size)
+    return <void*>((first + 127) & ~<size_t>127)
 
 
 @cython.final
