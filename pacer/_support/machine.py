@@ -1,4 +1,4 @@
-"""What can be seen of other processes on this machine."""
+"""What can be seen of this machine, and of its other processes."""
 
 import os
 from functools import cache
@@ -31,3 +31,7 @@ def pid_space() -> str:
     except OSError:
         return ""
     return blake2b(space.encode(), digest_size=4).hexdigest()
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -22,15 +22,18 @@ class Forwarded(NamedTuple):
     keyword: str | None = None
     """Where it is not the option's own name."""
     panel: str | None = None
+    negatable: bool = False
+    """A switch that also has a --no- form, and is None with neither."""
 
     def parameter(self) -> inspect.Parameter:
-        flag = "--" + self.name.replace("_", "-")
+        word, plain_switch = self.name.replace("_", "-"), self.kind is bool and not self.negatable
+        flag = f"--{word}/--no-{word}" if self.negatable else f"--{word}"
         option = Option(flag, help=self.help, metavar=self.metavar, rich_help_panel=self.panel)
         return inspect.Parameter(
             self.name,
             inspect.Parameter.KEYWORD_ONLY,
-            default=False if self.kind is bool else self.default,
-            annotation=Annotated[self.kind if self.kind is bool else self.kind | None, option],
+            default=False if plain_switch else self.default,
+            annotation=Annotated[self.kind if plain_switch else self.kind | None, option],
         )
 
 
@@ -59,7 +62,8 @@ def forwards(**groups: Iterable[Forwarded]) -> Callable[[Callable[..., None]], C
                 name: {
                     option.keyword or option.name: option.parse(text) if option.parse else text
                     for option in options
-                    if (text := given.pop(option.name)) is not None and text is not False and text != []
+                    if (text := given.pop(option.name)) is not None and text != []
+                    if text is not False or option.negatable
                 }
                 for name, options in listed.items()
             }

@@ -3,7 +3,6 @@
 A task's result depends only on the testbed and its arguments, never on where or when it runs.
 """
 
-import os
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
@@ -12,6 +11,7 @@ from threading import Event
 from typing import Any, NamedTuple
 
 from pacer._support.extras import require
+from pacer._support.machine import usable_cores
 from replay.errors import SettingsError
 from replay.runner import Progress
 from replay.studies.testbed import Testbed, check_count
@@ -54,7 +54,7 @@ class Workers:
             # The compiled loops release the GIL, so threads use the cores and share one copy of the log.
             stopped = Event()
             stoppable = replace(testbed, stopped=stopped)
-            with ThreadPoolExecutor(self.count or _cores(), "pacer") as pool:
+            with ThreadPoolExecutor(self.count or usable_cores(), "pacer") as pool:
                 try:
                     yield lambda task: pool.submit(task.function, stoppable, *task.arguments)
                 finally:
@@ -90,7 +90,3 @@ def run_tasks(
         for future in pending:
             future.cancel()
     return {name: results[name] for name in tasks}
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
