@@ -35,6 +35,10 @@ class _Rule(_Strict):
     derivative_gain: _NonNegative | None = None
 
 
+TUNED = ("algorithm", "step_size", *_Rule.model_fields)
+"""The settings that such a file gives, or takes the place of."""
+
+
 class _Auction(_Strict):
     best: str
     rules: dict[str, _Rule]

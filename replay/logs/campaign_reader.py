@@ -16,7 +16,6 @@ from replay.errors import LogError, warn
 from replay.logs import limits
 from replay.logs.campaigns import (
     CAMPAIGN_COLUMNS,
-    FLIGHT_COLUMNS,
     LIVE_COLUMNS,
     NO_TABLE,
     SETTINGS,
@@ -34,6 +33,7 @@ from replay.logs.files.raw_table import column_key
 from replay.logs.findings import Findings
 from replay.logs.options import ReadOptions
 from replay.logs.sources import Source
+from replay.logs.stored_campaigns import is_url, read_store
 
 _WORDS = ("algorithm", "bid_shading", "group")
 _SWITCHES = [name for name, setting in AgentConfig.model_fields.items() if setting.annotation is bool]
@@ -44,7 +44,7 @@ _LIKE_A_STATE = re.compile(r"(?i)status|state\b|paused|enabled|active\b|on ?/ ?o
 
 
 class ForStore(NamedTuple):
-    """How to read a table that changes a store. It may have a `state`, and a doubt about it is an error."""
+    """How to read a table that changes a store. A doubt about it is an error."""
 
     stored: Collection[str]
     ignore_other_columns: bool
@@ -55,6 +55,8 @@ def read_campaigns(
 ) -> CampaignTable:
     if source is None:
         return NO_TABLE
+    if live is None and is_url(source):
+        return read_store(str(source))
     column_map, findings = _map_columns(source, options or ReadOptions(), live), Findings()
     parts: list[pl.DataFrame] = []
     listed = pl.Series("campaign", [], pl.String)
@@ -172,7 +174,7 @@ def _read_setting(reader: CellReader, name: str) -> pl.Series:
 
 
 def _map_columns(source: Source, options: ReadOptions, live: ForStore | None) -> ColumnMap:
-    ours = [*CAMPAIGN_COLUMNS, *(LIVE_COLUMNS if live else FLIGHT_COLUMNS), "budget_type"]
+    ours = [*CAMPAIGN_COLUMNS, *LIVE_COLUMNS, "budget_type"]
     if live and live.ignore_other_columns:
         ours.remove("value_per_click")
     named = {name: theirs for name, theirs in options.columns.items() if name in ours}

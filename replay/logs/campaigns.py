@@ -18,6 +18,7 @@ SETTINGS = (*(name for name in AgentConfig.model_fields if name not in _LIVE_ONL
 CAMPAIGN_COLUMNS = ("campaign", *SETTINGS)
 FLIGHT_COLUMNS = ("start", "end", "zone", "traffic")
 LIVE_COLUMNS = (*FLIGHT_COLUMNS, "state")
+IDLE_STATES = ("paused", "retired")
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,8 @@ class CampaignTable:
     key_guessed: bool = False
     key_named: bool = False
     """`--column campaign=` named one of its columns, which the log then need not have."""
+    stored: bool = False
+    """It is what a store has now. So it lists every campaign, and its settings give way to those that are asked for."""
 
     @cached_property
     def settings(self) -> dict[str, dict[str, Any]]:
@@ -45,7 +48,8 @@ class CampaignTable:
 
     @property
     def has_dates(self) -> bool:
-        return any(map(self.has, FLIGHT_COLUMNS))
+        """If so, a group or a member with none has no flight."""
+        return self.stored or any(map(self.has, FLIGHT_COLUMNS))
 
     def columns_of(self, campaign: str) -> set[str]:
         """Those in which its row has a cell, even an empty one."""
@@ -58,6 +62,10 @@ class CampaignTable:
         )
         absent = {column: {names.get(name, name) for name in own} for column, own in self.absent.items()}
         return replace(self, cells=cells, absent=absent)
+
+    def without(self, settings: Collection[str]) -> "CampaignTable":
+        dropped = [*settings, *["automatic"] * ("hold_fraction" in settings)]
+        return replace(self, cells=self.cells.drop(set(dropped) - {"campaign"}, strict=False))
 
     def has(self, setting: str) -> bool:
         return setting in self.cells and self.cells[setting].null_count() < len(self.cells)
