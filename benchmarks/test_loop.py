@@ -18,7 +18,7 @@ from replay.engine._horizon import Engine
 from replay.engine._lanes import vector_paths
 from replay.engine.simulation import simulate
 from replay.engine.timing import Timing
-from replay.logs.campaigns import read_campaigns
+from replay.logs.campaign_reader import read_campaigns
 from replay.preparation import Funding, prepare
 from replay.studies.testbed import open_testbed
 from tests.support.markets import T0
@@ -152,7 +152,7 @@ def test_8_of_1000_on_clock_time(ratio, sparse):
 
 def test_8_of_1000_one_candidate_in_tune(ratio, sparse):
     """All of `tune` on one core, against as many plain loops over the same rows as it makes runs."""
-    testbed = open_testbed(*sparse, ["second-price"], ["sgd"], 0)
+    testbed = open_testbed(sparse.log, read_campaigns(sparse.campaigns), ["second-price"], ["sgd"], 0)
     half = testbed.sample("second-price", (0,), (0.0, 0.5))
     plain = replace(testbed.setup("second-price", "sgd", {}, half), log=HeldLog(half))
 

@@ -60,7 +60,7 @@ def curves_of(setup: Setup, best: Hindsight) -> pl.DataFrame:
 
 def deployment(setup: Setup, outcome: Outcome) -> pl.DataFrame:
     """A row for each campaign that ran a rule. A setting is a column if it is the rule's, or if any campaign has it."""
-    unpaced = setup.keeps_bids.copy()
+    unpaced = setup.keeps_bids | (setup.configs.whole_budgets() == 0)
     unpaced[list(setup.bidders)] = True
     paced = np.flatnonzero(~unpaced)
     kinds, kind = np.unique(setup.configs.kind[paced], return_inverse=True)

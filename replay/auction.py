@@ -26,6 +26,8 @@ class Auction:
     """The campaigns are all one bidder's. Only its best bid goes out, so they do not set each other's prices."""
     feedback: Feedback = "all"
     """Which bids are told the least bid that would have won."""
+    fleet: bool = False
+    """That one bidder picks its bid as `Fleet.choose` does, and only that one holds money."""
 
     @classmethod
     def parse(cls, kind: str, slots: Sequence[float] | None = None) -> Self:

@@ -13,7 +13,6 @@ from pacer._agent.ancestry import Place, groups_above
 from pacer._support.text import quote
 from pacer.config import BUDGETS, NOT_FOR_GROUPS, RENEWING, renewal_of
 from replay.engine.simulation import Outcome, Setup, simulate
-from replay.engine.timing import whole_budget
 from replay.errors import SettingsError
 from replay.logs.campaigns import CampaignTable
 
@@ -52,17 +51,19 @@ def fitted(own: dict[str, Any], row: Mapping[str, Any], table: CampaignTable) ->
     renews = any(own.get(name) is not None for name in RENEWING)
     if table.has_dates and not (renews or row.keys() & {"start", "end", "traffic"}):
         own = own | {"flight": None}
-    if own["flight"] is None or not (renews or own.get("budget") is not None):
+    if (own["flight"] is None and own.get("horizon") is None) or not (
+        renews or own.get("budget") is not None
+    ):
         unused = _NEED_A_PLAN - row.keys()
         own = {name: setting for name, setting in own.items() if name not in unused}
     return own
 
 
-def _members(setup: Setup) -> dict[str, NDArray[np.bool_]]:
+def members_of(setup: Setup) -> dict[str, NDArray[np.bool_]]:
     """For each group, which campaigns lie in it at any depth."""
     direct = setup.configs.each(lambda config: config.group, object)
-    members = {str(group.campaign): direct == group.campaign for group in setup.groups}
-    for group in reversed(setup.groups):
+    members = {str(group.campaign): direct == group.campaign for group in setup.groups.kinds}
+    for group in reversed(setup.groups.kinds):
         if group.group is not None:
             members[group.group] |= members[str(group.campaign)]
     return members
@@ -73,11 +74,13 @@ def with_shares(setup: Setup) -> Setup:
     group's that matches its part of the group's spend. Finding those takes a run of its own."""
     spend, budgets = simulate(setup, 1).totals["spend"], setup.budgets.copy()
     binding = np.full(len(budgets), None, object)
-    for group, inside in zip(reversed(setup.groups), reversed(_members(setup).values()), strict=True):
+    for (group, inside), whole in reversed(
+        list(zip(members_of(setup).items(), setup.groups.whole_budgets(), strict=True))
+    ):
         weights = spend * inside if spend[inside].any() else 1.0 * inside
-        shares = whole_budget(group) * weights / (weights.sum() or 1)
+        shares = whole * weights / (weights.sum() or 1)
         tighter = inside & (shares < _ALIKE * budgets)
-        budgets[tighter], binding[tighter] = shares[tighter], group.campaign
+        budgets[tighter], binding[tighter] = shares[tighter], group
     return replace(setup, shares=(budgets, binding))
 
 
@@ -90,9 +93,9 @@ def columns_of(setup: Setup) -> dict[str, pl.Series]:
 
 
 def frame_of(setup: Setup, outcome: Outcome) -> pl.DataFrame:
-    def row(group: AgentConfig, inside: NDArray[np.bool_]) -> dict[str, Any]:
+    def row(group: AgentConfig, inside: NDArray[np.bool_], whole: float) -> dict[str, Any]:
         totals = {name: outcome.totals[name][inside].sum() for name in ("wins", "spend", "value")}
-        budget = whole_budget(group) if group.budget is not None or renewal_of(group) else None
+        budget = whole if group.budget is not None or renewal_of(group) else None
         return {
             "name": group.campaign,
             "group": group.group,
@@ -100,5 +103,5 @@ def frame_of(setup: Setup, outcome: Outcome) -> pl.DataFrame:
             **totals,
         }
 
-    rows = list(map(row, setup.groups, _members(setup).values()))
+    rows = list(map(row, setup.groups, members_of(setup).values(), setup.groups.whole_budgets().tolist()))
     return pl.DataFrame(rows, schema_overrides={"group": pl.String}) if rows else pl.DataFrame()

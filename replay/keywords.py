@@ -36,6 +36,7 @@ class StudyKeywords(_ReplayKeywords, total=False):
     paper_start: float | None
     unknown_prices: UnknownPrices
     feedback: Feedback | None
+    fleet: bool | None
 
 
 class ClockStudyKeywords(StudyKeywords, total=False):

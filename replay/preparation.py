@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import repeat
-from typing import Any, Literal, get_args
+from typing import Any, Literal
 
 import numpy as np
 import polars as pl
@@ -17,22 +17,29 @@ from pacer import AgentConfig, Flight
 from pacer._support.text import first_problem, quote, some_of
 from pacer.config import RENEWING
 from pacer.rules import RULES
-from pacer.tuned import read_settings
-from replay.auction import AUCTIONNET_SLOTS, Auction, Feedback
+from pacer.tuned import TUNED, read_settings
+from replay.auction import Auction
+from replay.coverage import Coverage, in_flights
 from replay.engine.configs import Configs
+from replay.engine.periods import WHOLE, Part
 from replay.engine.simulation import Bidder, Setup, simulate
 from replay.engine.timing import Timing
 from replay.errors import BudgetsError, SettingsError, warn
-from replay.flights import in_flights, within_log
 from replay.groups import fitted, for_groups, groups_in_order
-from replay.logs.campaigns import FLIGHT_COLUMNS, NO_TABLE, CampaignTable, scale_budgets, settings_in
-from replay.logs.estimates import UnknownPrices, looks_first_price, with_prices
+from replay.logs.campaigns import (
+    FLIGHT_COLUMNS,
+    IDLE_STATES,
+    NO_TABLE,
+    CampaignTable,
+    scale_budgets,
+    settings_in,
+)
 from replay.logs.model import Floats, Log
-from replay.logs.options import check_choice
 
 LOGGED = "logged"
 ALGORITHMS = (*RULES, LOGGED)
 FEEDBACK_UNUSED = "Only campaigns with bid_shading use --feedback."
+FLEET_OF_AGENTS = "A fleet has no bidders of your own, and no budgets that renew by count. Leave out --fleet."
 
 Indices = NDArray[np.int64]
 
@@ -85,47 +92,11 @@ def timing_for(
         or settings.get("hold_fraction") == "auto"
         or table.has("automatic")
         or bool(table.group_names)
+        or (table.stored and table.has("start"))
     )
-    if table.has_dates and not clock:
+    if any(map(table.has, FLIGHT_COLUMNS)) and not clock:
         warn(f"{table.name}: ignoring the campaigns' own dates and traffic, which need --clock.")
     return Timing(clock, bill_delay or 0.0, timezone or "UTC", traffic, renew_every)
-
-
-def market_of(
-    log: Log,
-    kind: str | None,
-    slots: Sequence[float] | None,
-    unknown_prices: UnknownPrices,
-    seed: int,
-    feedback: Feedback | None = None,
-) -> tuple[Log, Auction]:
-    """The rules of the auction, by default the log's own, and the log with a price for each auction."""
-    check_choice("way to treat unknown prices", unknown_prices, get_args(UnknownPrices))
-    check_choice("feedback", feedback, get_args(Feedback))
-    told = feedback or "all"
-    logged = getattr(log, "logged_auction", None)
-    if logged == "gsp" and kind in (None, "gsp") and slots is None:  # no other format has slots
-        slots = AUCTIONNET_SLOTS
-    if not getattr(log, "has_outcomes", False):
-        if unknown_prices != "estimate":
-            raise SettingsError('--unknown-prices needs a log with the columns "bid" and "won".')
-        return log, replace(Auction.parse(kind or logged or "second-price", slots), feedback=told)
-    paid_bids = looks_first_price(log)
-    if paid_bids and kind is None:
-        warn(
-            "This log's wins paid their whole bids, so it is replayed at first price. --auction changes that."
-        )
-    auction = Auction.parse(kind or ("first-price" if paid_bids else "second-price"), slots)
-    priced, any_unknown = with_prices(log, paid_bids or auction.kind == "first-price", unknown_prices, seed)
-    if len(auction.slots) > 1:
-        if any_unknown:
-            raise SettingsError(
-                "Unknown prices can be estimated for one slot only. To do without, pass --column won=."
-            )
-        return log, auction
-    return priced, replace(
-        auction, feedback=told, one_bidder=any_unknown and next(log.batches()).market_price is not None
-    )
 
 
 def _budgets(log: Log, auction: Auction, cells: pl.DataFrame, funding: Funding, periods: float) -> Floats:
@@ -179,15 +150,19 @@ def prepare(
     known = pl.concat([ids, pl.Series(group_names, dtype=pl.String)]) if group_names else ids
     if table.not_in(known) and (unused := (table := table.spelled_as(known.to_list())).not_in(known)):
         warn(f"{table.name} lists campaigns that have no rows in the log: {some_of(sorted(unused))}.")
-    cells, rows = table.rows_for(ids), log.rows_by_campaign()
+    if table.stored:
+        table = table.without([*settings, *(TUNED if config is not None else ())])
+    cells, rows = _with_states(table, table.rows_for(ids)), log.rows_by_campaign()
+    idle = cells["state"].is_in(IDLE_STATES).fill_null(False).to_numpy()
     budgets = _budgets(log, auction, cells, funding, periods)
     if not has_any(RENEWING, NO_TABLE, settings):
         unfunded = np.all(
-            [np.isnan(budgets), *(_lacks(cells, name) for name in (*RENEWING, "group"))], axis=0
+            [np.isnan(budgets), ~idle, *(_lacks(cells, name) for name in (*RENEWING, "group"))], axis=0
         )
         if missing := ids.filter(unfunded).to_list():
             raise SettingsError(f"{table.name} has no budget for these campaigns: {some_of(missing)}.")
     flight = timing.flight(log) if timing.clock else None
+    coverage = None if flight is None else Coverage(log, flight)
     small = (rows < min_auctions) & log.has_bids
 
     @cache
@@ -196,6 +171,7 @@ def prepare(
 
     firsts, kind = _kinds(cells, small, budgets * funding.scale)
     kinds, keeps_bids, shares = [], np.zeros(len(firsts), bool), np.ones(len(firsts))
+    parts = [WHOLE] * len(firsts)
     for number, (first, row) in enumerate(
         zip(firsts.tolist(), cells[firsts].iter_rows(named=True), strict=True)
     ):
@@ -209,14 +185,14 @@ def prepare(
         }
         own = tuned(own.get("algorithm")) | own
         own.pop("value_per_click", None)
-        shares[number] = _take_dates(name, own, flight, funding)
+        shares[number], parts[number] = _fit_to_log(name, own, coverage, funding)
         if own.get("group") is not None:
             own = fitted(own, settings_in(row), table)
         if row.get("seed") is None:
             own["seed"] = 0
         kinds.append(checked_config(scale_budgets(own, funding.scale), name))
         keeps_bids[number] = own.get("algorithm") == LOGGED
-    configs, keeps_bids, shares = Configs.of(kinds, kind), keeps_bids[kind], shares[kind]
+    configs, keeps_bids, shares = Configs.of(kinds, kind, parts), keeps_bids[kind], shares[kind]
     # With renewals a horizon is the campaign's rows in an average period, as in the paper.
     counted = _lacks(cells, "horizon") & ("horizon" not in settings and not flight)
     configs = configs.changed(
@@ -236,14 +212,16 @@ def prepare(
             f"These campaigns are in fewer than {min_auctions:,} auctions, so they keep their logged bids: "
             f"{some_of(overruled)}. To pace them too, pass --min-auctions 0."
         )
-    groups, cut_short = [], ids.filter(shares < 1).to_list()
+    groups, group_parts, cut_short = [], [], ids.filter(shares < 1).to_list()
     for row in (
         table.rows_for(pl.Series(group_names, dtype=pl.String)).iter_rows(named=True) if group_names else ()
     ):
         given = settings_in(row)
         own = for_groups(tuned(given.get("algorithm", settings.get("algorithm"))) | dict(settings))
         own |= {"budget": None, "flight": flight, **given, "is_group": True}
-        if (share := _take_dates(row["campaign"], own, flight, funding)) < 1:
+        share, part = _fit_to_log(row["campaign"], own, coverage, funding)
+        group_parts.append(part)
+        if share < 1:
             own["budget"] *= share
             cut_short.append(row["campaign"])
         groups.append(
@@ -253,13 +231,25 @@ def prepare(
         warn(
             f"The log has only part of these flights, so they get that part of their budgets: {some_of(cut_short)}."
         )
+    _tell_of_parts(
+        [*log.campaign_ids, *group_names],
+        parts + group_parts,
+        np.append(kind, len(parts) + np.arange(len(groups))),
+    )
+    dark = np.isnan(shares) & ~idle
     if not configs.whole_budgets().any():
-        raise SettingsError(
-            f"Every budget is 0, so nothing can bid. {_why_no_money(table, funding, cut_short)}"
+        why = _why_no_money(table, funding, bool(idle.all()), bool((dark | idle).all()))
+        raise SettingsError(f"Every budget is 0, so nothing can bid. {why}")
+    if dark.any():
+        warn(
+            f"These campaigns' flights have no hour to bid in during the log: {some_of(ids.filter(dark).to_list())}."
         )
     if flight and table.has_dates:
         log = in_flights(log, [kinds[number].flight or flight for number in kind.tolist()])
-    setup = Setup(log, auction, configs, keeps_bids, timing=timing, groups=tuple(groups))
+    seats = _seats(table, ids) if auction.fleet else None
+    setup = Setup(
+        log, auction, configs, keeps_bids, {}, timing, Configs.of(groups, None, group_parts), seats=seats
+    )
     if paper_start is None:
         return setup
     if not 0 < paper_start < np.inf or "initial_multiplier" in settings:
@@ -269,18 +259,63 @@ def prepare(
     return _started_as_in_the_paper(setup, paper_start, _lacks(cells, "initial_multiplier"))
 
 
-def _take_dates(name: str, own: dict[str, Any], flight: Flight | None, funding: Funding) -> float:
-    """Turn a row's dates into its flight. Returns the log's share of its budget, or NaN if the log has none of it."""
+def _fit_to_log(
+    name: str, own: dict[str, Any], coverage: Coverage | None, funding: Funding
+) -> tuple[float, Part]:
+    """Turn a row's dates into its flight. Returns the log's share of its budget, or NaN if it may not bid, and the
+    log's part of its periods."""
     dates = {column: own.pop(column) for column in FLIGHT_COLUMNS if column in own}
-    if not (flight and dates):
-        return 1.0
-    part, share = within_log(name, dates, flight)
-    own["flight"] = part or flight
-    if share < 1 and funding.fraction is None and own["budget"] and not any(map(own.get, RENEWING)):
-        return share
-    if not part:
+    share, part, bids = 1.0, WHOLE, own.pop("state", None) not in IDLE_STATES
+    if coverage is not None and own.get("horizon") is not None and not dates:
+        own["flight"] = None
+    elif coverage is not None:
+        renewal = next((name for name in RENEWING if own.get(name) is not None), None)
+        cover = coverage.of(name, dates, renewal, own.get("daily_cap") is not None)
+        own["flight"] = cover.flight or Flight(coverage.flight.start, coverage.flight.end)
+        part, bids = cover.part, bids and cover.flight is not None
+        if funding.fraction is None and own["budget"] and renewal is None:
+            share = cover.share
+    if not bids:
         own["budget"] = 0.0
-    return 1.0 if part else np.nan
+    return (share, part) if bids else (np.nan, WHOLE)
+
+
+def _tell_of_parts(names: list[str], parts: Sequence[Part], kind: Indices) -> None:
+    """`kind` says which of the `parts` each has."""
+    cut = np.flatnonzero(np.array([part != WHOLE for part in parts], bool)[kind])
+    if len(cut):
+        least = min(share for ends in parts[kind[cut[0]]] for share in ends if share < 1)
+        warn(
+            "The log has only part of a day, week or month of these budgets, so that period gets its share: "
+            f"{some_of([names[index] for index in cut])}. For the first that is {100 * least:.3g}%. "
+            "If a campaign did begin or end there, give it a start or an end."
+        )
+
+
+def _with_states(table: CampaignTable, cells: pl.DataFrame) -> pl.DataFrame:
+    """A campaign that a store no longer has is retired."""
+    state = (
+        cells["state"].cast(pl.String)
+        if "state" in cells
+        else pl.Series([None] * len(cells), dtype=pl.String)
+    )
+    if table.stored and state.has_nulls():
+        gone = some_of(cells["campaign"].filter(state.is_null()).to_list())
+        warn(f"{table.name} does not have these campaigns, so they do not bid: {gone}.")
+    if len(paused := cells["campaign"].filter(state.is_in(IDLE_STATES))):
+        warn(
+            f"{table.name} has these campaigns as paused or retired, so they do not bid: {some_of(paused.to_list())}."
+        )
+    if len(odd := state.filter(~state.is_in(["active", *IDLE_STATES]))):
+        warn(f"{table.name}: taking the state {quote(odd[0])} for active. The others are paused and retired.")
+    return cells.with_columns(state=state.fill_null("retired") if table.stored else state)
+
+
+def _seats(table: CampaignTable, ids: pl.Series) -> Indices:
+    """The handles that the campaigns get if they are added to a fleet in the table's order, and then in the log's."""
+    listed = table.cells["campaign"].filter(~table.cells["campaign"].is_in(list(table.group_names)))
+    order = pl.concat([listed, ids.alias("campaign")]).unique(maintain_order=True)
+    return ids.replace_strict(order, np.arange(len(order))).to_numpy()
 
 
 def _lacks(cells: pl.DataFrame, setting: str) -> NDArray[np.bool_]:
@@ -293,9 +328,11 @@ def _seeds(log: Log, seed: int) -> Floats:
     return np.fromiter(map(zlib.crc32, names, repeat(before)), np.uint32).astype(np.float64)
 
 
-def _why_no_money(table: CampaignTable, funding: Funding, cut_short: Sequence[str]) -> str:
-    if cut_short:
-        return f"No flight in {table.name} meets the log's times."
+def _why_no_money(table: CampaignTable, funding: Funding, all_paused: bool, none_flying: bool) -> str:
+    if all_paused:
+        return f"No campaign of the log is active in {table.name}."
+    if none_flying:
+        return "No flight meets the log's times, or its traffic weights are all 0 then."
     if funding.fraction is not None:
         return 'No campaign spends anything unpaced: the log has no rival bids, and no "market_price" or "floor".'
     if funding.budget is None and has_any(["budget", *RENEWING], table, {}):

@@ -25,9 +25,18 @@ from replay.logs.estimates import UnknownPrices
 from replay.logs.model import Log
 from replay.logs.options import ReadOptions
 from replay.logs.sources import Source
+from replay.markets import kind_for, market_of
 from replay.measures.regret import Hindsight, StepStore
 from replay.measures.welfare import Bounds, liquid_welfare, optimal_welfare
-from replay.preparation import FEEDBACK_UNUSED, LOGGED, Funding, market_of, prepare, timing_for, with_bidders
+from replay.preparation import (
+    FEEDBACK_UNUSED,
+    FLEET_OF_AGENTS,
+    LOGGED,
+    Funding,
+    prepare,
+    timing_for,
+    with_bidders,
+)
 from replay.results import MarketResult, ReplayResult, Seconds
 
 Progress = Callable[[str, float], None]
@@ -49,6 +58,7 @@ def run(
     paper_start: float | None = None,
     unknown_prices: UnknownPrices = "estimate",
     feedback: Feedback | None = None,
+    fleet: bool | None = None,
     clock: bool = False,
     bill_delay: float | None = None,
     traffic: Sequence[float] | Literal["learn"] | None = None,
@@ -60,12 +70,13 @@ def run(
 ) -> ReplayResult:
     """Replay `log` with one agent for each campaign, and measure spend, regret and welfare.
 
-    Budgets come from one of `campaigns` (a table), `budget` and `budget_fraction`, else from the log.
+    Budgets come from one of `campaigns` (a table or a store's URL), `budget` and `budget_fraction`, else from the log.
     `budget_scale` multiplies them all. `paper_start` is a warm start in proportion to 1/ρ, and the median campaign's.
     In a log with `won`, `unknown_prices` are estimated from `seed`, or with "lose" those auctions are lost.
     The auction is second price, unless the log's format implies another. Other keywords are `read_log`'s
     options, and `AgentConfig` settings for every campaign, such as `algorithm`, which a cell of the table overrides.
     With `bid_shading`, `feedback` says which bids are told the least that would have won; by default all.
+    In a `fleet`, only the campaign that `Fleet.choose` picks bids. By default a log is one if it looks like a fleet's.
     `config` is a file from `pacer tune`, whose settings apply where no keyword does.
     `bidders` puts objects of your own, with `bid(value)` and `observe(spend)`, in place of some agents.
     With `clock`, or a setting that needs one, such as `daily_budget` or `bill_delay`, agents pace by the log's times.
@@ -88,9 +99,12 @@ def run(
     funding = Funding(budget, budget_fraction, budget_scale)
     needs_budgets = funding.check(table, settings)
     timing = timing_for(table, settings, reading.timezone, clock, bill_delay, traffic, renew_every)
+    if fleet and (bidders or renew_every):
+        raise SettingsError(FLEET_OF_AGENTS)
     report("Reading", 0.0)
     log = as_log(log, reading, table, needs_budgets)
-    log, rules = market_of(log, auction, slots, unknown_prices, settings.get("seed", 0), feedback)
+    kind = auction or kind_for(log, table)
+    log, rules = market_of(log, kind, slots, unknown_prices, settings.get("seed", 0), feedback, fleet)
     read = perf_counter() - started
     setup = prepare(log, rules, table, funding, settings, min_auctions, timing, config, paper_start)
     if feedback is not None and not any(config.bid_shading for config in setup.configs.kinds):

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 import replay
 from pacer import Agent, AgentConfig, Fleet, SharedAgent
 from replay.auction import Auction
-from replay.engine._clock import ClockEngine
 from replay.engine._horizon import Engine, run_together
 from replay.engine._lanes import vector_paths
+from replay.engine._live import LiveEngine
 from replay.engine.configs import Configs
 from replay.logs._columns import Columns
 from replay.measures._hindsight import solve
@@ -112,7 +112,7 @@ def test_ranges_and_rankings_that_do_not_fit_are_refused():
         lambda: engine.run(log, 0, 11, bids, rows),
         lambda: engine.run(log, 0, 10, bids[:9], rows),
         lambda: engine.run(replay.synthetic_market(10, 3, 3).log._columns, 0, 10, bids, rows),
-        lambda: ClockEngine(
+        lambda: LiveEngine(
             Configs.of([AgentConfig(budget=1, flight=flight_of(1))] * 2), auction, [0, 0], 0
         ).run(log, 0, 10, bids, rows),
         lambda: next(steps_by_campaign(log, Auction.parse("gsp"), bids, rows, np.ones(2))),

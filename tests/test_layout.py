@@ -19,7 +19,7 @@ LAYERS = [
     r"replay\.logs",
     r"replay\.engine",
     r"replay\.measures",
-    r"replay\.(answers|applying|flights|frames|groups|keywords|preparation|results|reviewing|runner)",
+    r"replay\.(answers|applying|coverage|flights|frames|groups|keywords|markets|preparation|results|reviewing|runner)",
     r"replay\.studies",
     r"replay\.report",
     r"replay$",

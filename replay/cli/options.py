@@ -8,6 +8,7 @@ from typer import Option
 from pacer._support.text import quote
 from pacer.cli.forwarding import Forwarded, panel
 from replay.errors import SettingsError
+from replay.logs.stored_campaigns import is_url
 from replay.preparation import ALGORITHMS
 
 
@@ -38,7 +39,13 @@ def _traffic(text: str) -> Path | str:
 
 BUDGETS = panel(
     "Budgets (give one)",
-    Forwarded("campaigns", Path, "A table of campaign, budget and any agent settings."),
+    Forwarded(
+        "campaigns",
+        str,
+        "A table of campaign, budget and any agent settings, or a store's URL.",
+        metavar="FILE|URL",
+        parse=lambda text: text if is_url(text) else Path(text),
+    ),
     Forwarded("budget", float, "The same budget for every campaign."),
     Forwarded(
         "budget_fraction", float, "A share of each campaign's logged spend, else of its unpaced spend."
@@ -79,6 +86,13 @@ UNKNOWN_PRICES = Forwarded(
     'In a log with "won": estimate them, as by default, or lose all those auctions.',
     metavar="estimate|lose",
     panel="Auction",
+)
+FLEET = Forwarded(
+    "fleet",
+    bool,
+    "Only the best campaign of an auction bids, as in a Fleet. By default, if the log is a fleet's.",
+    panel="Auction",
+    negatable=True,
 )
 TIME = panel(
     "Time",
@@ -142,6 +156,7 @@ EVERY_STUDY = [
     ),
     AUCTION["slots"],
     UNKNOWN_PRICES,
+    FLEET,
     *RUNS.values(),
 ]
 REPEATED_STUDY = [

@@ -33,6 +33,7 @@ def _show(result: ReplayResult, json: bool, top: int) -> None:
         *opt.AGENTS.values(),
         *opt.AUCTION.values(),
         opt.UNKNOWN_PRICES,
+        opt.FLEET,
         Forwarded("seed", int, "For the estimated prices, and for throttle. By default 0.", panel="Auction"),
         *opt.TIME.values(),
         opt.WELFARE_GAP,

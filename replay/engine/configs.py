@@ -1,7 +1,9 @@
 """Every campaign's settings, kept by column. An `AgentConfig` each would take ten seconds for a million."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise, starmap
 from typing import Any, Self
 
 import numpy as np
@@ -12,7 +14,7 @@ from pacer._agent.calendar import period_count
 from pacer.config import BUDGETS, RENEWING, is_paced
 from pacer.guarantees import safe_max_multiplier
 from pacer.rules import RULES
-from replay.engine.timing import whole_budget
+from replay.engine.periods import WHOLE, Part, Stage, stages, whole_budget
 from replay.logs.model import Floats
 
 _OWN = {**dict.fromkeys([*BUDGETS, "initial_multiplier"], float), "horizon": int, "seed": int}
@@ -26,19 +28,23 @@ class Configs:
     kind: NDArray[np.int64]
     own: dict[str, Floats]
     """NaN for None."""
+    parts: Sequence[Part]
+    """By kind. The budgets that renew, and the daily caps, are those of a whole period."""
 
     @classmethod
-    def of(cls, kinds: Sequence[AgentConfig], kind: NDArray[np.int64] | None = None) -> Self:
+    def of(
+        cls, kinds: Sequence[AgentConfig], kind: NDArray[np.int64] | None = None, parts: Sequence[Part] = ()
+    ) -> Self:
         """By default, one campaign of each kind."""
         kind = np.arange(len(kinds)) if kind is None else kind
         own = {name: np.array([getattr(config, name) for config in kinds], float)[kind] for name in _OWN}
-        return cls(kinds, kind, own)
+        return cls(kinds, kind, own, parts or [WHOLE] * len(kinds))
 
     def changed(self, **own: Floats) -> Self:
-        return type(self)(self.kinds, self.kind, self.own | own)
+        return replace(self, own=self.own | own)
 
     def only(self, kept: NDArray[np.bool_]) -> Self:
-        return type(self)(self.kinds, self.kind[kept], {name: own[kept] for name, own in self.own.items()})
+        return replace(self, kind=self.kind[kept], own={name: own[kept] for name, own in self.own.items()})
 
     def __len__(self) -> int:
         return len(self.kind)
@@ -48,6 +54,22 @@ class Configs:
             own = {name: _OWN[name](cell) for name, cell in zip(_OWN, cells, strict=True) if cell == cell}
             yield self.kinds[kind].model_copy(update=own)
 
+    def opening(self) -> Iterator[AgentConfig]:
+        """The terms that each begins with."""
+        return (next(stages(*pair)).config for pair in self._with_parts())
+
+    def changes(self) -> list[tuple[int, Stage, Stage]]:
+        """Each campaign's later stages, with its index and the stage before."""
+        cut = np.array([part != WHOLE for part in self.parts], bool)[self.kind]
+        return [
+            (index, *pair)
+            for index, own in zip(np.flatnonzero(cut).tolist(), self.only(cut)._with_parts(), strict=True)
+            for pair in pairwise(stages(*own))
+        ]
+
+    def _with_parts(self) -> Iterator[tuple[AgentConfig, Part]]:
+        return zip(self, (self.parts[kind] for kind in self.kind.tolist()), strict=True)
+
     def each(self, figure: Callable[[AgentConfig], Any], dtype: type = float) -> NDArray[Any]:
         """For each campaign, a figure that does not depend on `own`. None is NaN."""
         return np.array([figure(config) for config in self.kinds], dtype)[self.kind]
@@ -55,10 +77,13 @@ class Configs:
     def whole_budgets(self) -> Floats:
         """The most that each can spend in its flight or horizon."""
         budget, day_limit = self.own["budget"], np.fmin(self.own["daily_budget"], self.own["daily_cap"])
-        days = self.each(lambda own: own.flight and own.flight.end and period_count(own.flight))
-        whole: Floats = np.fmin(np.fmin(day_limit * days, budget), 1e100)
+        days = [
+            own.flight and own.flight.end and math.fsum(part.days.of(period_count(own.flight)))
+            for own, part in zip(self.kinds, self.parts, strict=True)
+        ]
+        whole: Floats = np.fmin(np.fmin(day_limit * np.array(days, float)[self.kind], budget), 1e100)
         uneven = (self.own["weekly_budget"] >= 0) | (self.own["monthly_budget"] >= 0)
-        whole[uneven] = list(map(whole_budget, self.only(uneven)))
+        whole[uneven] = list(starmap(whole_budget, self.only(uneven)._with_parts()))
         return whole
 
     def renewing_budgets(self) -> Floats:

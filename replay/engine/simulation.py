@@ -11,13 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pacer._support.text import quote
-from pacer.config import AgentConfig, has_plan, renewal_of
+from pacer.config import has_plan, renewal_of
 from replay.auction import Auction
-from replay.engine._clock import ClockEngine
 from replay.engine._horizon import MOST_ABREAST, Engine, run_together
 from replay.engine._lanes import vector_paths
 from replay.engine.configs import Configs
-from replay.engine.timing import Timing, periods_passed
+from replay.engine.live import LiveRun
+from replay.engine.periods import periods_passed
+from replay.engine.timing import Timing
 from replay.errors import SettingsError
 from replay.logs._columns import Columns
 from replay.logs.model import AuctionLog, Floats, Log
@@ -56,10 +57,21 @@ class Setup:
     bidders: dict[int, Bidder] = field(default_factory=dict)
     """By campaign index."""
     timing: Timing = field(default_factory=Timing)
-    groups: tuple[AgentConfig, ...] = ()
+    groups: Configs = field(default_factory=lambda: Configs.of([]))
     """Each after the one that it lies in."""
     shares: tuple[Floats, NDArray[np.object_]] | None = None
     """With groups, once they are known: each campaign's budget, and the group that it is a share of, if any."""
+    seats: NDArray[np.int64] | None = None
+    """In a fleet: each campaign's handle."""
+    threads: int = 2
+    """The most that one run may use."""
+
+    @property
+    def as_fleet(self) -> bool:
+        """Logged bids need no choosing. Your own bidders and renewals by count are the other engine's alone."""
+        return self.seats is not None and not (
+            self.keeps_bids.all() or self.bidders or self.timing.renew_every
+        )
 
     @cached_property
     def budgets(self) -> Floats:
@@ -133,7 +145,7 @@ def simulate_all(
         rankings = [(np.empty(shape), np.empty(shape, np.int32)) for _ in setups]
         while done < offset + batch.auctions:
             stop = min(stops[len(times)], offset + batch.auctions, (done // period + 1) * period)
-            _run(engines, batch._columns, done - offset, stop - offset, rankings)
+            _run(engines, batch, done - offset, stop - offset, rankings)
             if (done := stop) == stops[len(times)]:
                 for history, engine in zip(histories, engines, strict=True):
                     history.view(np.uint8)[len(times)] = np.frombuffer(engine.totals(), np.uint8)
@@ -177,8 +189,8 @@ def simulate_all(
 
 
 def _run(
-    engines: Sequence[Engine | ClockEngine],
-    batch: Columns,
+    engines: Sequence[Engine | LiveRun],
+    batch: AuctionLog,
     start: int,
     stop: int,
     rankings: Sequence[tuple[Floats, NDArray[np.int32]]],
@@ -190,10 +202,12 @@ def _run(
         abreast = []
     else:
         together = tuple(engines[run] for run in abreast)
-        run_together(together, batch, start, stop, tuple(rankings[run] for run in abreast))
+        run_together(together, batch._columns, start, stop, tuple(rankings[run] for run in abreast))
     for run, engine in enumerate(engines):
-        if run not in abreast:
+        if isinstance(engine, LiveRun):
             engine.run(batch, start, stop, *rankings[run])
+        elif run not in abreast:
+            engine.run(batch._columns, start, stop, *rankings[run])
 
 
 def _estimated_spend(
@@ -208,29 +222,30 @@ def _estimated_spend(
     return np.bincount(winners, spend[doubtful], len(batch.campaign_ids)).astype(np.float64)
 
 
-def _engine(setup: Setup, unpaced: bool) -> Engine | ClockEngine:
+def _engine(setup: Setup, unpaced: bool) -> Engine | LiveRun:
     if setup.auction.kind != "first-price" and any(config.bid_shading for config in setup.configs.kinds):
         raise SettingsError("bid_shading is for first-price auctions. Add --auction first-price.")
-    if not setup.timing.clock:
+    if not (setup.timing.clock or setup.as_fleet):
         return Engine(setup.configs, setup.auction, vector_path(), setup.keeps_bids, unpaced, setup.bidders)
     if setup.bidders:
         raise SettingsError(
             "A bidder of your own has no holds or clock, so it cannot join a replay on clock time."
         )
-    return ClockEngine(setup.configs, setup.auction, setup.keeps_bids, setup.timing.bill_delay, setup.groups)
+    seats = setup.seats if setup.as_fleet else None
+    terms = setup.configs, setup.groups, setup.keeps_bids
+    return LiveRun(setup.log, setup.auction, setup.timing.bill_delay, *terms, seats, setup.threads)
 
 
 def _planned(setup: Setup, auctions: NDArray[np.int64], times: Floats) -> Floats:
     """Each campaign's spend at each point of the trace, had it kept to its plan."""
     configs = setup.configs
-    if not setup.timing.clock:
-        planned = configs.target_spends()[:, None] * auctions
-    else:
+    planned = configs.target_spends()[:, None] * auctions
+    if setup.timing.clock:
         passed, renewing = cache(partial(periods_passed, times=times)), configs.renewing_budgets()
-        planned = np.where(renewing > 0, renewing, setup.budgets)[:, None] * configs.each(
-            lambda config: (
-                passed(config.flight, renewal_of(config), config.pace) if config.flight else 0 * times
-            )
-        )
+        due = [
+            passed(own.flight, renewal_of(own), own.pace, part.renewals) if own.flight else 0 * times
+            for own, part in zip(configs.kinds, configs.parts, strict=True)
+        ]
+        planned += np.where(renewing > 0, renewing, setup.budgets)[:, None] * np.array(due)[configs.kind]
     capped: Floats = np.minimum(planned, setup.budgets[:, None])
     return capped

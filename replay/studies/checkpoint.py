@@ -48,6 +48,7 @@ def fingerprint(testbed: Testbed, plan: object) -> str:
                 setup.auction.slots,
                 setup.keeps_bids.tolist(),
                 [own.model_dump(exclude_defaults=True) for own in setup.configs],
+                *([] if setup.seats is None else [setup.seats.tolist()]),
             ]
             for kind, setup in testbed.setups.items()
         ],

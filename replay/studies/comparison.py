@@ -77,9 +77,9 @@ def compare(
     started, place = perf_counter(), Workers(workers, executor, scheduler)
     check_repeats(repeats, seed, welfare_gap)
     check_count("trace_points", trace_points, 1)
-    formats, rules = choose(auction, algorithm, options.get("bid_shading"))
+    table, formats, rules = choose(campaigns, auction, algorithm, options)
     settings = load_settings(config, formats, rules)
-    testbed = open_testbed(log, campaigns, formats, rules, seed, **options)
+    testbed = open_testbed(log, table, formats, rules, seed, **options)
     tasks = repeat_tasks(settings, repeats, seed, welfare_gap, trace_points, examples=True)
     with place.start(testbed) as submit:
         results = run_tasks(submit, tasks, "Comparing", progress).values()

@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 from pacer import Agent, Flight, Status
 from pacer._agent.calendar import end_of
 from replay.auction import AuctionKind
-from replay.engine.timing import timetable, whole_budget
+from replay.engine.periods import timetable, whole_budget
 from replay.errors import SettingsError
 from replay.logs.model import AuctionLog, Floats
-from replay.preparation import market_of
+from replay.markets import market_of
 from replay.runner import run
 
 

@@ -81,9 +81,9 @@ def study(
     started, place = perf_counter(), Workers(workers, executor, scheduler)
     check_repeats(repeats, seed, welfare_gap)
     lengths = _lengths(passes)
-    formats, rules = choose(auction, algorithm, options.get("bid_shading"))
+    table, formats, rules = choose(campaigns, auction, algorithm, options)
     settings = load_settings(config, formats, rules)
-    testbed = open_testbed(log, campaigns, formats, rules, seed, allows_clock=False, **options)
+    testbed = open_testbed(log, table, formats, rules, seed, allows_clock=False, **options)
     cases = {
         f"{kind} {rule} {length}": (kind, rule, length)
         for kind in formats

@@ -16,25 +16,27 @@ from numpy.typing import NDArray
 
 from pacer import rules as known
 from pacer._support.text import quote
-from pacer.config import BUDGETS
-from pacer.tuned import read_settings
+from pacer.config import BUDGETS, AgentConfig
+from pacer.tuned import TUNED, read_settings
 from replay.auction import Auction, Feedback
 from replay.engine.simulation import Bidder, Setup, most_abreast
-from replay.errors import SettingsError, check_keywords
+from replay.errors import SettingsError, check_keywords, warn
 from replay.logs import LogSource, as_log
 from replay.logs.campaign_reader import read_campaigns
+from replay.logs.campaigns import CampaignTable
 from replay.logs.estimates import UnknownPrices
 from replay.logs.model import Log
 from replay.logs.options import ReadOptions
 from replay.logs.sources import Source
 from replay.logs.synthetic import synthetic_market
+from replay.markets import market_of
 from replay.measures.welfare import Bounds
 from replay.preparation import (
     FEEDBACK_UNUSED,
+    FLEET_OF_AGENTS,
     LOGGED,
     Funding,
     checked_config,
-    market_of,
     prepare,
     timing_for,
     with_bidders,
@@ -55,6 +57,9 @@ NO_CLOCK = (
     "A study passes over the log many times, so it has no clock time or daily budgets. Try tune or compare."
 )
 _NO_RENEWALS = "Samples of a log have other lengths, so budgets cannot renew by count. Try --daily-budget."
+
+
+DEFAULTS = {name: AgentConfig.model_fields[name].default for name in TUNED}
 
 
 class StoppedError(Exception):
@@ -82,15 +87,23 @@ class Testbed:
     ) -> Sample:
         return Sample(self.setups[auction].log, seed, window, passes)
 
-    def setup(self, auction: str, algorithm: str, settings: Mapping[str, Any], sample: Sample) -> Setup:
-        """Budgets and horizons follow the rows that `sample` kept, so each campaign's target spend is unchanged."""
+    def setup(
+        self, auction: str, algorithm: str | None, settings: Mapping[str, Any], sample: Sample
+    ) -> Setup:
+        """Budgets and horizons follow the rows that `sample` kept, so each campaign's target spend is unchanged.
+        With no `algorithm`, each has the rule and the settings that it has now."""
         base = self.setups[auction]
         configs, ratios = base.configs, sample.rows_by_campaign() / np.maximum(self._rows, 1)
-        algorithm, _, shading = algorithm.partition("+")
+        algorithm, _, shading = (algorithm or "").partition("+")
         kinds, starts = list(configs.kinds), np.full(len(configs.kinds), np.nan)
-        paced = np.flatnonzero(self.paced & (algorithm != LOGGED))
+        paced = np.flatnonzero(self.paced & (algorithm not in ("", LOGGED)))
         for kind, first in zip(*np.unique(configs.kind[paced], return_index=True), strict=True):
-            own = {name: settings[name] for name in settings.keys() - self.fixed[paced[first]]}
+            # A warm start suits any rule, but the present rule's other settings do not.
+            own = {name: usual for name, usual in DEFAULTS.items() if getattr(kinds[kind], name) != usual}
+            own = {name: usual for name, usual in own.items() if name != "initial_multiplier"} | dict(
+                settings
+            )
+            own = {name: own[name] for name in own.keys() - self.fixed[paced[first]]}
             own |= {"algorithm": algorithm} | ({"bid_shading": shading} if shading else {})
             if known.RULES[algorithm].step == "own":
                 own |= {"step_size": None, "step_scale": 1.0}
@@ -108,7 +121,10 @@ class Testbed:
             initial_multiplier=np.where(np.isnan(starts), configs.own["initial_multiplier"], starts),
         )
         keeps_bids = np.where(self.paced, algorithm == LOGGED, base.keeps_bids)
-        return Setup(sample, base.auction, configs, keeps_bids, deepcopy(base.bidders), base.timing)
+        bidders = deepcopy(base.bidders)  # the runs of a study take a core each
+        return Setup(
+            sample, base.auction, configs, keeps_bids, bidders, base.timing, seats=base.seats, threads=1
+        )
 
     @cached_property
     def _rows(self) -> NDArray[np.int64]:
@@ -141,7 +157,7 @@ def check_study_keywords(function: Callable[..., object], keywords: Mapping[str,
 
 def open_testbed(
     log: Log | LogSource | None,
-    campaigns: Source | None,
+    table: CampaignTable,
     formats: Sequence[str],
     rules: Sequence[str],
     seed: int,
@@ -155,6 +171,7 @@ def open_testbed(
     paper_start: float | None = None,
     unknown_prices: UnknownPrices = "estimate",
     feedback: Feedback | None = None,
+    fleet: bool | None = None,
     clock: bool = False,
     bill_delay: float | None = None,
     traffic: Sequence[float] | Literal["learn"] | None = None,
@@ -168,10 +185,11 @@ def open_testbed(
     check_count("min_auctions", min_auctions, 0)
     if log is None:
         log, own_budgets = synthetic_market()
-        if campaigns is None and budget is None and budget_fraction is None:
-            campaigns = own_budgets
+        if table.cells.is_empty() and budget is None and budget_fraction is None:
+            table = read_campaigns(own_budgets)
     reading = ReadOptions.take(settings)
-    table = read_campaigns(campaigns, reading)
+    if fleet and bidders:
+        raise SettingsError(FLEET_OF_AGENTS)
     if table.group_names:
         raise SettingsError(
             f"{table.name} has groups, and a study scores each campaign alone. Try pacer replay."
@@ -187,15 +205,19 @@ def open_testbed(
 
     setups = {}
     for kind in formats:
-        market = market_of(log, kind, own_slots[kind], unknown_prices, int(seed), feedback)
+        market = market_of(log, kind, own_slots[kind], unknown_prices, int(seed), feedback, fleet)
         setup = prepare(*market, table, funding, settings, min_auctions, timing, None, paper_start, True)
         setups[kind] = with_bidders(setup, bidders or {})
     shades = any(config.bid_shading for config in setup.configs.kinds)
     if feedback is not None and not (shades or any("+" in rule for rule in rules)):
         raise SettingsError(FEEDBACK_UNUSED)
-    if shades and "throttle" in rules:
-        checked_config({"budget": 1, "horizon": 1, "algorithm": "throttle", "bid_shading": "value"})
     given = [*settings, *["initial_multiplier"] * (paper_start is not None)]
+    rules_given = table.column("algorithm")
+    if not table.stored and all(name in rules_given for name in log.campaign_ids):
+        warn(f"{table.name} names a rule for every campaign, so others are tried in place of those.")
+        table = table.without(TUNED)
+    elif table.stored:
+        table = table.without(TUNED)
     fixed = [frozenset([*given, *table.settings.get(name, {})]) for name in log.campaign_ids]
     paced = ~setup.keeps_bids & np.array(["algorithm" not in names for names in fixed])
     paced[list(setups[formats[0]].bidders)] = False
@@ -204,12 +226,19 @@ def open_testbed(
             "No campaign is left to try the rules on: each has its own algorithm, or keeps its logged bids for "
             f"being in fewer than {min_auctions:,} auctions. Empty the algorithm column, or lower --min-auctions."
         )
+    if "throttle" in rules and setup.configs.each(lambda own: own.bid_shading, bool)[paced].any():
+        checked_config({"budget": 1, "horizon": 1, "algorithm": "throttle", "bid_shading": "value"})
     return Testbed(setups, paced, fixed)
 
 
-def choose(auction: Names, algorithm: Names, bid_shading: str | None) -> tuple[list[str], list[str]]:
-    """The formats and the rules, each once and in the order given. A rule such as adaptive+value shades its bids."""
-    if bid_shading or "+" in "".join(algorithm):  # of the defaults, only those that suit it
+def choose(
+    campaigns: Source | None, auction: Names, algorithm: Names, options: Mapping[str, Any]
+) -> tuple[CampaignTable, list[str], list[str]]:
+    """The table, and the formats and the rules, each once and in the order given. A rule such as adaptive+value shades
+    its bids."""
+    table = read_campaigns(campaigns, ReadOptions.take(dict(options)))
+    if options.get("bid_shading") or table.has("bid_shading") or "+" in "".join(algorithm):
+        # Of the defaults, only those that suit it.
         auction = "first-price" if auction is AUCTION_KINDS else auction
         algorithm = [rule for rule in RULES if rule != "throttle"] if algorithm is RULES else algorithm
     formats, rules = (
@@ -226,7 +255,7 @@ def choose(auction: Names, algorithm: Names, bid_shading: str | None) -> tuple[l
         checked_config(
             {"budget": 1, "horizon": 1, "algorithm": name, "bid_shading": shading if plus else None}
         )
-    return formats, rules
+    return table, formats, rules
 
 
 def load_settings(config: File | None, formats: Iterable[str], rules: Sequence[str]) -> Settings:

@@ -68,7 +68,7 @@ def tune(
     check_study_keywords(tune, options)
     started, place = perf_counter(), Workers(workers, executor, scheduler)
     check_count("seed", seed, 0)
-    formats, rules = choose(auction, algorithm, options.get("bid_shading"))
+    table, formats, rules = choose(campaigns, auction, algorithm, options)
     if LOGGED in rules or options.get("step_size") is not None:
         raise SettingsError(
             'tune searches the step, so it takes neither a step_size nor the algorithm "logged".'
@@ -79,7 +79,7 @@ def tune(
         )
     if warm_start and options.get("paper_start") is not None:
         raise SettingsError("--warm-start searches for a start, and --paper-start gives one. Choose either.")
-    testbed = open_testbed(log, campaigns, formats, rules, seed, **options)
+    testbed = open_testbed(log, table, formats, rules, seed, **options)
     grids = {rule: _candidates(rule, warm_start, options) for rule in rules}
     cases = list(product(formats, rules))
 

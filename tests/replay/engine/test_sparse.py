@@ -13,7 +13,8 @@ from pacer import AgentConfig
 from replay.engine import simulation
 from replay.engine._lanes import vector_paths
 from replay.engine.configs import Configs
-from replay.engine.timing import whole_budget
+from replay.engine.periods import whole_budget
+from replay.logs.campaign_reader import read_campaigns
 from replay.studies.testbed import NO_OPTIMUM, open_testbed
 from tests.support.markets import T0, flight_of
 from tests.support.reference import RULES
@@ -54,7 +55,8 @@ def test_runs_side_by_side_are_those_run_alone(path, floors, kind, monkeypatch):
     monkeypatch.setattr(
         simulation, "run_together", lambda *args: (together.append(len(args[0])), run_together(*args))
     )
-    testbed = open_testbed(*ragged_market(12, floors), [kind], RULES, 0, min_auctions=20)
+    log, table = ragged_market(12, floors)
+    testbed = open_testbed(log, read_campaigns(table), [kind], RULES, 0, min_auctions=20)
     sample = testbed.sample(kind, (0,), (0.0, 0.9))
     runs = [(rule, {}) for rule in (*RULES, "logged")] + [("sgd", {"step_scale": 2.0**n}) for n in range(6)]
     if kind == "first-price":  # which must run alone

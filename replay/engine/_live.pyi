@@ -1,5 +1,3 @@
-from collections.abc import Sequence
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -8,7 +6,7 @@ from replay.auction import Auction
 from replay.engine.configs import Configs
 from replay.logs._columns import Columns
 
-class ClockEngine:
+class LiveEngine:
     auctions: int
     def __init__(
         self,
@@ -16,9 +14,14 @@ class ClockEngine:
         auction: Auction,
         keeps_bids: NDArray[np.bool_],
         bill_delay: float,
-        groups: Sequence[AgentConfig] = (),
+        groups: Configs = ...,
+        seats: NDArray[np.int64] | None = None,
+        split: int = 0,
     ) -> None: ...
     def run(
         self, log: Columns, start: int, stop: int, top_bids: NDArray[np.float64], top_rows: NDArray[np.int32]
+    ) -> None: ...
+    def change_budgets(
+        self, index: int, before: AgentConfig, after: AgentConfig, now: float, keeps_steady: bool
     ) -> None: ...
     def totals(self) -> bytearray: ...
