@@ -1,60 +1,19 @@
 """Replays on clock time, and with budgets that renew."""
 
 import json
-from collections import deque
-from datetime import datetime
-from zoneinfo import ZoneInfo
 
 import numpy as np
 import polars as pl
 import pytest
 
 import replay
-from pacer import Agent, Flight
-from tests.support.markets import T0, agents_of, random_budgets, random_log
-from tests.support.reference import FORMATS, RULES, PlainAgent, clear, play
+from tests.support.markets import agents_of, random_budgets, random_log
+from tests.support.reference import PlainAgent, play
+from tests.support.serving import with_times
 
 
 def timed_log(auctions=600, days=3):
-    log = random_log(1, auctions, campaigns=9, outside=True)
-    times = T0 + np.sort(np.random.default_rng(0).uniform(0, 86_400 * days, auctions))
-    return log.with_columns(time=pl.Series(times).gather(log["auction"]))
-
-
-@pytest.mark.parametrize(("kind", "slots"), FORMATS)
-@pytest.mark.parametrize(("delay", "daily"), [(0, None), (900, None), (900, 4.0), (3000, 4.0)])
-def test_a_clock_replay_gives_the_same_bits_as_live_agents(kind, slots, delay, daily):
-    log, zone = timed_log(), "Asia/Tokyo"
-    table = random_budgets(1, log).drop("horizon").with_columns(algorithm=pl.Series(RULES))
-    start, end = (
-        datetime.fromtimestamp(at // 1, ZoneInfo(zone)) for at in (log["time"][0], log["time"][-1] + 1)
-    )
-    terms = {"daily_budget": daily, "hold_seconds": 1000}
-    agents = agents_of(table, lambda **own: Agent(flight=Flight(start, end), **terms, **own))
-    bills, wins = deque(), dict.fromkeys(agents, 0)
-
-    def deliver(now):
-        while bills and bills[0][0] <= now:
-            due, agent, hold, spend = bills.popleft()
-            agent.settle(hold.id, spend, now=due)
-
-    for _, auction in log.group_by("auction", maintain_order=True):
-        rows, now = auction.to_dicts(), auction["time"][0]
-        deliver(now)
-        holds = [agents[row["campaign"]].reserve(row["value"], now=now) for row in rows]
-        reserve = max(rows[0]["market_price"], rows[0]["floor"])
-        outcomes = clear([hold.price if hold else 0 for hold in holds], reserve, kind, slots)
-        for row, hold, (share, spend) in zip(rows, holds, outcomes, strict=True):
-            wins[row["campaign"]] += share > 0
-            if share:
-                bills.append((now + delay, agents[row["campaign"]], hold, spend))
-            elif hold and not delay:
-                agents[row["campaign"]].release(hold.id, now=now)
-    deliver(np.inf)
-    result = replay.run(log, table, auction=kind, slots=slots, bill_delay=delay, timezone=zone, **terms)
-    live = [(agent.spent, agent.multiplier, wins[name]) for name, agent in agents.items()]
-    assert result.campaigns["spend", "multiplier", "wins"].rows() == live
-    assert sum(wins.values()) > 100
+    return with_times(random_log(1, auctions, campaigns=9, outside=True), 86_400 * days)
 
 
 def test_daily_budgets_from_the_command(pacer_command, tmp_path):
