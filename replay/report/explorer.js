@@ -55,8 +55,9 @@
     for (const index of found.slice(0, SHOWN)) {
       const line = add(body, "tr");
       content.rows[index].forEach((cell, at) => {
-        if (at >= content.labels) return add(line, "td", cell);
-        const place = add(line, "td", "", { class: "text" });
+        const label = { "data-label": content.header[at] };
+        if (at >= content.labels) return add(line, "td", cell, label);
+        const place = add(line, "td", "", { class: "text", ...label });
         add(at ? place : add(place, "button"), "bdi", cell);
       });
       line.querySelector("button").onclick = () => open(index);
@@ -65,7 +66,7 @@
 
   function sort(head, at) {
     const rising = head.ariaSort ? head.ariaSort === "descending" : at < content.labels, sign = rising ? 1 : -1;
-    const keys = content.rows.map((row) => (at < content.labels ? row[at] : parseFloat(row[at].replace(/[,†]/g, ""))));
+    const keys = content.rows.map((row) => (at < content.labels ? row[at] : parseFloat(row[at].replace(/,/g, ""))));
     const collator = new Intl.Collator("en", { numeric: true }), empty = (key) => key === "–" || Number.isNaN(key);
     const compare = at < content.labels ? collator.compare : (one, other) => one - other;
     order.sort((one, other) => empty(keys[one]) - empty(keys[other]) || sign * compare(keys[one], keys[other]) || 0);

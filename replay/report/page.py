@@ -22,6 +22,8 @@ _COLORS = (
 )
 INK, GREY, PALE = "#1f2937", "#667085", "#c3cbd6"
 _LONGEST_NAME = 120
+_PHONE_FIGURES = 28  # characters of figures, which is what fits in 320 pixels beside a short label
+_PHONE_CELL = 20  # characters. A longer cell is a sentence or a long name, and needs a line of its own.
 
 
 def color(index: int) -> str:
@@ -101,6 +103,12 @@ class Table:
     labels: int = 1
     """How many of the first columns are text."""
 
+    @property
+    def stacks(self) -> bool:
+        """Whether, on a phone, each row becomes a block of labelled cells."""
+        widths = [max(map(len, column)) for column in zip(self.header, *self.rows, strict=True)]
+        return self.labels > 1 or widths[0] > _PHONE_CELL or sum(widths[1:]) > _PHONE_FIGURES
+
 
 @dataclass(frozen=True)
 class Explorer(Table):
@@ -121,6 +129,7 @@ Card = Plot | Bars | Note | Table
 class Section(NamedTuple):
     title: str
     cards: Sequence[Card]
+    stats: Sequence[Stat] = ()
 
 
 class Page(NamedTuple):
@@ -136,6 +145,7 @@ def render(page: Page) -> str:
     )
     environment.filters["name"] = shortened
     environment.tests["best"] = lambda cell: isinstance(cell, Best)
+    environment.tests["long"] = lambda cell: len(cell) > _PHONE_CELL
     folder = files("replay.report")
     template = environment.from_string((folder / "page.html.jinja").read_text(encoding="utf-8"))
     style = Markup((folder / "page.css").read_text(encoding="utf-8"))
