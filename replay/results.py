@@ -10,6 +10,7 @@ import polars as pl
 
 from replay.errors import SettingsError
 from replay.frames import Tables, as_rows, write_deployment
+from replay.measures.diagnosis import OVERFUNDED
 from replay.measures.regret import Hindsight
 from replay.measures.welfare import Bounds
 
@@ -69,6 +70,18 @@ class ReplayResult(Tables):
         return rows.sort("plan_distance", descending=True, maintain_order=True)
 
     @property
+    def overfunded(self) -> pl.DataFrame:
+        """The campaigns with more budget than they could use even at full value, the most left over first."""
+        rows = self.campaigns.filter(OVERFUNDED)
+        return rows.sort(pl.col("budget") - pl.col("spend"), descending=True, maintain_order=True)
+
+    @property
+    def spent_share(self) -> float | None:
+        """Spend ÷ budget over the campaigns that are not `overfunded`. None if those have no budget."""
+        spend, budget = self.campaigns.filter(~OVERFUNDED).select("spend", "budget").sum().row(0)
+        return spend / budget if budget else None
+
+    @property
     def against_logged(self) -> dict[str, float | None] | None:
         """The gain on the logged bids under the same budgets, as shares: 0.1 is 10% more. None with no logged bids."""
         if "logged_value" not in self.campaigns.columns:
@@ -93,7 +106,7 @@ class ReplayResult(Tables):
         return {
             "campaigns": self.campaigns,
             "trace": self.trace,
-            "market": pl.DataFrame([market]),
+            "market": pl.DataFrame([market]).with_columns(spent_share=pl.lit(self.spent_share, pl.Float64)),
             "curves": self.curves,
             **({"groups": self.groups} if len(self.groups) else {}),
         }
@@ -104,6 +117,8 @@ class ReplayResult(Tables):
             troubled if len(troubled) else self.campaigns.sort("spend", descending=True, maintain_order=True)
         )
         text = f"{self.market.auctions:,} {self.market.auction} auctions. Badly paced: {len(troubled):,} of {count:,}."
+        if overfunded := len(self.overfunded):
+            text += f" More budget than they can use: {overfunded:,}."
         return text, rows.select(
             "campaign", "trouble", "reason", "budget", "spend", "value", "marginal_return"
         )
@@ -140,4 +155,6 @@ class ReplayResult(Tables):
             "seconds": asdict(self.seconds),
             "against_logged": self.against_logged,
             "estimated_share": self.estimated_share,
+            "overfunded": self.overfunded["campaign"].to_list(),
+            "spent_share": self.spent_share,
         }

@@ -1,4 +1,4 @@
-"""Which campaigns were badly paced, from when, and why."""
+"""Which campaigns were badly paced, from when, and why; and which only had more budget than they could use."""
 
 import numpy as np
 import polars as pl
@@ -11,6 +11,9 @@ from replay.measures.regret import Hindsight
 # A tenth of the budget off plan is trouble, and it is dated from when it was half of that.
 _TROUBLE, _ONSET = 0.1, 0.05
 _ROUNDING = 1e-6
+_HELD_DOWN = (
+    0.1  # a mean multiplier that takes about a tenth off the bids, to match the tenth that is trouble
+)
 
 TROUBLES = {"over": "overspent", "under": "underspent", "early": "ran out early", "uneven": "spent unevenly"}
 REASONS = {
@@ -19,16 +22,19 @@ REASONS = {
     "limit": "Its limit on return held its bids down.",
     "supply": "Its auctions cost too little to use the budget, even at full value.",
     "outbid": "It could not spend the budget even at full value, since it mostly loses.",
-    "holds": "Its money was held for open bids. Try --hold-fraction auto.",
+    "holds": "Its money was held for open bids. Try --hold-fraction auto in pacer replay.",
     "too_low": "It bid too low for too long. Try another rule, or a tuned step.",
     "max_multiplier": "It needed a higher multiplier than its cap allows.",
     "too_high": "It bid too high for too long. Try a warm start, or a tuned step.",
     "market": "Its chances to buy came unevenly, or its step is too small to follow them.",
 }
+OVERFUNDED = pl.col("reason").is_in(["supply", "outbid"]).fill_null(False)
+"""It has more budget than it could use even at full value. That is no fault of pacing, so it has no `trouble`."""
 
 
 def diagnose(setup: Setup, outcome: Outcome, best: Hindsight) -> pl.DataFrame:
-    """For each campaign: `trouble`, `reason`, and the `point` of the trace at which it began; else nulls."""
+    """For each campaign: `trouble`, `reason`, and the `point` of the trace at which it began; else nulls.
+    An overfunded campaign has only its `reason`."""
     totals, budgets, configs = outcome.totals, setup.budgets, setup.configs
     spend, planned = outcome.trace["spend"], outcome.trace["planned"]
     lead = (spend - planned) / np.where(budgets, budgets, np.inf)[:, None]
@@ -44,7 +50,10 @@ def diagnose(setup: Setup, outcome: Outcome, best: Hindsight) -> pl.DataFrame:
     unpaced = np.array(setup.keeps_bids)
     unpaced[list(setup.bidders)] = True
     limits, caps, holds = setup.limits, configs.max_multipliers(), configs.each(_held_share)
-    slack = under & (best.multiplier == 0) & (best.spend < budgets * (1 - _ONSET))
+    # However large the budget, pacing is at fault if it held the bids down and missed most of what there was to buy.
+    missed = best.spend - totals["spend"] > np.maximum(_TROUBLE * budgets, totals["spend"])
+    missed &= outcome.trace["multiplier"].mean(axis=1) > _HELD_DOWN
+    slack = under & (best.multiplier == 0) & (best.spend < budgets * (1 - _ONSET)) & ~missed
     offered = _offered(setup, under)
     held = holds * offered / (1 + best.multiplier) * (setup.timing.bill_delay > 0)
     reasons = [
@@ -66,7 +75,8 @@ def diagnose(setup: Setup, outcome: Outcome, best: Hindsight) -> pl.DataFrame:
         "reason": pl.Series(list(REASONS)).gather(np.argmax(reasons, axis=0)),
         "point": onset,
     }
-    return pl.DataFrame(found).select(pl.when(pl.Series(troubled)).then(pl.all()).name.keep())
+    off_plan = pl.DataFrame(found).select(pl.when(pl.Series(troubled)).then(pl.all()).name.keep())
+    return off_plan.with_columns(pl.when(~OVERFUNDED).then(pl.col("trouble", "point")).name.keep())
 
 
 def _held_share(config: AgentConfig) -> float:

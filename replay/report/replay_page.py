@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from replay.logs.model import Floats
-from replay.measures.diagnosis import REASONS, TROUBLES
+from replay.measures.diagnosis import OVERFUNDED, REASONS, TROUBLES
 from replay.measures.regret import SCALES
 from replay.report import charts
 from replay.report.charts import Growth, Limits, Paths, counted, money, ratio, share, total
@@ -12,21 +12,32 @@ from replay.report.explorer import ROWS, campaign_table
 from replay.report.page import GREY, INK, PALE, Bar, Bars, Card, Note, Page, Section, Stat, Table, color
 from replay.report.plots import Axis, Series, percent, plot
 from replay.report.wording import (
+    ALL_ON_PLAN,
     GROUP_HEADER,
+    OVERFUNDED_TITLE,
+    TIE_MARK,
     TIES,
     about_estimates,
+    about_overfunded,
+    about_troubled,
     gain,
     gains_beside_value,
     group_rows,
     more_budget,
     since,
+    usable_budgets,
 )
 from replay.results import ReplayResult
 
 _LINES, _BARS = 5, 11
+_OVERFUNDED_ROWS = 5  # they need no mending, so a few are enough; the last table has them all
+_TIED_SHARE = (
+    0.01  # of the value won. Tied campaigns with less can move the market's regret by about a point at most.
+)
 
 
-def replay_page(result: ReplayResult) -> Page:
+def replay_page(result: ReplayResult, unpaced: ReplayResult | None = None) -> Page:
+    """The welfare of an `unpaced` replay of the same market is shown beside this one's."""
     market, campaigns = result.market, result.campaigns
     paths, limits = Paths.of(result), Limits.of(campaigns)
     rules = ", ".join(campaigns["algorithm"].unique().sort())
@@ -39,11 +50,12 @@ def replay_page(result: ReplayResult) -> Page:
         detail.append(charts.regret_spread([charts.ranked(shares, color(0))]))
     sections = [
         Section("Badly paced", _troubles(result, paths)),
+        *([Section(OVERFUNDED_TITLE, [_overfunded(result)])] if len(result.overfunded) else []),
         Section("Pacing", [spend, _multipliers(campaigns, paths)]),
         Section("Budgets", _budgets(result)),
         *([Section("Groups", [_groups(result)])] if len(result.groups) else []),
-        Section("Regret", [*_regret(campaigns), *[Note("Ties", TIES)] * campaigns["tied"].any()]),
-        Section("Welfare", [_welfare(result)]),
+        Section("Regret", _regret(campaigns)),
+        Section("Welfare", [_welfare(result, unpaced)]),
         *([Section("Return on spend", _returns(limits))] if len(limits.campaigns) else []),
         Section("Campaigns", [*detail, campaign_table(result, paths, bool(len(limits.campaigns)))]),
     ]
@@ -52,17 +64,18 @@ def replay_page(result: ReplayResult) -> Page:
 
 def _stats(result: ReplayResult, limits: Limits) -> list[Stat]:
     market, campaigns = result.market, result.campaigns
-    budgets, value, best = (total(campaigns, name) for name in ("budget", "value", "best_value"))
-    regret, funded = total(campaigns, "value_regret"), campaigns.filter(pl.col("budget") > 0)
-    early = len(campaigns.filter(trouble="early"))
-    tied = "; ties distort this, as Regret explains" * campaigns["tied"].any()
+    value, best, regret = (total(campaigns, name) for name in ("value", "best_value", "value_regret"))
+    usable, funded = campaigns.filter(~OVERFUNDED), campaigns.filter(pl.col("budget") > 0)
+    troubled = f", with {about_troubled(result)}" * bool(len(result.troubled))
+    spent = f"{money(total(usable, 'spend'))} of {money(total(usable, 'budget'))}"
+    if overfunded := len(result.overfunded):
+        spent = f"of {usable_budgets(result)}; set apart: {overfunded:,} too large to use"
+    tied = "; ties in value ÷ price distort this" * (
+        total(campaigns.filter("tied"), "value") > _TIED_SHARE * value
+    )
     stats = [
-        Stat(
-            "Badly paced",
-            f"{len(result.troubled):,}",
-            f"of {counted(len(funded), 'budget')}; {early:,} ran out early",
-        ),
-        Stat("Budget spent", share(market.revenue, budgets), f"{money(market.revenue)} of {money(budgets)}"),
+        Stat("Badly paced", f"{len(result.troubled):,}", f"of {counted(len(funded), 'campaign')}{troubled}"),
+        Stat("Budget spent", share(result.spent_share), spent),
         Stat("Value won", share(value, best), f"of the best fixed μ's, a regret of {money(regret)}{tied}"),
         Stat(
             "Liquid welfare",
@@ -107,7 +120,9 @@ def _named(rows: list[int]) -> str:
 
 
 def _spend(campaigns: pl.DataFrame, paths: Paths) -> list[Card]:
-    rows = charts.rows_where(campaigns, pl.col("budget") > 0)
+    funded = charts.rows_where(campaigns, pl.col("budget") > 0)
+    rows = charts.rows_where(campaigns, (pl.col("budget") > 0) & ~OVERFUNDED) or funded
+    apart = " Budgets too large to use are left out." * (len(rows) < len(funded))
     x, budgets = paths.from_start, campaigns["budget"].to_numpy()[rows, None]
     spend, planned = (
         np.insert(cells[rows] / budgets, 0, 0, axis=1) for cells in (paths.spend, paths.planned)
@@ -119,14 +134,14 @@ def _spend(campaigns: pl.DataFrame, paths: Paths) -> list[Card]:
     return [
         plot(
             "Spend against plan",
-            f"The plan follows a campaign's auctions, or the clock.{_named(rows)}",
+            f"The plan follows a campaign's auctions, or the clock.{apart}{_named(rows)}",
             paths.axis,
             Axis("spend, of budget", percent),
             [*_fan(campaigns, rows, x, spend), *plans],
         ),
         plot(
             "Distance from plan",
-            "Above 0 is ahead of plan. A budget too large to spend falls steadily behind.",
+            f"Above 0 is ahead of plan.{apart}",
             paths.axis,
             charts.LEAD,
             [Series(x[[0, -1]], [0, 0], GREY, style="dashed"), *_fan(campaigns, rows, x, spend - planned)],
@@ -157,21 +172,28 @@ def _groups(result: ReplayResult) -> Card:
     return Table("What each group spent", caption, GROUP_HEADER, group_rows(result), labels=2)
 
 
-def _welfare(result: ReplayResult) -> Card:
+def _welfare(result: ReplayResult, unpaced: ReplayResult | None) -> Card:
     market, optimum = result.market, result.market.optimal_welfare
-    won = market.liquid_welfare
-    bar = Bar(
-        "this replay", won / (optimum.upper or 1), f"{money(won)} · {share(won, optimum.upper)}", color(0)
-    )
-    return charts.welfare([bar], optimum.lower, optimum.upper, market.outside_prices)
+    runs = {"this replay": result} if unpaced is None else {"paced": result, "unpaced": unpaced}
+    bars = [
+        Bar(label, won / (optimum.upper or 1), f"{money(won)} · {share(won, optimum.upper)}", color(index))
+        for index, (label, run) in enumerate(runs.items())
+        for won in [run.market.liquid_welfare]
+    ]
+    return charts.welfare(bars, optimum.lower, optimum.upper, market.outside_prices)
 
 
 def _regret(campaigns: pl.DataFrame) -> list[Card]:
     worst = campaigns.sort(pl.col("value_regret").abs(), descending=True, maintain_order=True).head(_BARS)
     bars = [
-        Bar(name, regret, f"{money(regret)} · {share(regret, best)}", color(0 if regret > 0 else 2))
-        for name, regret, best in worst.sort("value_regret", descending=True, maintain_order=True)
-        .select("campaign", "value_regret", "best_value")
+        Bar(
+            name,
+            regret,
+            f"{TIE_MARK * tied}{money(regret)} · {share(regret, best)}",
+            color(0 if regret > 0 else 2),
+        )
+        for name, regret, best, tied in worst.sort("value_regret", descending=True, maintain_order=True)
+        .select("campaign", "value_regret", "best_value", "tied")
         .iter_rows()
     ]
     caption = (
@@ -179,6 +201,8 @@ def _regret(campaigns: pl.DataFrame) -> list[Card]:
     )
     if len(bars) < len(campaigns):
         caption += f" The {len(bars)} furthest from 0, of {len(campaigns):,}."
+    if worst["tied"].any():
+        caption += f" {TIES}"
     return [
         Bars("Regret by campaign", caption, bars),
         charts.regret_by_size([Growth.across(campaigns.filter(charts.PACED), "fit", color(0))]),
@@ -224,7 +248,7 @@ def _returns(limits: Limits) -> list[Card]:
 def _troubles(result: ReplayResult, paths: Paths) -> list[Card]:
     troubled = result.troubled
     if troubled.is_empty():
-        return [Note("All on plan", "No campaign strayed from its plan by a tenth of its budget.")]
+        return [Note("All on plan", ALL_ON_PLAN)]
     rows = [
         [
             row["campaign"],
@@ -233,6 +257,7 @@ def _troubles(result: ReplayResult, paths: Paths) -> list[Card]:
             REASONS[row["reason"]],
             share(row["spend"], row["budget"]),
             money(row["budget"]),
+            f"{row['wins']:,}",
         ]
         for row in troubled.head(ROWS).to_dicts()
     ]
@@ -255,7 +280,11 @@ def _troubles(result: ReplayResult, paths: Paths) -> list[Card]:
     plan = Series(paths.from_start[[0, -1]], [0, 0], GREY, "plan", "dashed")
     return [
         Table(
-            "Which, when and why", caption, ["campaign", "trouble", "from", "why", "spent", "budget"], rows, 4
+            "Which, when and why",
+            caption,
+            ["campaign", "trouble", "from", "why", "spent", "budget", "wins"],
+            rows,
+            4,
         ),
         plot(
             "The worst against their plans",
@@ -265,6 +294,23 @@ def _troubles(result: ReplayResult, paths: Paths) -> list[Card]:
             [*worst, plan],
         ),
     ]
+
+
+def _overfunded(result: ReplayResult) -> Card:
+    overfunded = result.overfunded
+    rows = [
+        [name, REASONS[reason], share(spend, budget), money(budget)]
+        for name, reason, spend, budget in overfunded.head(_OVERFUNDED_ROWS)[
+            "campaign", "reason", "spend", "budget"
+        ].rows()
+    ]
+    caption = about_overfunded(result)
+    if len(rows) < len(overfunded):
+        caption += (
+            f" These {len(rows)} have the most left. For the rest, find supply or outbid in the last table."
+        )
+    title = f"{len(overfunded):,} of {counted(len(result.campaigns), 'campaign')}"
+    return Table(title, caption, ["campaign", "why", "spent", "budget"], rows, 2)
 
 
 def _budgets(result: ReplayResult) -> list[Card]:

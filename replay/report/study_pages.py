@@ -1,6 +1,6 @@
 """The reports of a comparison and of a study, with a section for each auction format."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -120,6 +120,10 @@ def _ties(rows: pl.DataFrame, best: dict[str, Any]) -> str:
     return f"; not significantly ahead of {', '.join(level)}" if level else ""
 
 
+def _on_bold(cells: Iterable[str], meaning: str) -> str:
+    return f" In bold, {meaning}." * any(isinstance(cell, Best) for cell in cells)
+
+
 def _summary_table(summary: pl.DataFrame) -> Table:
     def cell(row: dict[str, Any]) -> str:
         text = _plus_minus(row["mean"], row["standard_error"], _show(row["measure"]))
@@ -129,7 +133,8 @@ def _summary_table(summary: pl.DataFrame) -> Table:
     rules, measures = (summary[name].unique(maintain_order=True) for name in ("algorithm", "measure"))
     return Table(
         "Rules side by side",
-        f"Mean ± standard error. In bold, no rule is significantly better at {SIGNIFICANCE}.",
+        "Mean ± standard error."
+        + _on_bold(cells.values(), f"no rule is significantly better at {SIGNIFICANCE}"),
         ["rule", *map(_label, measures)],
         [[rule, *(cells.get((rule, measure), "–") for measure in measures)] for rule in rules],
     )
@@ -230,9 +235,8 @@ def _differences_table(differences: pl.DataFrame) -> list[Table]:
         [f"{rule} − {other}", *(cells.get((rule, other, measure), "–") for measure in measures)]
         for rule, other in differences.select("algorithm", "other").unique(maintain_order=True).iter_rows()
     ]
-    caption = (
-        f"The mean difference and its p-value, paired and Holm-adjusted. In bold, it is below {SIGNIFICANCE}."
-    )
+    caption = "The mean difference and its p-value, paired and Holm-adjusted."
+    caption += _on_bold(cells.values(), f"it is below {SIGNIFICANCE}")
     return [Table("Differences", caption, ["pair", *map(_label, measures)], rows)]
 
 
@@ -281,9 +285,11 @@ def _study_table(result: StudyResult) -> Table:
             columns.setdefault(f"{auction}: welfare", {})[row["algorithm"]] = (
                 Best(text) if row["top"] else text
             )
-    caption = (
-        "Slopes ± standard error, and in brackets how many regrets of 0 or less were left out. Welfare is a share of "
-        f"the optimum over {counted(result.repeats, 'subsample')}; in bold, no rule's is significantly higher."
-    )
     rows = [[rule, *(column.get(rule, "–") for column in columns.values())] for rule in _colors(result.fits)]
+    caption = (
+        "Slopes ± standard error."
+        + " In brackets, how many regrets of 0 or less were left out." * bool(result.fits["left_out"].sum())
+        + f" Welfare is a share of the optimum over {counted(result.repeats, 'subsample')}."
+        + _on_bold((cell for row in rows for cell in row), "no rule's is significantly higher")
+    )
     return Table("Regret rates and welfare", caption, ["rule", *columns], rows)

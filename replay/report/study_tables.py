@@ -8,6 +8,7 @@ from rich.console import Console
 from pacer._support.tables import fitted_table, plain_table
 from pacer._support.text import amount, printable
 from pacer.rules import GRID
+from replay.report.terminal import headers
 from replay.report.wording import gain, verdict
 from replay.studies.results import CompareResult, Scope, StudyResult, TuneResult
 
@@ -23,6 +24,10 @@ _COMPARED = {
 }
 _RULE_WIDTH, _FIGURE_WIDTH = 10, 18  # as in "*100.00% (0.123)", with its padding
 _SHARES = ("welfare_share", "plan_distance")
+_COLUMN_NOTES = {
+    "welfare": "Welfare is a share of the optimum's upper bound.",
+    "off plan": '"off plan" is the furthest that spend strayed from its plan, as a share of the budget.',
+}
 
 
 def print_tune(result: TuneResult, console: Console) -> None:
@@ -56,6 +61,7 @@ def print_compare(result: CompareResult, console: Console) -> None:
     scope = result.scope
     console.print(f"{_market(scope)}: {result.repeats:,} subsamples of {result.share:.0%}", style="bold")
     console.print(_origin(scope))
+    shown: set[str] = set()
     for kind, rules in scope.settings.items():
         summary = result.summary.filter(auction=kind)
         columns = {
@@ -63,7 +69,9 @@ def print_compare(result: CompareResult, console: Console) -> None:
             for name, label in _COMPARED.items()
         }
         spare = ["utility regret", "welfare", "spend", "off plan"]
-        console.print("", fitted_table({kind: list(rules), **columns}, spare, console.width))
+        table = fitted_table({kind: list(rules), **columns}, spare, console.width)
+        console.print("", table)
+        shown |= headers(table)
         if len(rules) > 1:
             console.print(f"Most value: {verdict(result, kind)}.")
             console.print(_ties(result.differences.filter(auction=kind, measure="value_regret")))
@@ -72,9 +80,11 @@ def print_compare(result: CompareResult, console: Console) -> None:
             console.print(
                 "", plain_table(["against logged", "value", "spend", "clicks", "cost per click"], changes)
             )
+    console.print("\nMeans, with standard errors in brackets.")
+    for label, note in _COLUMN_NOTES.items():
+        if label in shown:
+            console.print(note)
     console.print(
-        "\nMeans, with standard errors in brackets. Welfare is a share of the optimum's upper bound.\n"
-        '"off plan" is the furthest that spend strayed from its plan, as a share of the budget.\n'
         "* No rule is significantly better: paired t-tests at 0.05, with Holm's correction in each column."
     )
     _close(scope, console)

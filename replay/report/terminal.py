@@ -5,19 +5,26 @@ from typing import Any, NamedTuple
 
 from rich.console import Console
 from rich.table import Table
+from rich.text import Text
 
 from pacer._support.tables import fitted_table, plain_table
-from pacer._support.text import amount, share
+from pacer._support.text import amount, printable, share
 from replay.measures.diagnosis import REASONS, TROUBLES
 from replay.report.wording import (
+    ALL_ON_PLAN,
     GROUP_HEADER,
+    OVERFUNDED_TITLE,
+    TIE_MARK,
     TIES,
     about_estimates,
+    about_overfunded,
+    about_troubled,
     gain,
     gains_beside_value,
     group_rows,
     more_budget,
     since,
+    usable_budgets,
 )
 from replay.results import ReplayResult
 from replay.studies.exchange import ExchangeResult
@@ -25,6 +32,8 @@ from replay.studies.exchange import ExchangeResult
 Row = dict[str, Any]
 
 _SIDE_BY_SIDE = 3  # up to this many campaigns get a column each
+_NAMED = 3  # of the overfunded campaigns, which is as many as fit on a line
+_OF_BEST = "of best"
 
 
 class _Field(NamedTuple):
@@ -53,7 +62,7 @@ def _fields(result: ReplayResult) -> list[_Field]:
         *([clicks] if result.campaigns["clicks"].sum() else []),
         _Field("value", lambda row: amount(row["value"]), 0),
         _Field("best value", lambda row: amount(row["best_value"]), 3),
-        _Field("of best", lambda row: "†" * row["tied"] + share(row["value"], row["best_value"]), 1),
+        _Field(_OF_BEST, lambda row: TIE_MARK * row["tied"] + share(row["value"], row["best_value"]), 1),
         *([logged] if "logged_value" in result.campaigns.columns else []),
         _Field(
             "at margin",
@@ -67,38 +76,93 @@ def _fields(result: ReplayResult) -> list[_Field]:
     ]
 
 
-def _campaign_table(rows: list[Row], fields: list[_Field], width: int) -> Table:
+def _print_campaigns(result: ReplayResult, console: Console, top: int) -> None:
+    count, fields = len(result.campaigns), _fields(result)
+    rows = result.campaigns.sort("spend", descending=True, maintain_order=True).head(top or count).to_dicts()
     names = [row["campaign"] for row in rows]
     cells = {field.label: [field.show(row) for row in rows] for field in fields}
     if len(rows) <= _SIDE_BY_SIDE:
-        return plain_table(["campaign", *names], [[label, *column] for label, column in cells.items()])
-    spare = [field.label for field in sorted(fields, key=lambda field: -field.rank) if field.rank]
-    return fitted_table({"campaign": names, **cells}, spare, width)
+        table = plain_table(["campaign", *names], [[label, *column] for label, column in cells.items()])
+        shown = set(cells)
+    else:
+        spare = [field.label for field in sorted(fields, key=lambda field: -field.rank) if field.rank]
+        table = fitted_table({"campaign": names, **cells}, spare, console.width)
+        shown = headers(table)
+    console.print(table)
+    if len(rows) < count:
+        console.print(
+            f"and {count - len(rows):,} more; --top 0 lists all, --json gives every column", style="dim"
+        )
+    if _OF_BEST in shown and any(row["tied"] for row in rows):
+        console.print(TIES)
+
+
+def headers(table: Table) -> set[str]:
+    """The columns that a fitted table kept. A note on any other would refer to nothing."""
+    return {str(column.header) for column in table.columns}
 
 
 def _print_troubles(result: ReplayResult, console: Console, top: int) -> None:
     troubled = result.troubled
     if troubled.is_empty():
-        return console.print("No campaign strayed from its plan by a tenth of its budget.\n")
+        return console.print(f"{ALL_ON_PLAN}\n")
     rows = troubled.head(top or len(troubled)).to_dicts()
-    counts = troubled["trouble"].value_counts(sort=True).rows()
-    console.print(
-        f"Badly paced: {', '.join(f'{count:,} {TROUBLES[kind]}' for kind, count in counts)}", style="bold"
-    )
+    counts = troubled.group_by("trouble").len().sort("len", "trouble", descending=True).rows()
+    kinds = ", ".join(f"{count:,} {TROUBLES[kind]}" for kind, count in counts)
+    console.print(f"Badly paced: {kinds}", style="bold")
+    console.print(f"They have {about_troubled(result)}.")
     columns = {
         "campaign": [row["campaign"] for row in rows],
         "trouble": [TROUBLES[row["trouble"]] for row in rows],
         "budget": [amount(row["budget"]) for row in rows],
         "spent": [share(row["spend"], row["budget"]) for row in rows],
+        "wins": [f"{row['wins']:,}" for row in rows],
         "from": [since(row, result.market.auctions) for row in rows],
         "why": [row["reason"] for row in rows],
     }
-    console.print(fitted_table(columns, ["budget"], console.width))
+    console.print(fitted_table(columns, ["wins", "budget", "from"], console.width))
     if len(rows) < len(troubled):
         console.print(f"and {len(troubled) - len(rows):,} more; --top 0 lists all", style="dim")
     return console.print(
         "", *(f"{reason}: {REASONS[reason]}" for reason in dict.fromkeys(columns["why"])), "", sep="\n"
     )
+
+
+def _print_overfunded(result: ReplayResult, console: Console, top: int) -> None:
+    overfunded = result.overfunded
+    if overfunded.is_empty():
+        return
+    console.print(f"{OVERFUNDED_TITLE}: {len(overfunded):,} of {len(result.campaigns):,}", style="bold")
+    console.print(about_overfunded(result))
+    for (reason,), rows in overfunded.group_by("reason", maintain_order=True):
+        names = [printable(name) for name in rows["campaign"].head(min(top, _NAMED) or len(rows))]
+        more = f" and {len(rows) - len(names):,} more" * (len(names) < len(rows))
+        console.print(Text(f"{reason} ({', '.join(names)}{more}): {REASONS[reason]}"))
+    console.print()
+
+
+def _print_market(result: ReplayResult, console: Console, unpaced: ReplayResult | None) -> None:
+    market, spent = result.market, result.spent_share
+    optimum, welfares = market.optimal_welfare, {"liquid welfare": market.liquid_welfare}
+    if unpaced is not None:
+        welfares["the same, unpaced"] = unpaced.market.liquid_welfare
+    best, regret = (float(result.campaigns[name].sum()) for name in ("best_value", "value_regret"))
+    summary = [
+        ["revenue", amount(market.revenue), ""],
+        *([["spent", share(spent, 1), f"of {usable_budgets(result)}"]] if spent is not None else []),
+        ["value regret", amount(regret), f"{share(regret, best)} of the best fixed multipliers'"],
+        *(
+            [label, amount(won), f"at least {share(won, optimum.upper)} of the optimum"]
+            for label, won in welfares.items()
+        ),
+        ["optimum, at least", amount(optimum.lower), ""],
+        ["optimum, at most", amount(optimum.upper), ""],
+    ]
+    table = plain_table(["market", "", ""], summary)
+    labels, figures, remarks = table.columns
+    labels.no_wrap = figures.no_wrap = True
+    remarks.justify = "left"
+    console.print("", table, "")
 
 
 def _print_answers(result: ReplayResult, console: Console) -> None:
@@ -109,44 +173,35 @@ def _print_answers(result: ReplayResult, console: Console) -> None:
     if estimates := about_estimates(result):
         console.print(estimates)
     console.print(f"20% more budget could buy {gain(more_budget(result))} value, if rivals bid as they did.")
-    if result.campaigns["tied"].any():
-        console.print(f"† {TIES}")
 
 
 def print_replay(result: ReplayResult, console: Console, top: int) -> None:
-    """The `top` worst paced campaigns and the `top` spenders, or all of them for 0, and then the market."""
-    market, campaigns = result.market, result.campaigns
-    count = len(campaigns)
+    print_size(result, console)
+    print_findings(result, console, top)
+
+
+def print_size(result: ReplayResult, console: Console) -> None:
+    market, count = result.market, len(result.campaigns)
     console.print(
         f"{market.auctions:,} {market.auction} auctions, {market.bids:,} bids, "
         f"{count:,} campaign{'s' * (count != 1)}\n",
         style="bold",
     )
-    _print_troubles(result, console, top)
-    shown = campaigns.sort("spend", descending=True, maintain_order=True).head(top or count)
-    console.print(_campaign_table(shown.to_dicts(), _fields(result), console.width))
-    if len(shown) < count:
-        console.print(
-            f"and {count - len(shown):,} more; --top 0 lists all, --json gives every column", style="dim"
-        )
 
+
+def print_findings(
+    result: ReplayResult, console: Console, top: int, unpaced: ReplayResult | None = None
+) -> None:
+    """The `top` worst paced campaigns and the `top` spenders, or all of them for 0, and then the market.
+    The welfare of an `unpaced` replay of the same market is shown under this one's."""
+    market, campaigns = result.market, result.campaigns
+    _print_troubles(result, console, top)
+    _print_overfunded(result, console, top)
+    _print_campaigns(result, console, top)
     if len(result.groups):
-        console.print("", plain_table(GROUP_HEADER, group_rows(result)))
-    optimum = market.optimal_welfare
-    budgets, best, regret = (
-        float(campaigns[name].sum()) for name in ("budget", "best_value", "value_regret")
-    )
-    welfare = market.liquid_welfare
-    summary = [
-        ["revenue", amount(market.revenue), f"{share(market.revenue, budgets)} of all budgets"],
-        ["value regret", amount(regret), f"{share(regret, best)} of the best fixed multipliers'"],
-        ["liquid welfare", amount(welfare), f"at least {share(welfare, optimum.upper)} of the optimum"],
-        ["optimum, at least", amount(optimum.lower), ""],
-        ["optimum, at most", amount(optimum.upper), ""],
-    ]
-    table = plain_table(["market", "", ""], summary)
-    table.columns[2].justify = "left"
-    console.print("", table, "")
+        columns = dict(zip(GROUP_HEADER, map(list, zip(*group_rows(result), strict=True)), strict=True))
+        console.print("", fitted_table(columns, ["wins", "in"], console.width))
+    _print_market(result, console, unpaced)
     _print_answers(result, console)
     if logged := (campaigns["algorithm"] == "logged").sum():
         console.print(

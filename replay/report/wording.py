@@ -3,14 +3,18 @@
 from collections.abc import Mapping
 from typing import Any
 
-from pacer._support.text import amount
+from pacer._support.text import amount, share
+from replay.measures.diagnosis import OVERFUNDED
 from replay.results import ReplayResult
 from replay.studies.results import CompareResult
 
+TIE_MARK = "†"
 TIES = (
-    "Many auctions tie in value ÷ price, and a fixed multiplier must win or lose all of a tie. So it can afford "
-    'little, and "of best" says little. The budget curve lets a tie be bought in part.'
+    f"{TIE_MARK} The best fixed multiplier is a poor measure here. Many auctions tie in value ÷ price, and it must "
+    "win or lose all of a tie, so it can afford little."
 )
+ALL_ON_PLAN = "No campaign that could use its budget strayed from its plan by a tenth of it."
+OVERFUNDED_TITLE = "More budget than they can use"
 
 
 def gain(change: float | None) -> str:
@@ -21,6 +25,24 @@ def since(row: Mapping[str, Any], auctions: int) -> str:
     """When a campaign's trouble began."""
     moment = row.get("trouble_time")
     return f"{moment:%b %d %H:%M}" if moment else f"{row['trouble_from'] / auctions:.0%} of log"
+
+
+def about_troubled(result: ReplayResult) -> str:
+    """How much money the trouble touches, since a count makes much of small campaigns."""
+    usable = float(result.campaigns.filter(~OVERFUNDED)["budget"].sum())
+    return f"{share(float(result.troubled['budget'].sum()), usable)} of {usable_budgets(result)}"
+
+
+def usable_budgets(result: ReplayResult) -> str:
+    return "the budgets that can be used" if len(result.overfunded) else "all budgets"
+
+
+def about_overfunded(result: ReplayResult) -> str:
+    spend, budget = result.overfunded.select("spend", "budget").sum().row(0)
+    return (
+        f"Even bids at full value could not use these budgets, so pacing is not at fault. "
+        f"They spent {amount(spend)} of {amount(budget)}."
+    )
 
 
 def gains_beside_value(gains: Mapping[str, float | None]) -> str:

@@ -2,6 +2,7 @@
 
 import json
 import random
+import re
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -22,8 +23,9 @@ WITH_BIDS = LOG.with_columns(bid="value")
     ("log", "options", "trouble", "reason"),
     [
         (LOG, {"algorithm": "adaptive"}, None, None),
-        (LOG, {"budget": 1e5}, "under", "supply"),
-        (LOG.with_columns(pl.col("market_price") * 5), {}, "under", "outbid"),
+        (LOG, {"budget": 1e5}, None, "supply"),
+        (LOG, {"budget": 4000, "initial_multiplier": 50, "step_scale": 0.01}, "under", "too_low"),
+        (LOG.with_columns(pl.col("market_price") * 5), {}, None, "outbid"),
         (LOG, {"min_return_on_spend": 5}, "under", "limit"),
         (LOG, {"initial_multiplier": 50, "step_scale": 0.01}, "under", "too_low"),
         (LOG, {"bill_delay": 10, "hold_seconds": 86_400}, "under", "holds"),
@@ -47,6 +49,49 @@ def test_each_trouble_gets_its_reason(log, options, trouble, reason):
     )
 
 
+@pytest.fixture
+def three(tmp_path):
+    """One campaign is paced well, one runs out early, and one has far too much money."""
+    names = ["good", "hasty", "[bold]rich\x1b"]
+    rows = [
+        LOG.with_columns(pl.col("auction") + len(LOG) * at, campaign=pl.lit(name))
+        for at, name in enumerate(names)
+    ]
+    pl.concat(rows).drop("time").write_csv(log := tmp_path / "log.csv")
+    table = {"campaign": names, "budget": [300, 300, 100_000], "algorithm": ["adaptive", "sgd", "sgd"]}
+    pl.DataFrame(table | {"max_multiplier": [None, 0.1, None]}).write_csv(
+        campaigns := tmp_path / "campaigns.csv"
+    )
+    return log, campaigns
+
+
+def test_a_budget_too_large_to_use_is_set_apart(three):
+    result = replay.run(*three)
+    assert result.troubled["campaign"].to_list() == ["hasty"]
+    assert result.overfunded["campaign", "reason", "trouble", "trouble_from"].rows() == [
+        ("[bold]rich\x1b", "supply", None, None)
+    ]
+    assert result.spent_share == pytest.approx(result.campaigns["spend"][:2].sum() / 600)
+    assert result.tables()["market"]["spent_share"].item() == result.to_dict()["spent_share"] > 0.99
+    assert result.to_dict()["overfunded"] == ["[bold]rich\x1b"]
+    assert "Badly paced: 1 of 3. More budget than they can use: 1." in result._repr_html_()
+
+
+def test_the_terminal_sets_it_apart(three, pacer_command):
+    out = pacer_command("replay", three[0], "--campaigns", three[1])[1]
+    badly_paced, _, rest = out.partition("More budget than they can use: 1 of 3")
+    assert ("Badly paced: 1 ran out early\n" in badly_paced, "rich" in badly_paced) == (True, False)
+    assert r"supply ([bold]rich\x1b)" in rest
+    assert re.search(r"spent +(99|100)\.\d% +of the budgets that can be used", rest)
+
+
+def test_a_comparisons_examples_set_it_apart():
+    (example,) = replay.compare(
+        LOG, budget=1e5, algorithm=["sgd"], auction=["second-price"], repeats=2
+    ).examples.values()
+    assert (len(example.troubled), len(example.overfunded), example.spent_share) == (0, 1, None)
+
+
 def test_when_is_a_time_on_the_clock():
     log = LOG.with_columns(pl.col("value") * (pl.col("auction") < 2000))
     result = replay.run(log, budget=300, clock=True, timezone="Asia/Tokyo")
@@ -57,11 +102,12 @@ def test_when_is_a_time_on_the_clock():
     assert json.loads(json.dumps(result.to_dict()))["campaigns"][0]["trouble_time"].endswith("+09:00")
 
 
-def test_the_underspenders_of_adwords_lead(data, pacer_command):
+def test_the_underspenders_of_adwords_are_named_before_the_spenders(data, pacer_command):
     inputs = data / "adwords" / "log.csv", data / "adwords" / "campaigns.csv"
     starved = replay.run(*inputs).campaigns.filter(pl.col("spend") < pl.col("budget") / 2)["campaign"]
-    lines = pacer_command("replay", inputs[0], "--campaigns", inputs[1])[1].splitlines()
-    assert set(starved) <= {line.split()[0] for line in lines[5:25]}
+    out = pacer_command("replay", inputs[0], "--campaigns", inputs[1], "--top", 0)[1]
+    named = re.findall(r"^(?:supply|outbid) \((.*)\):", out.partition("of best")[0], re.MULTILINE)
+    assert set() < set(starved) <= set(", ".join(named).split(", "))
 
 
 def test_the_gain_on_the_logged_bids():
@@ -113,7 +159,7 @@ def test_the_papers_start_is_in_proportion_to_one_over_the_target():
 
 
 def test_a_notebook_gets_a_short_table_in_which_names_stay_text():
-    html = replay.run(LOG.with_columns(campaign=pl.lit("<b>x")), budget=1e5)._repr_html_()
+    html = replay.run(LOG.with_columns(campaign=pl.lit("<b>x")), budget=300, step_scale=0.001)._repr_html_()
     assert ("Badly paced: 1 of 1" in html, "&lt;b&gt;x" in html, "<b>x" in html) == (True, True, False)
 
 
