@@ -20,7 +20,7 @@ LAYERS = [
     r"replay\.engine",
     r"replay\.measures",
     r"replay\.(answers|applying|coverage|flights|frames|groups|keywords|markets|preparation|results|reviewing|runner)",
-    r"replay\.studies",
+    r"replay\.(demo|studies)",
     r"replay\.report",
     r"replay$",
     r"replay\.cli",

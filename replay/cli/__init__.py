@@ -1,11 +1,11 @@
 """The whole `pacer` command: those of `pacer.cli`, and the ones for logs and tables."""
 
 from pacer.cli import COMMANDS, LOGS, MANAGING, MENDING, START, STORE, THEORY, TUNING, Command, app_of, run
-from replay.cli import benching, inspecting, replaying, simulating, studying, tables, theory
+from replay.cli import benching, demonstrating, inspecting, replaying, simulating, studying, tables, theory
 from replay.errors import ReplayWarning
 
 ALL_COMMANDS = [
-    Command(START, replaying.demo, "--report demo.html"),
+    Command(START, demonstrating.demo, "--report demo.html"),
     Command(START, replaying.generate, "market.csv"),
     Command(START, benching.bench, ""),
     Command(LOGS, replaying.replay, "market.csv --campaigns market.campaigns.csv"),

@@ -1,9 +1,7 @@
-"""`pacer replay`, `pacer demo` and `pacer generate`."""
+"""`pacer replay` and `pacer generate`."""
 
 import shlex
-from dataclasses import replace
 from pathlib import Path
-from time import perf_counter
 from typing import Annotated
 
 from typer import Argument, Option
@@ -56,28 +54,6 @@ def replay(
         result = run(log, progress=progress, **with_traffic(options, reading), **reading)
     _show(result, json, top)
     write_outputs(result, report, export, settings)
-
-
-@forwards(size=opt.MARKET.values(), options=[opt.AGENTS["algorithm"], *opt.AUCTION.values()])
-def demo(
-    size: Keywords,
-    options: Keywords,
-    top: opt.Top = 10,
-    json: Json = False,
-    report: Report = None,
-    export: Export = None,
-) -> None:
-    """Replay a synthetic market. It needs no files."""
-    check_outputs(report, export)
-    with progress_bar() as progress:
-        progress("Generating", 0.0)
-        started = perf_counter()
-        market = synthetic_market(**size)
-        generated = perf_counter() - started
-        result = run(market.log, market.campaigns, progress=progress, **options)
-    result = replace(result, seconds=replace(result.seconds, read=generated))
-    _show(result, json, top)
-    write_outputs(result, report, export)
 
 
 @forwards(size=opt.MARKET.values())

@@ -16,12 +16,12 @@ SMALL = ("--auctions", 2000, "--campaigns", 12, "--seed", 3)
 
 
 @pytest.mark.parametrize("name", ["log.csv", "log.parquet"])
-def test_a_generated_log_replays_like_the_demo(pacer_command, tmp_path, name):
+def test_a_generated_log_replays_like_the_synthetic_market(pacer_command, tmp_path, name):
     code, said, _ = pacer_command("generate", tmp_path / name, *SMALL)
     assert code == 0
     replayed = json.loads(pacer_command(*said.splitlines()[-1].split()[1:], "--json")[1])
-    demo = json.loads(pacer_command("demo", *SMALL, "--json")[1])
-    assert sorted(replayed["campaigns"], key=lambda row: row["campaign"]) == demo["campaigns"]
+    direct = replay.run(*replay.synthetic_market(2000, 12, seed=3)).to_dict()
+    assert sorted(replayed["campaigns"], key=lambda row: row["campaign"]) == direct["campaigns"]
 
 
 def test_generate_keeps_an_existing_file(pacer_command, tmp_path):

@@ -6,6 +6,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import replay
+from replay.frames import as_rows
 from replay.report.export import export_result
 
 FORMULAS = ["=1+1", "+1+1", "-1+1", "@SUM(A1)", " =1+1", "\t=1+1", "\r=1+1", "\n=1+1", "＝1+1", "\u200b=1"]
@@ -80,7 +81,7 @@ def test_a_failed_export_replaces_nothing(result, tmp_path):
 def test_json_stays_alone_on_standard_output(pacer_command, tmp_path):
     code, out, errors = pacer_command("demo", *SMALL, "--json", "--export", tmp_path / "out.parquet")
     assert code == 0
-    assert json.loads(out)["campaigns"] == pl.read_parquet(tmp_path / "out.parquet").to_dicts()
+    assert json.loads(out)["campaigns"] == as_rows(pl.read_parquet(tmp_path / "out.parquet"))
     assert "out.trace.parquet" in errors
 
 

@@ -13,6 +13,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 import replay
+from replay.demo import run_demo
 from replay.report.html import write_report
 
 NAMES = [
@@ -32,6 +33,25 @@ CHARTS = {
     "Liquid welfare against the optimum",
 }
 RULES = ["sgd", "omd", "adam"]
+PHONES = (320, 360, 400)
+# The texts that a box around them cuts or hides to one side, and the figures that are broken across lines.
+CLIPPED = """() => {
+  const walker = document.createTreeWalker(document.body, NodeFilter.SHOW_TEXT), found = [];
+  for (let text; (text = walker.nextNode()); ) {
+    const range = document.createRange();
+    range.selectNodeContents(text);
+    const box = range.getBoundingClientRect(), words = text.data.trim();
+    if (!words || !box.width) continue;
+    const lines = new Set([...range.getClientRects()].map((line) => line.top)).size;
+    if (lines > 1 && /^[-+]?[\\d,.]{1,12}%?$/.test(words)) found.push(words);
+    for (let around = text.parentElement; around; around = around.parentElement) {
+      if (getComputedStyle(around).overflowX === "visible" && !around.matches("figure, html")) continue;
+      const edge = around.getBoundingClientRect();
+      if (box.left < edge.left - 1 || box.right > edge.right + 1) found.push(words);
+    }
+  }
+  return [...new Set(found)];
+}"""
 
 
 @pytest.fixture(scope="module")
@@ -64,9 +84,11 @@ def show(browser, tmp_path):
         assert page.locator("script, img, iframe, a").count() == page.locator("#explorer").count()
         assert not {"nan", "inf", "nan%", "inf%", "None"} & set(page.inner_text("body").split())
         assert path.stat().st_size < 500_000 + 100 * len(getattr(result, "campaigns", ()))
-        for width in (400, 1280):
+        for width in (*PHONES, 1280):
             page.set_viewport_size({"width": width, "height": 900})
             assert page.evaluate("document.documentElement.scrollWidth") <= width
+            if width in PHONES:
+                assert page.evaluate(CLIPPED) == []
             boxes = page.locator("svg, .track").evaluate_all("all => all.map(e => e.getBoundingClientRect())")
             assert all(box["width"] > 50 and box["height"] > 20 for box in boxes)
         return page
@@ -170,6 +192,53 @@ def test_any_campaign_can_be_sorted_and_opened_under_the_pages_own_policy(browse
     page.close()
 
 
+def test_on_a_phone_each_cell_has_its_label_and_a_campaign_opens_whole(show, market):
+    page = show(replay.run(*market))
+    page.set_viewport_size({"width": min(PHONES), "height": 700})
+    table = card(page, "By spend")
+    labels = table.locator("tbody tr:first-child td").evaluate_all(
+        "cells => cells.map(cell => getComputedStyle(cell, '::before').content)"
+    )
+    assert labels[1:] == [f'"{label}"' for label in table.locator("th").all_inner_texts()[1:]]
+    table.locator("td button").first.click()
+    assert page.evaluate(CLIPPED) == []
+
+
+def test_budgets_too_large_to_use_have_a_section_of_their_own(show, market):
+    result = replay.run(*market)
+    page, overfunded = show(result), set(result.overfunded["campaign"])
+    section = page.locator("section", has=page.get_by_role("heading", name="More budget than they can use"))
+    assert set() < set(section.locator("td:first-child").all_inner_texts()) <= overfunded
+    for title in ("Which, when and why", "Spend against plan"):
+        assert not overfunded & set(card(page, title).locator("bdi").all_inner_texts())
+    usable = result.campaigns.filter(~pl.col("campaign").is_in(list(overfunded)))
+    assert f"Budget spent\n{usable['spend'].sum() / usable['budget'].sum():.1%}" in page.inner_text(".stats")
+
+
+@pytest.mark.parametrize(("place", "marks"), [(0, 2), (-1, 0)])
+def test_the_note_on_ties_comes_only_with_its_mark(show, market, place, marks):
+    result = replay.run(*market)
+    name = result.campaigns.sort(pl.col("value_regret").abs(), descending=True)["campaign"][place]
+    text = show(
+        replace(result, campaigns=result.campaigns.with_columns(tied=pl.col("campaign") == name))
+    ).inner_text("body")
+    assert (text.count("†"), "Many auctions tie" in text) == (marks, bool(marks))
+
+
+@pytest.mark.parametrize("size", [(20_000, 20, 8), (1, 1, 1)])
+def test_the_demo_opens_with_the_comparison(show, size):
+    demo = run_demo(dict(zip(("auctions", "campaigns", "bidders"), size, strict=True)), {}, lambda *_: None)
+    page = show(demo)
+    titles = page.locator("h2").all_inner_texts()
+    assert titles[0] == "Paced against unpaced"
+    assert titles.index("Badly paced") < titles.index("Regret") < titles.index("Welfare")
+    assert "synthetic" in page.inner_text("header")
+    assert ("Spend through the day" in drawn(page)) == demo.tight.any()
+    if demo.tight.any():
+        paced, unpaced = (run.campaigns["value"].sum() for run in (demo.paced, demo.unpaced))
+        assert page.locator(".figure").first.inner_text() == f"{paced / unpaced - 1:+.1%}"
+
+
 def test_one_campaign_against_outside_prices(show):
     log = {"auction": range(500), "campaign": ["c"] * 500, "value": [2.0] * 500, "market_price": [1.0] * 500}
     page = show(replay.run(log, budget=100.0))
@@ -223,6 +292,8 @@ def test_a_comparison(show, market):
     assert drawn(page) >= CHARTS | {"Value regret", "Regret across campaigns"}
     assert card(page, "Rules side by side").locator(".best").count() == result.summary["top"].sum()
     assert card(page, "Differences").locator(".best").count() == result.differences["significant"].sum()
+    level = replace(result, differences=result.differences.with_columns(significant=False))
+    assert ["it is below" in one.inner_text("body") for one in (page, show(level))] == [True, False]
 
 
 def test_a_study(show, market):
