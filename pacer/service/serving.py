@@ -2,6 +2,7 @@
 
 import asyncio
 import gc
+import inspect
 import logging
 import os
 import secrets
@@ -87,7 +88,7 @@ def _function_named(option: str, name: str) -> Callable[..., Any]:
         found = getattr(found, part, None)
     if not callable(found):
         raise UsageError(f"{option}: the module {module!r} has no function {path!r}.")
-    if asyncio.iscoroutinefunction(found):
+    if inspect.iscoroutinefunction(found):
         raise UsageError(
             f"{option}: {path!r} is async, and a bid cannot wait for it. Make it a plain function."
         )

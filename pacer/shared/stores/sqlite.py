@@ -43,7 +43,7 @@ class SqliteStore(Store):
 
     def _open(self) -> sqlite3.Connection:
         uri = f"{self._path.as_uri()}?mode={_MODES[self._access]}"
-        return sqlite3.connect(uri, 0, isolation_level=None, check_same_thread=False, uri=True)
+        return sqlite3.connect(uri, timeout=0, isolation_level=None, check_same_thread=False, uri=True)
 
     def _connect(self) -> sqlite3.Connection:
         # A connection would go on using a file that has been deleted or replaced, unseen by new workers.
