@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from pacer._core import Agent, Hold
+from pacer._support.gil import require_gil as _require_gil
 from pacer.config import AgentConfig
 from pacer.errors import AmountError, PacerError, SnapshotError, StoreError, UnknownHoldError, UsageError
 from pacer.flight import Flight
@@ -13,6 +14,8 @@ if TYPE_CHECKING:
     from pacer.fleet import Fleet
     from pacer.recorder import Recorder
     from pacer.shared import SharedAgent, SharedFleet
+
+_require_gil()
 
 __version__ = "0.3.0"
 
