@@ -17,7 +17,7 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: "3.12"
-      - run: python -m pip install cibuildwheel
+      - run: python -m pip install "cibuildwheel>=3.2.1"
       - run: python -m cibuildwheel --config-file .ci/cibuildwheel.toml --output-dir wheelhouse
       - uses: actions/upload-artifact@v4
         with:
