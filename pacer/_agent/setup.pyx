@@ -70,7 +70,9 @@ cdef Schedule NO_FLIGHT = all_time()
 cdef Schedule schedule_of(object config):
     if (flight := config.flight) is None:
         return None if config.horizon else NO_FLIGHT
-    return SCHEDULES.get(flight) or SCHEDULES.setdefault(flight, Schedule(flight))
+    # Not the flight itself: a key is hashed again as the interpreter exits, when Python 3.14 cannot read a datetime.
+    key = flight._key()
+    return SCHEDULES.get(key) or SCHEDULES.setdefault(key, Schedule(flight))
 
 
 cdef double or_infinity(object limit) except -1.0:

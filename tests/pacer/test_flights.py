@@ -1,4 +1,6 @@
 import json
+import subprocess
+import sys
 from datetime import UTC, date, datetime, timedelta
 from zoneinfo import ZoneInfo
 
@@ -213,3 +215,15 @@ def test_holds_that_choke_the_end_of_a_day_do_not_cause_a_burst_in_the_next():
     result = replay.simulate_exchange(agent, replay.read_log(log))
     assert result.hours["spend"][23] > 0.9 * 200
     assert result.hours["spend"][24] < 1.25 * 200 / 24
+
+
+def test_a_program_with_a_flight_exits_quietly():
+    """Its function makes a cycle, so the agent is freed late, when Python 3.14 can no longer read a datetime."""
+    program = (
+        "import datetime, pacer\n"
+        "flight = pacer.Flight(datetime.datetime.now(datetime.UTC), None)\n"
+        "agent = pacer.Agent(daily_budget=1.0, flight=flight)\n"
+        "def main(): pass"
+    )
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
+    assert "Exception" not in done.stderr
