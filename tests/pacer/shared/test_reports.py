@@ -101,7 +101,11 @@ def test_reports_leave_the_garbage_collector_nothing_new_to_track(store):
         before = tracked()
         known = set(map(id, before))
         new = [thing for thing in tracked() if id(thing) not in known]
-        assert len(new) < 100
+        # From Python 3.14 on every dict is tracked, even one that holds nothing to track.
+        plain = [
+            thing for thing in new if type(thing) is dict and not any(map(gc.is_tracked, thing.values()))
+        ]
+        assert len(new) - len(plain) < 100
 
 
 def test_long_work_offers_the_gil(monkeypatch):

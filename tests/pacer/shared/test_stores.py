@@ -291,7 +291,7 @@ def test_sqlite_with_the_wal_reset_bug_checkpoints_only_under_the_write_lock(tmp
     def look(statement):
         if "wal_checkpoint" in statement:
             locked.append(False)
-            with closing(connect(path, 0)) as rival:
+            with closing(connect(path, timeout=0)) as rival:
                 try:
                     rival.execute("BEGIN IMMEDIATE")
                 except sqlite3.OperationalError:
