@@ -36,6 +36,7 @@ plugins:
 nav:
   - Start:
       - index.md
+      - install.md
       - tutorial-live.md
       - tutorial-replay.md
       - pacing.md
@@ -49,6 +50,7 @@ nav:
       - shading.md
       - limits.md
       - batches.md
+      - scaling.md
       - sharing.md
       - managing.md
       - serving.md
