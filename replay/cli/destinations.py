@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import Annotated, Any
@@ -93,6 +94,8 @@ def _say(message: str) -> None:
 
 def _check_writable(path: Path) -> None:
     try:
+        with suppress(FileNotFoundError, NotADirectoryError):
+            path.stat()  # raises for a name that is too long, which is_dir does not from Python 3.14 on
         if path.is_dir():
             raise SettingsError(f"Cannot write {path}: it is a folder.")
         if not path.parent.is_dir():
