@@ -4,15 +4,16 @@ from time import perf_counter
 
 import replay
 from replay.auction import Auction
-from replay.logs.campaigns import read_campaigns
 from replay.preparation import prepare
 
 try:
     from replay.engine.simulation import _engine
+    from replay.logs.campaign_reader import read_campaigns
     from replay.preparation import Funding
 
     FUNDING = [Funding()]
 except ImportError:
+    from replay.logs.campaigns import read_campaigns
     from replay.simulation import _engine
 
     FUNDING = [None, None]
