@@ -73,6 +73,11 @@ class Setup:
             self.keeps_bids.all() or self.bidders or self.timing.renew_every
         )
 
+    @property
+    def is_live(self) -> bool:
+        """Its campaigns are live agents' accounts."""
+        return self.timing.clock or self.as_fleet
+
     @cached_property
     def budgets(self) -> Floats:
         """For the whole log, however often they renew."""
@@ -225,7 +230,7 @@ def _estimated_spend(
 def _engine(setup: Setup, unpaced: bool) -> Engine | LiveRun:
     if setup.auction.kind != "first-price" and any(config.bid_shading for config in setup.configs.kinds):
         raise SettingsError("bid_shading is for first-price auctions. Add --auction first-price.")
-    if not (setup.timing.clock or setup.as_fleet):
+    if not setup.is_live:
         return Engine(setup.configs, setup.auction, vector_path(), setup.keeps_bids, unpaced, setup.bidders)
     if setup.bidders:
         raise SettingsError(

@@ -11,9 +11,7 @@ from replay.measures.regret import Hindsight
 # A tenth of the budget off plan is trouble, and it is dated from when it was half of that.
 _TROUBLE, _ONSET = 0.1, 0.05
 _ROUNDING = 1e-6
-_HELD_DOWN = (
-    0.1  # a mean multiplier that takes about a tenth off the bids, to match the tenth that is trouble
-)
+_HELD_DOWN = 0.1  # a mean multiplier that takes about a tenth off the bids, as a tenth off plan is trouble
 
 TROUBLES = {"over": "overspent", "under": "underspent", "early": "ran out early", "uneven": "spent unevenly"}
 REASONS = {

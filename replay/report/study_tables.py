@@ -37,8 +37,7 @@ def print_tune(result: TuneResult, console: Console) -> None:
         rows = [
             [
                 row["algorithm"] + "*" * row["chosen"],
-                " ".join(f"{name}={row[name]:g}" for name in GRID if row[name] is not None)
-                or "nothing to tune",
+                _settings({name: row[name] for name in GRID}) or "nothing to tune",
                 *(f"{row[name]:.2%}" for name in ("tuning_score", "held_out_score", "default_score")),
             ]
             for row in result.best.filter(auction=kind).to_dicts()
@@ -46,8 +45,11 @@ def print_tune(result: TuneResult, console: Console) -> None:
         table = plain_table([kind, "settings", "tuning", "held out", "default"], rows)
         table.columns[1].justify = "left"
         console.print("", table)
+        advice, reason = _advice(result.advice.filter(auction=kind).row(0, named=True), scope.settings[kind])
+        console.print(advice, style="bold")
+        console.print(reason)
     console.print(
-        "\nScores are the value won, as a share of the best fixed multipliers'. * is the best rule in tuning.\n"
+        "\nScores are the value won, as a share of the best fixed multipliers'. * is the rule to run.\n"
         f'"held out" and "default" are on the {result.held_out:.0%} of the auctions that took no part in the choice.'
     )
     for row in result.best.drop_nulls("edge").to_dicts():
@@ -55,6 +57,22 @@ def print_tune(result: TuneResult, console: Console) -> None:
             f"At the grid's edge, so there may be better beyond: {row['edge']} of {row['algorithm']}, {row['auction']}."
         )
     console.print(f"Took {scope.seconds:.1f} s.", style="dim")
+
+
+def _settings(settings: Row) -> str:
+    return " ".join(f"{name}={number:g}" for name, number in settings.items() if number is not None)
+
+
+def _advice(row: Row, settings: dict[str, Row]) -> tuple[str, str]:
+    """What to do, and why."""
+    rule, against = row["candidate"], f"what you have ({row['present_score']:.2%})"
+    if row["noise"] is None:
+        return "Keep what you have.", f"Held out, the best candidate gains nothing to speak of on {against}."
+    points, noise = 100 * row["gain"], 100 * row["noise"]
+    reason = f"Held out, {rule} gains {points:.2f} points on {against}, give or take {noise:.2f}."
+    if row["change"]:
+        return f"Change to {rule} {_settings(settings[rule])}".rstrip() + ".", reason
+    return "Keep what you have.", f"{reason} That may be noise."
 
 
 def print_compare(result: CompareResult, console: Console) -> None:

@@ -65,25 +65,30 @@ class TuneResult(_Tables):
     best: pl.DataFrame
     """A row for each `auction` and `algorithm`: a column for each setting (null where it is not the rule's),
     `tuning_score`, `held_out_score`, `default_score` (held out too), `edge` (the settings that lie at an end of
-    their grid, or null) and `chosen` (the format's best rule, by tuning score)."""
+    their grid, or null) and `chosen` (the rule that `advice` leaves you with)."""
     grid: pl.DataFrame = field(repr=False)
     """A row for each candidate: `auction`, `algorithm`, the settings and `tuning_score`."""
     scope: Scope
-    """Its `settings` are the tuned ones."""
+    """Its `settings` are those that `write` saves."""
     held_out: float
     """The share of the auctions that was kept for scoring."""
     deployments: dict[str, pl.DataFrame] = field(default_factory=dict, repr=False)
-    """By auction format: each paced campaign's settings under the chosen rule, with a warm start from the whole log."""
+    """By auction format: each paced campaign's settings as advised, with a warm start from the whole log."""
+    advice: pl.DataFrame = field(default_factory=pl.DataFrame)
+    """A row for each `auction`. `change` is false for "keep what you have", and `algorithm` is the rule to run.
+    `candidate` is the best rule in tuning, and `gain` is its held-out score less the `present_score`. `noise` is the
+    gain's standard error, or null where the gain is too small to be worth a test."""
 
     def tables(self) -> dict[str, pl.DataFrame]:
-        return {"best": self.best, "grid": self.grid}
+        return {"best": self.best, "grid": self.grid, "advice": self.advice}
 
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | {"held_out": self.held_out}
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write the config that `--config` and `AgentConfig.from_file` load."""
-        chosen = dict(self.best.filter("chosen").select("auction", "algorithm").iter_rows())
+        rules = self.advice if len(self.advice) else self.best.filter("chosen")
+        chosen = dict(rules.select("auction", "algorithm").iter_rows())
         write_settings(Path(path), self.scope.settings, chosen)
 
     def write_settings(self, path: str | os.PathLike[str], auction: str | None = None) -> None:

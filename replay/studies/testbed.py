@@ -57,9 +57,10 @@ NO_CLOCK = (
     "A study passes over the log many times, so it has no clock time or daily budgets. Try tune or compare."
 )
 _NO_RENEWALS = "Samples of a log have other lengths, so budgets cannot renew by count. Try --daily-budget."
-
-
-DEFAULTS = {name: AgentConfig.model_fields[name].default for name in TUNED}
+# A warm start suits any rule, but the present rule's other settings do not.
+_RULE_DEFAULTS = {
+    name: AgentConfig.model_fields[name].default for name in TUNED if name != "initial_multiplier"
+}
 
 
 class StoppedError(Exception):
@@ -76,6 +77,8 @@ class Testbed:
     """The campaigns that run the rule under test. The rest are their rivals, and stay as they are."""
     fixed: list[frozenset[str]]
     """For each campaign, the settings that a keyword or its row of the table gave. No rule overrides them."""
+    has_rules: bool = False
+    """The table or the store says which rule each campaign runs today."""
     stopped: Event | None = field(default=None, repr=False)
 
     @property
@@ -98,11 +101,10 @@ class Testbed:
         kinds, starts = list(configs.kinds), np.full(len(configs.kinds), np.nan)
         paced = np.flatnonzero(self.paced & (algorithm not in ("", LOGGED)))
         for kind, first in zip(*np.unique(configs.kind[paced], return_index=True), strict=True):
-            # A warm start suits any rule, but the present rule's other settings do not.
-            own = {name: usual for name, usual in DEFAULTS.items() if getattr(kinds[kind], name) != usual}
-            own = {name: usual for name, usual in own.items() if name != "initial_multiplier"} | dict(
-                settings
-            )
+            own = {
+                name: usual for name, usual in _RULE_DEFAULTS.items() if getattr(kinds[kind], name) != usual
+            }
+            own |= settings
             own = {name: own[name] for name in own.keys() - self.fixed[paced[first]]}
             own |= {"algorithm": algorithm} | ({"bid_shading": shading} if shading else {})
             if known.RULES[algorithm].step == "own":
@@ -137,9 +139,9 @@ class Testbed:
     def evaluate(
         self, setups: Sequence[Setup], with_answers: bool = False, **options: Any
     ) -> Iterator[ReplayResult]:
-        return evaluate(setups, progress=self._check, with_answers=with_answers, **options)
+        return evaluate(setups, progress=self.check, with_answers=with_answers, **options)
 
-    def _check(self, stage: str, done: float) -> None:
+    def check(self, stage: str, done: float) -> None:
         if self.stopped is not None and self.stopped.is_set():
             raise StoppedError
 
@@ -213,10 +215,9 @@ def open_testbed(
         raise SettingsError(FEEDBACK_UNUSED)
     given = [*settings, *["initial_multiplier"] * (paper_start is not None)]
     rules_given = table.column("algorithm")
-    if not table.stored and all(name in rules_given for name in log.campaign_ids):
-        warn(f"{table.name} names a rule for every campaign, so others are tried in place of those.")
-        table = table.without(TUNED)
-    elif table.stored:
+    if has_rules := table.stored or all(name in rules_given for name in log.campaign_ids):
+        if not table.stored:
+            warn(f"{table.name} names a rule for every campaign, so others are tried in place of those.")
         table = table.without(TUNED)
     fixed = [frozenset([*given, *table.settings.get(name, {})]) for name in log.campaign_ids]
     paced = ~setup.keeps_bids & np.array(["algorithm" not in names for names in fixed])
@@ -228,7 +229,7 @@ def open_testbed(
         )
     if "throttle" in rules and setup.configs.each(lambda own: own.bid_shading, bool)[paced].any():
         checked_config({"budget": 1, "horizon": 1, "algorithm": "throttle", "bid_shading": "value"})
-    return Testbed(setups, paced, fixed)
+    return Testbed(setups, paced, fixed, has_rules)
 
 
 def choose(

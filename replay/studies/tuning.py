@@ -7,6 +7,7 @@ from itertools import product
 from time import perf_counter
 from typing import Any, Unpack
 
+import numpy as np
 import polars as pl
 
 from pacer import AgentConfig
@@ -22,11 +23,12 @@ from replay.logs.model import Log
 from replay.logs.sources import Source
 from replay.preparation import LOGGED
 from replay.runner import Progress
+from replay.studies.advice import LEAST_GAIN, judge
 from replay.studies.executors import Task, Workers, run_tasks
 from replay.studies.results import Settings, TuneResult
+from replay.studies.scoring import HELD_OUT, TUNING, Candidate, Run, Scorer
 from replay.studies.testbed import (
     AUCTION_KINDS,
-    NO_OPTIMUM,
     RULES,
     Names,
     Testbed,
@@ -37,12 +39,15 @@ from replay.studies.testbed import (
 )
 
 _DEFAULTS = {name: AgentConfig.model_fields[name].default for name in GRID}
-_STREAM = 0
-# Equal halves, so that a setting is scored at the horizon that it was picked at.
-_TUNING, _HELD_OUT = (0.0, 0.5), (0.5, 1.0)
-_TASK_RUNS = 16  # twice as many as run side by side
-
-Candidate = dict[str, float]
+_USUAL_RULE = AgentConfig.model_fields["algorithm"].default
+_GRID = {"auction": pl.String, "algorithm": pl.String} | dict.fromkeys([*GRID, "tuning_score"], pl.Float64)
+_BEST = {"held_out_score": pl.Float64, "default_score": pl.Float64, "edge": pl.String, "chosen": pl.Boolean}
+_ADVICE = {
+    "auction": pl.String,
+    "change": pl.Boolean,
+    **dict.fromkeys(["algorithm", "candidate"], pl.String),
+    **dict.fromkeys(["present_score", "gain", "noise"], pl.Float64),
+}
 
 
 @spelled_out
@@ -60,7 +65,8 @@ def tune(
     progress: Progress | None = None,
     **options: Unpack[ClockStudyKeywords],
 ) -> TuneResult:
-    """Find each rule's best settings for each auction format. The result's `write` saves them as a config.
+    """Find each rule's best settings for each auction format, and say whether the best is worth changing to.
+    The result's `write` saves the advice as a config.
 
     `warm_start` searches `initial_multiplier` too. With no log, the market is the synthetic one. Other keywords
     are `replay.run`'s, and a setting given among them is held fixed.
@@ -81,52 +87,67 @@ def tune(
         raise SettingsError("--warm-start searches for a start, and --paper-start gives one. Choose either.")
     testbed = open_testbed(log, table, formats, rules, seed, **options)
     grids = {rule: _candidates(rule, warm_start, options) for rule in rules}
-    cases = list(product(formats, rules))
-
-    def task(kind: str, rule: str, candidates: list[Candidate], half: tuple[float, float]) -> Task:
-        return Task(_scores, (kind, rule, candidates, int(seed), half), len(candidates))
-
-    search = {
-        f"{kind} {rule} {first}": task(kind, rule, grids[rule][first : first + _TASK_RUNS], _TUNING)
-        for kind, rule in cases
-        for first in range(0, len(grids[rule]), _TASK_RUNS)
-    }
+    # With no word on it, what the user has is the default rule, or else the first that they asked about.
+    present: Run = (None if testbed.has_rules or _USUAL_RULE in rules else rules[0], {})
+    best, grid, advice = [], [], []
+    deployments: dict[str, pl.DataFrame] = {}
+    settings: Settings = {}
     with place.start(testbed) as submit:
-        found = (
-            score for scores in run_tasks(submit, search, "Searching", progress).values() for score in scores
-        )
-        scored = {(kind, rule): [(own, next(found)) for own in grids[rule]] for kind, rule in cases}
-        picks = {case: max(scored[case], key=lambda pair: pair[1]) for case in cases}
-        checks = {" ".join(case): task(*case, [picks[case][0], {}], _HELD_OUT) for case in cases}
-        held_out = run_tasks(submit, checks, "Scoring", progress)
-        chosen = {kind: max(rules, key=lambda rule: picks[kind, rule][1]) for kind in formats}
-        finals = {
-            kind: Task(_deployment, (kind, rule, picks[kind, rule][0]), 1) for kind, rule in chosen.items()
+        scorer = Scorer(testbed, submit, int(seed), present, progress)
+        tried = [(rule, candidate) for rule in rules for candidate in grids[rule]]
+        found = scorer.scores("Searching", {(kind, TUNING): tried for kind in formats})
+        picks = {
+            kind: {rule: _best_of(rule, tried, found[kind, TUNING]) for rule in rules} for kind in formats
         }
-        deployments = run_tasks(submit, finals, "Finding warm starts", progress)
-
-    best, grid = [], []
-    for (kind, rule), (own, score) in picks.items():
-        names = {"auction": kind, "algorithm": rule}
-        grid += [names | tried | {"tuning_score": its_score} for tried, its_score in scored[kind, rule]]
-        tuned, default = held_out[f"{kind} {rule}"]
-        scores = {"tuning_score": score, "held_out_score": tuned, "default_score": default}
-        best.append(names | own | scores | {"edge": _edge(own, options), "chosen": rule == chosen[kind]})
-    schema = {"auction": pl.String, "algorithm": pl.String} | dict.fromkeys(
-        [*GRID, "tuning_score"], pl.Float64
-    )
-    verdict = {
-        "held_out_score": pl.Float64,
-        "default_score": pl.Float64,
-        "edge": pl.String,
-        "chosen": pl.Boolean,
-    }
-    settings: Settings = {kind: {rule: picks[kind, rule][0] for rule in rules} for kind in formats}
-    scope = testbed.scope(seed, None, settings, started)
-    share = _HELD_OUT[1] - _HELD_OUT[0]
+        for kind in formats:
+            checks = [(rule, own) for rule in rules for own in (picks[kind][rule][0], {})]
+            now, *held_out = scorer.scores("Scoring", {(kind, HELD_OUT): [present, *checks]})[kind, HELD_OUT]
+            scores = dict(zip(rules, zip(held_out[::2], held_out[1::2], strict=True), strict=True))
+            settings[kind] = {
+                rule: picks[kind][rule][0] if tuned >= default else grids[rule][0]
+                for rule, (tuned, default) in scores.items()
+            }
+            candidate = max(rules, key=lambda rule: picks[kind][rule][1])
+            run: Run = candidate, settings[kind][candidate]
+            gain = max(scores[candidate]) - now
+            verdict = judge(gain, scorer.fresh_gains(kind, run) if gain >= LEAST_GAIN else ())
+            chosen = candidate
+            if not verdict.change:
+                run, (chosen, kept) = present, _in_use(testbed, kind, present)
+                settings[kind][chosen] = kept if testbed.has_rules else grids[chosen][0]
+            task = {kind: Task(_deployment, (kind, *run))}
+            deployments |= run_tasks(submit, task, "Finding warm starts", progress)
+            advice.append((kind, verdict.change, chosen, candidate, now, gain, verdict.noise))
+            grid += [
+                {"auction": kind, "algorithm": rule, **own, "tuning_score": score}
+                for (rule, own), score in zip(tried, found[kind, TUNING], strict=True)
+            ]
+            best += [
+                {"auction": kind, "algorithm": rule, **own, "tuning_score": score}
+                | dict(zip(_BEST, (*scores[rule], _edge(own, options), rule == chosen), strict=True))
+                for rule, (own, score) in picks[kind].items()
+            ]
     return TuneResult(
-        pl.DataFrame(best, schema | verdict), pl.DataFrame(grid, schema), scope, share, deployments
+        pl.DataFrame(best, _GRID | _BEST),
+        pl.DataFrame(grid, _GRID),
+        testbed.scope(seed, None, settings, started),
+        HELD_OUT.window[1] - HELD_OUT.window[0],
+        deployments,
+        pl.DataFrame(advice, _ADVICE, orient="row"),
     )
+
+
+def _best_of(rule: str, tried: Sequence[Run], scores: Sequence[float]) -> tuple[Candidate, float]:
+    pairs = ((own, score) for (name, own), score in zip(tried, scores, strict=True) if name == rule)
+    return max(pairs, key=lambda pair: pair[1])
+
+
+def _in_use(testbed: Testbed, auction: str, present: Run) -> tuple[str, Candidate]:
+    """The rule and the settings that most campaigns have."""
+    configs = testbed.setups[auction].configs
+    config = configs.kinds[int(np.bincount(configs.kind[testbed.paced]).argmax())]
+    rule = present[0] or config.algorithm
+    return rule, {name: getattr(config, name) for name in known.RULES[rule].searched}
 
 
 def _candidates(rule: str, warm_start: bool, given: Mapping[str, Any]) -> list[Candidate]:
@@ -159,24 +180,6 @@ def _edge(candidate: Candidate, given: Collection[str]) -> str | None:
     return ", ".join(ends) or None
 
 
-def _scores(
-    testbed: Testbed,
-    auction: str,
-    rule: str,
-    candidates: Sequence[Candidate],
-    seed: int,
-    half: tuple[float, float],
-) -> list[float]:
-    sample, scores = testbed.sample(auction, (seed, _STREAM, 0), half), []
-    setups = [testbed.setup(auction, rule, candidate, sample) for candidate in candidates]
-    for result in testbed.evaluate(setups, optimum=NO_OPTIMUM, trace_points=1):
-        value, best = (
-            float(result.campaigns[name].to_numpy()[testbed.paced].sum()) for name in ("value", "best_value")
-        )
-        scores.append(value / best if best else 1.0)
-    return scores
-
-
-def _deployment(testbed: Testbed, auction: str, rule: str, settings: Candidate) -> pl.DataFrame:
-    setup = testbed.setup(auction, rule, settings, testbed.sample(auction, (0, _STREAM, 0), (0.0, 1.0)))
+def _deployment(testbed: Testbed, auction: str, rule: str | None, settings: Candidate) -> pl.DataFrame:
+    setup = testbed.setup(auction, rule, settings, testbed.sample(auction, (0,), (0.0, 1.0)))
     return deployment(setup, simulate(setup, trace_points=1))

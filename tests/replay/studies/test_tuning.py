@@ -44,7 +44,11 @@ def test_a_live_agent_takes_what_is_written(tuned, tmp_path):
     for rule, settings in tuned.scope.settings["first-price"].items():
         assert read_settings(path, "first-price", rule) == {"algorithm": rule, **settings}
     config = AgentConfig(budget=1, horizon=10, **read_settings(path, "first-price"))
-    assert config.algorithm == tuned.best["algorithm"][tuned.best["tuning_score"].arg_max()]
+    assert (
+        config.algorithm
+        == tuned.advice["algorithm"].item()
+        == tuned.best.filter("chosen")["algorithm"].item()
+    )
 
 
 def test_a_best_at_the_edge_is_flagged(monkeypatch):
