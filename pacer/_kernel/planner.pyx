@@ -302,7 +302,7 @@ cdef double plan_round(Account* account, const Period* period, double clock, dou
     now.to_come = forecast.to_come = greater(auctions_to_come(traffic, &traffic.flight, this_hour), 1.0)
     arrivals.bills = 0.0
     if forecast.cohort_count:
-        expect_bills(expected, forecast, now.throttled)
+        expect_bills(expected, forecast, time, now.throttled)
         estimate_arrivals(&arrivals, forecast, expected, time, account.hold_seconds)
         forecast.delay = arrivals.delay
     if account.step_scale == 0.0:

@@ -11,7 +11,9 @@ from pacer._kernel.groups cimport release_with_groups
 from pacer._kernel.hints cimport prefetch, prefetch_all
 from pacer._kernel.rules cimport lesser
 from pacer._kernel.shading cimport POOLED
-from replay.engine.market cimport Bill, count_win, deliver, hold, next_due, send, take_bill, told, value_at
+from replay.engine.market cimport (
+    Bill, count_win, deliver, fetch_for_round, hold, next_due, note_addresses, send, take_bill, told, value_at,
+)
 from replay.engine.outcomes cimport floor_at
 from replay.logs._columns cimport aligned_zeros, cells_of
 
@@ -41,7 +43,10 @@ cdef inline void fetch_candidates(const Choice* choice, Py_ssize_t auction) noex
     prefetch(market.value + market.starts[auction], 512)
     for row in range(market.starts[auction], market.starts[auction + 1]):
         if not now < choice.quotes[market.campaign[row]].good_until:
-            prefetch_all(&market.accounts[market.campaign[row]], sizeof(Account))
+            if choice.quotes[market.campaign[row]].good_until == -INFINITY:
+                prefetch_all(&market.accounts[market.campaign[row]], sizeof(Account))
+            else:  # it has run out, so most likely its round has
+                fetch_for_round(market, market.campaign[row])
 
 
 cdef inline void rank_candidates(Choice* choice, Py_ssize_t auction, double now) noexcept nogil:
@@ -59,6 +64,7 @@ cdef inline void rank_candidates(Choice* choice, Py_ssize_t auction, double now)
                 &market.accounts[campaign], &choice.quotes[campaign], value, floor, now,
                 market.auctions_before + auction + 1,
             )
+            note_addresses(market, campaign)
 
 
 cdef inline Py_ssize_t pick(Choice* choice, Py_ssize_t auction, double now, double* price, int64_t* id) noexcept nogil:

@@ -13,7 +13,7 @@ from pacer._kernel.ledger cimport from_ticks
 from replay.engine._chosen cimport Chosen
 from replay.engine._rivals cimport Rivals
 from replay.engine.auction_format cimport read_format
-from replay.engine.market cimport Market, Score, follow_tick
+from replay.engine.market cimport Addresses, Market, Score, follow_tick
 from replay.engine.outcomes cimport fix_bids, totals_of
 from replay.logs._columns cimport Columns, aligned_zeros, cells_of, writable_cells_of
 
@@ -59,6 +59,7 @@ cdef class LiveEngine:
         market.keeps_bids = <const uint8_t*>cells_of(self.arrays[0], np.uint8, (count,))
         self.unpaced, self.any_keeps_bids = self.arrays[0].all(), self.arrays[0].any()
         market.accounts = <Account*>aligned_zeros(self.arrays, (count + len(above) + 1) * sizeof(Account))
+        market.addresses = <Addresses*>aligned_zeros(self.arrays, count * sizeof(Addresses))
         market.scores = <Score*>aligned_zeros(self.arrays, count * sizeof(Score))
         self.kept_steady = <double*>aligned_zeros(self.arrays, count * sizeof(double))
         market.count, market.bill_delay, self.accounts = count, bill_delay, count + len(above) + 1

@@ -6,7 +6,7 @@ from replay.engine.unheld cimport Recent, Slate, Standing
 
 cdef struct Row:  # of a window, counted from its first
     int32_t row
-    int32_t auction
+    int32_t campaign
     double time
 
 

@@ -20,9 +20,11 @@ from pacer._kernel.groups cimport offer_with_groups, release_with_groups
 from pacer._kernel.hints cimport prefetch, prefetch_all, rarely
 from pacer._kernel.ledger cimport can_book
 from pacer._kernel.rules cimport greater, paced_bid
-from replay.engine.market cimport Bill, count_win, deliver, hold, next_due, send, take_bill, told, value_at
+from replay.engine.market cimport (
+    Bill, count_win, deliver, fetch_for_round, hold, next_due, note_addresses, send, take_bill, told, value_at,
+)
 from replay.engine.outcomes cimport charge, charge_own_floors, floor_at
-from replay.engine.rank cimport MAX_DEPTH, rank_portable
+from replay.engine.rank cimport MAX_DEPTH, Podium, close_podium, enter_podium, open_podium, rank_portable
 from replay.engine.unheld cimport (
     Entry, add_entry, bid_on_slate, book_slate, can_skip_holds, drop_holds, entry_at, fill_slate, fit_entries,
     make_holds, slate_bids, spare_money,
@@ -153,51 +155,72 @@ cdef Py_ssize_t open_window(const Market* market, Half* half, Py_ssize_t stop) n
         now = market.time[auction]
         prefetch(market.value + market.starts[auction], 0)
         for row in range(market.starts[auction], market.starts[auction + 1]):
-            rows[count] = Row(row - first, auction - start, now)
+            rows[count] = Row(row - first, campaigns[row], now)
             count += <uint32_t>campaigns[row] - first_campaign < own
         auction += 1
     half.start, half.stop = start, auction
     return count
 
 
-cdef bint make_bids(const Shift* shift, double* bids, Py_ssize_t count) noexcept nogil:
-    cdef Market market = shift.market[0]
-    cdef Half* half = shift.half
-    cdef const Row* rows = half.rows
+cdef inline const Row* bid_on_slates(
+    const Shift* shift, double* bids, const Row* row, const Row* end, bint plain
+) noexcept nogil:
+    """Returns the first row that needs its account. A `plain` log has no logged bids to keep, and no own floors."""
+    cdef const Market* market = shift.market
+    cdef Py_ssize_t first = market.starts[shift.half.start]
+    cdef const double* values = market.value + first
+    cdef int64_t* entries = shift.half.entries
     cdef Slate* slates = shift.slates
     cdef Slate* slate
-    cdef Py_ssize_t first = market.starts[half.start], index, row
-    cdef int32_t campaign
-    cdef double price, now, due
-    deliver_due(shift, market.time[half.start])
-    memset(bids, 0, (market.starts[half.stop] - first) * sizeof(double))
-    if not fit_entries(&half.recent, count, market.time[half.start]):
-        return False
-    due = next_due(&half.post)
-    for index in range(count):
-        if index + ROWS_AHEAD < count:
-            campaign = market.campaign[first + rows[index + ROWS_AHEAD].row]
-            if rarely(rows[index + ROWS_AHEAD].time >= slates[campaign].until):
-                prefetch_all(&market.accounts[campaign], sizeof(Account))
-        row, now = first + rows[index].row, rows[index].time
-        if now >= due:
-            deliver_due(shift, now)
-            due = next_due(&half.post)
-        campaign = market.campaign[row]
-        slate = &slates[campaign]
-        half.entries[row - first] = half.recent.count
+    cdef Recent recent = shift.half.recent
+    cdef double price, due = next_due(&shift.half.post)
+    while row < end:
+        prefetch_all(&slates[row[2 * ROWS_AHEAD].campaign], sizeof(Slate))
+        if rarely(row[ROWS_AHEAD].time >= slates[row[ROWS_AHEAD].campaign].until):
+            fetch_for_round(market, row[ROWS_AHEAD].campaign)
+        if rarely(row.time >= due):
+            deliver_due(shift, row.time)
+            due = next_due(&shift.half.post)
+        slate, entries[row.row] = &slates[row.campaign], recent.count
         price = bid_on_slate(
-            slate, value_at(&market, row, campaign), now, 0.0 if market.own_floor == NULL else market.own_floor[row]
+            slate, values[row.row] if plain else value_at(market, first + row.row, row.campaign), row.time,
+            0.0 if plain or market.own_floor == NULL else market.own_floor[first + row.row],
         )
         if rarely(price == 0.0):
-            if not (bid_off_slate if shift.standings[campaign].skips_holds else bid_with_holds)(
-                shift, half.start + rows[index].auction, row, &bids[row - first]
-            ):
-                return False
+            break
+        add_entry(&recent, slate, price, row.time, slate.next_id - 1)
+        bids[row.row] = price
+        row += 1
+    shift.half.recent.count = recent.count
+    return row
+
+
+cdef bint make_bids(const Shift* shift, double* bids, Py_ssize_t count) noexcept nogil:
+    cdef const Market* market = shift.market
+    cdef Half* half = shift.half
+    cdef Py_ssize_t first = market.starts[half.start], auction = half.start
+    cdef const Row* row = half.rows
+    cdef const Row* end = row + count
+    deliver_due(shift, market.time[half.start])
+    memset(bids, 0, (market.starts[half.stop] - first) * sizeof(double))
+    memset(half.rows + count, 0, 2 * ROWS_AHEAD * sizeof(Row))
+    if not fit_entries(&half.recent, count, market.time[half.start]):
+        return False
+    while True:
+        if market.logged_bid == NULL and market.own_floor == NULL:
+            row = bid_on_slates(shift, bids, row, end, True)
         else:
-            add_entry(&half.recent, slate, price, now, slate.next_id - 1)
-            bids[row - first] = price
-    return True
+            row = bid_on_slates(shift, bids, row, end, False)
+        if row == end:
+            return True
+        while market.starts[auction + 1] <= first + row.row:
+            auction += 1
+        if not (bid_off_slate if shift.standings[row.campaign].skips_holds else bid_with_holds)(
+            shift, auction, first + row.row, &bids[row.row]
+        ):
+            return False
+        note_addresses(market, row.campaign)
+        row += 1
 
 
 cdef bint tell_losers(
@@ -226,6 +249,18 @@ cdef bint tell_losers(
     return True
 
 
+cdef inline void rank(const double* bids, int count, int depth, double* top, int32_t* rows) noexcept nogil:
+    cdef Podium podium
+    cdef Py_ssize_t position
+    if depth > 2:
+        rank_portable(bids, count, depth, top, rows)
+        return
+    open_podium(&podium)
+    for position in range(count):
+        enter_podium(&podium, bids[position], position)
+    close_podium(&podium, bids, count, top, rows)
+
+
 cdef bint clear_window(const Shift* shift, const double* own_bids, const double* other_bids) noexcept nogil:
     cdef Market market = shift.market[0]
     cdef Half* half = shift.half
@@ -247,7 +282,7 @@ cdef bint clear_window(const Shift* shift, const double* own_bids, const double*
             top, rows = market.top_bids + auction * depth, market.top_rows + auction * depth
         else:
             top, rows = own_top, own_rows
-        rank_portable(bids + (first - first_row), market.starts[auction + 1] - first, depth, top, rows)
+        rank(bids + (first - first_row), market.starts[auction + 1] - first, depth, top, rows)
         winners = charge(&market.format, market.reserve, auction, depth, top, spends)
         if market.own_floor != NULL:
             charge_own_floors(&market.format, market.own_floor + first, rows, winners, spends)
@@ -332,7 +367,7 @@ cdef class Rivals:
         return slate_bids(&self.slates[campaign], &self.market.accounts[campaign])
 
     cdef int make_scratch(self, int widest) except -1:
-        cdef Py_ssize_t room = WINDOW_ROWS + <Py_ssize_t>widest
+        cdef Py_ssize_t room = WINDOW_ROWS + <Py_ssize_t>widest + 2 * ROWS_AHEAD
         cdef Half* half
         self.scratch, self.widest = [], 0
         for index in range(self.half_count):

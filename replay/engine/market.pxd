@@ -7,8 +7,9 @@ from libc.string cimport memmove
 
 from pacer._kernel.account cimport open_hold, pass_time
 from pacer._kernel.campaign cimport Account
+from pacer._kernel.forecast.state cimport COHORTS, Cohort, Delays, Forecast
 from pacer._kernel.groups cimport hold_for_member, release_with_groups, settle_with_groups
-from pacer._kernel.hints cimport prefetch_all, rarely
+from pacer._kernel.hints cimport prefetch, prefetch_all, rarely
 from pacer._kernel.holds cimport make_room
 from pacer._kernel.ledger cimport Ledger, can_book, rescaled, ticks_within, to_ticks
 from replay.engine.auction_format cimport AuctionFormat
@@ -38,9 +39,15 @@ cdef struct Post:  # the bills from `first` to `last` are on their way, soonest 
     Py_ssize_t capacity
 
 
+cdef struct Addresses:  # of what an account points to, so that all can be fetched at once. Stale ones do no harm.
+    const Forecast* forecast
+    const Cohort* cohorts
+
+
 cdef struct Market:
     AuctionFormat format
     Account* accounts  # the campaigns', and then the groups'
+    Addresses* addresses
     Score* scores
     const uint8_t* keeps_bids
     Py_ssize_t count
@@ -65,6 +72,25 @@ cdef struct Market:
 cdef enum:
     SPARE_BILLS = 1024
     BILLS_AHEAD = 4  # whose accounts are fetched while the first is booked
+
+
+cdef inline void note_addresses(const Market* market, int32_t campaign) noexcept nogil:
+    cdef const Forecast* forecast = market.accounts[campaign].forecast
+    if forecast != NULL:
+        market.addresses[campaign] = Addresses(forecast, forecast.cohorts)
+
+
+cdef inline void fetch_for_round(const Market* market, int32_t campaign) noexcept nogil:
+    prefetch_all(&market.accounts[campaign], sizeof(Account))
+    prefetch_all(market.addresses[campaign].forecast, sizeof(Forecast))
+    prefetch_all(market.addresses[campaign].cohorts, COHORTS * sizeof(Cohort))
+
+
+cdef inline void fetch_for_bill(const Market* market, int32_t campaign) noexcept nogil:
+    prefetch_all(&market.accounts[campaign], sizeof(Account))
+    prefetch_all(market.addresses[campaign].forecast, 32 + sizeof(Delays))
+    prefetch(market.addresses[campaign].cohorts, (COHORTS - 2) * sizeof(Cohort))
+    prefetch(market.addresses[campaign].cohorts, COHORTS * sizeof(Cohort) - 1)
 
 
 cdef inline double value_at(const Market* market, Py_ssize_t row, int32_t campaign) noexcept nogil:
@@ -136,7 +162,7 @@ cdef inline double next_due(const Post* post) noexcept nogil:
 
 cdef inline const Bill* take_bill(const Market* market, Post* post) noexcept nogil:
     if post.first + BILLS_AHEAD < post.last:
-        prefetch_all(&market.accounts[post.bills[post.first + BILLS_AHEAD].campaign], sizeof(Account))
+        fetch_for_bill(market, post.bills[post.first + BILLS_AHEAD].campaign)
     post.first += 1
     return &post.bills[post.first - 1]
 

@@ -87,15 +87,19 @@ cdef inline double win_steepness(const Costs* costs, bint throttled) noexcept no
     return costs.steepness if throttled else greater(costs.steepness - 1.0, 0.5 * costs.steepness)
 
 
-cdef inline void expect_bills(double* expected, const Forecast* forecast, bint throttled) noexcept nogil:
-    """For each cohort. Before there is a model, in proportion to its auctions."""
+cdef inline void expect_bills(double* expected, const Forecast* forecast, double time, bint throttled) noexcept nogil:
+    """For each cohort: its own if all have come, and else by the model. Before there is one, by its auctions."""
     cdef const Costs* costs = &forecast.costs
+    cdef const Cohort* cohort
     cdef double chance = costs.cost / costs.typical_bill if forecast.started else 1.0
     cdef int index
     for index in range(forecast.cohort_count):
-        fall = (costs.level - forecast.cohorts[index].level) * forecast.started
-        expected[index] = lesser(chance * dearer_by(win_steepness(costs, throttled), fall), 1.0)
-        expected[index] *= forecast.cohorts[index].auctions
+        cohort = &forecast.cohorts[index]
+        if time - cohort.start - cohort.seconds > forecast.delays.longest and cohort.bills > 0.0:
+            expected[index] = cohort.bills
+        else:
+            fall = (costs.level - cohort.level) * forecast.started
+            expected[index] = lesser(chance * dearer_by(win_steepness(costs, throttled), fall), 1.0) * cohort.auctions
 
 
 cdef inline double nearness(double distance, double steepness) noexcept nogil:

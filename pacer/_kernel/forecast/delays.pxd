@@ -144,17 +144,10 @@ cdef inline double fit_lateness(
 cdef inline void estimate_arrivals(
     Arrivals* arrivals, const Forecast* forecast, const double* expected, double time, double hold_seconds
 ) noexcept nogil:
-    """`expected` is each cohort's bills by the cost model. It is used for those that may have more to come."""
-    cdef double[COHORTS] weights
+    """`expected` is how many bills each cohort brings in all."""
     cdef Lateness lateness
-    cdef const Cohort* cohort
-    cdef bint complete
     cdef int index
-    for index in range(forecast.cohort_count):
-        cohort = &forecast.cohorts[index]
-        complete = time - cohort.start - cohort.seconds > forecast.delays.longest and cohort.bills > 0.0
-        weights[index] = cohort.bills if complete else expected[index]
-    arrivals.bills = fit_lateness(&lateness, forecast, weights, time, hold_seconds)
+    arrivals.bills = fit_lateness(&lateness, forecast, expected, time, hold_seconds)
     arrivals.delay = lateness.mean if arrivals.bills else 0.0
     for index in range(forecast.cohort_count):
         arrivals.shares[index] = arrived(&lateness, &forecast.cohorts[index], time)
