@@ -20,7 +20,7 @@ from pacer._kernel.groups cimport member_price
 from pacer._kernel.hints cimport prefetch, prefetch_all
 from pacer._kernel.rules cimport lesser
 from pacer._kernel.shading cimport POOLED
-from pacer._kernel.tape cimport add_row, begin_auction, candidate_row, note_bid, row_at
+from pacer._kernel.tape cimport NOT_TOLD, add_row, begin_auction, candidate_row, note_bid, row_at
 
 from operator import index as index_of
 
@@ -133,7 +133,9 @@ cdef class CompiledFleet:
             self.check(&request)
             self.price(&request, <double*>views[2].buf)
             if self.tape != NULL:
+                request.floor = <double>NOT_TOLD
                 self.record(&request)
+                request.floor = 0.0
             for index in range(request.count if self.leasing else 0):
                 if (<double*>views[2].buf)[index] == 0.0:
                     self.tell_worker(&request, index)

@@ -10,7 +10,7 @@ from libc.string cimport memcpy, strlen
 
 from pacer._agent.fleet cimport CompiledFleet
 from pacer._core cimport Agent, wait_for_bills_of
-from pacer._kernel.tape cimport OPEN, Row, Tape, Track, row_at
+from pacer._kernel.tape cimport NOT_TOLD, OPEN, Row, Tape, Track, row_at
 
 from pacer.errors import UsageError
 
@@ -116,6 +116,7 @@ cdef class RowBuffer:
         cdef const char* before = prefix
         cdef const char* after = suffix
         with nogil:
+            share_floors(rows, count)
             for index in range(count):
                 at = put_row(at, &rows[index], rows[index].time < overdue, before, after)
         try:
@@ -136,13 +137,27 @@ cdef class RowBuffer:
         return self.tape.late_bills
 
 
+cdef void share_floors(Row* rows, int64_t count) noexcept nogil:
+    """A candidate that was priced and not reserved has the highest floor that its auction was told, if any."""
+    cdef int64_t first = 0, end, index
+    cdef double highest
+    while first < count:
+        end, highest = first, <double>NOT_TOLD
+        while end < count and rows[end].auction == rows[first].auction:
+            end, highest = end + 1, max(highest, rows[end].floor)
+        for index in range(first, end):
+            if rows[index].floor == <double>NOT_TOLD:
+                rows[index].floor = highest
+        first = end
+
+
 cdef char* put_row(char* at, const Row* row, bint overdue, const char* prefix, const char* suffix) noexcept nogil:
     at = put_text(put_whole(put_text(at, prefix), row.auction, 1), ",")
     at = put_text(put_text(at, row.campaign), ",")
     at = put_text(put_number(at, row.time, 6), ",")
     at = put_text(put_number(at, row.value, 9), ",")
     at = put_text(put_number(at, row.bid, 9), ",")
-    at = put_text(put_number(at, row.floor, 9), ",")
+    at = put_text(at if row.floor == <double>NOT_TOLD else put_number(at, row.floor, 9), ",")
     if row.price >= 0.0:
         at = put_text(put_number(at, row.price, 9), ",1")
     else:

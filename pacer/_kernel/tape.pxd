@@ -11,6 +11,7 @@ from libc.stdlib cimport calloc, free
 cdef enum:
     OPEN = -2  # as a row's price: no outcome yet
     LOST = -1
+    NOT_TOLD = -1  # as a row's floor: `prices` takes none
     INDEX_SPAN = 64  # times the capacity. At a sample of 1%, a campaign's ids span about this many.
     SEARCHED_ROWS = 4096  # for the row of a fleet's candidate, which other threads' auctions may have followed
 
