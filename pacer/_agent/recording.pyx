@@ -81,7 +81,7 @@ cdef class RowBuffer:
     def forget(self, uint64_t seed):
         """After a fork, the rows and the counts are the parent's."""
         self.tape.tail = self.tape.last_start = self.tape.head
-        self.tape.dropped = self.tape.late_bills = 0
+        self.tape.dropped = self.tape.late_bills = self.tape.unbilled = 0
         self.tape.random = seed
 
     def take(self, double system_time, double wait_seconds, bint everything, bytes prefix, bytes suffix):
@@ -110,6 +110,7 @@ cdef class RowBuffer:
             raise MemoryError()
         for index in range(count):
             rows[index] = row_at(tape, tape.tail + index)[0]
+            tape.unbilled += rows[index].price < 0.0 < rows[index].bid
         tape.tail = whole
         cdef char* text = <char*>(rows + count)
         cdef char* at = text

@@ -36,6 +36,7 @@ cdef struct Tape:
     int64_t last_start  # of the latest auction; `head` if that was not kept
     int64_t dropped
     int64_t late_bills
+    int64_t unbilled    # bids that were written with no bill
     double sample
     double clock        # the latest auction's time
     double hold_seconds  # the longest that any of its agents has had
@@ -115,11 +116,11 @@ cdef inline void note_bid(Track* track, int64_t number, double bid, double floor
 
 
 cdef inline void note_outcome(Track* track, int64_t hold, double price) noexcept nogil:
-    """`price` is the bill, or LOST."""
+    """`price` is the bill, or LOST. A bill with no row is late, unless no written bid is left that it could be for."""
     cdef Row* row = waiting_row(track, track.rows_by_hold[hold & (track.size - 1)]) if track.size else NULL
     if row != NULL and row.hold == hold:
         row.price = price if row.price < 0.0 else row.price
-    elif price >= 0.0 and track.tape.sample == 1.0:
+    elif price >= 0.0 and track.tape.sample == 1.0 and track.tape.late_bills < track.tape.unbilled:
         track.tape.late_bills += 1
 
 
