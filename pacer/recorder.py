@@ -20,8 +20,13 @@ from pacer._support.exits import at_child_exit
 from pacer.errors import UsageError
 from pacer.fleet import Fleet
 
-VERSION = 1
-_HEADER = b"auction,campaign,time,value,bid,floor,market_price,won,sample,recorder_version\n"
+VERSION = 2
+_HEADER = (
+    b"auction,campaign,time,value,bid,floor,market_price,won,"
+    b"sample,recorder_version,from_fleet,dropped,late_bills\n"
+)
+_NO_AUCTION = b",,,,,,,"  # the cells up to `won`, in a row that is only there for its counts
+_NO_COUNTS = b",0,0\n"
 _WRITE_SECONDS = 0.25
 _GRACE_SECONDS = 5.0  # for a bill that another worker took just in time, and that comes here with a report
 _open: list["Recorder"] = []
@@ -69,7 +74,7 @@ class Recorder:
                 raise ValueError(f"{name} must be a finite number above 0, not {size!r}.")
         self._source, self._folder, self._wait_seconds = source, Path(folder).absolute(), wait_seconds
         self._rotate_bytes, self._rotate_seconds, self._keep_files = rotate_bytes, rotate_seconds, keep_files
-        self._suffix = f",{float(sample)!r},{VERSION}\n".encode()
+        self._suffix = f",{float(sample)!r},{VERSION},{isinstance(source, Fleet):d}".encode() + _NO_COUNTS
         self._folder.mkdir(parents=True, exist_ok=True)
         if not os.access(self._folder, os.W_OK):
             raise PermissionError(f"Cannot write to {self._folder}.")
@@ -95,6 +100,7 @@ class Recorder:
         self._file: FileIO | None = None
         self._paths: deque[Path] = deque()
         self._files = self._written = self._unwritten = self._warned_of = 0
+        self._told = (0, 0)  # of `dropped` and `late_bills`, in the files
         self._rotate_at, self._failing = 0.0, False
         self._lock, self._stopping = Lock(), Event()
         self._thread = Thread(target=self._run, name="pacer-recorder", daemon=True)
@@ -150,6 +156,8 @@ class Recorder:
             prefix = f"{self._name}-".encode()
             while (taken := self._buffer.take(time.time(), wait, everything, prefix, self._suffix))[1]:
                 self._append(*taken)
+            if everything and self._told != (self.dropped, self.late_bills):
+                self._append(_NO_AUCTION + self._suffix, 0)
             if self._buffer.dropped > 2 * self._warned_of:  # so a lasting shortage fills no log
                 self._warned_of = self._buffer.dropped
                 emit(
@@ -160,7 +168,11 @@ class Recorder:
                 )
 
     def _append(self, lines: bytes, auctions: int) -> None:
-        size = 0
+        """The last row tells what has been lost since a row last did, so the counts of any files add up."""
+        size, counts = 0, (self.dropped, self.late_bills)
+        if counts != self._told:
+            news = b",%d,%d\n" % (counts[0] - self._told[0], counts[1] - self._told[1])
+            lines = lines.removesuffix(_NO_COUNTS) + news
         try:
             if self._file and (
                 self._file.tell() >= self._rotate_bytes or time.monotonic() >= self._rotate_at
@@ -179,12 +191,12 @@ class Recorder:
                 emit("warning", "recording_failed", folder=str(self._folder), reason=str(error))
             self._unwritten, self._failing = self._unwritten + auctions, True
         else:
-            self._written, self._failing = self._written + auctions, False
+            self._written, self._told, self._failing = self._written + auctions, counts, False
 
     def _open_file(self) -> FileIO:
-        self._files += 1
-        path = self._folder / f"auctions-{datetime.now(UTC):%Y%m%dT%H%M%S}-{self._name}-{self._files}.csv"
+        path = self._folder / f"auctions-{datetime.now(UTC):%Y%m%dT%H%M%S}-{self._name}-{self._files + 1}.csv"
         self._file, self._rotate_at = FileIO(path, "xb"), time.monotonic() + self._rotate_seconds
+        self._files += 1  # only now, since a reader takes a gap in the numbers for a lost file
         if self._keep_files is not None:
             self._paths.append(path)
             while len(self._paths) > self._keep_files:

@@ -1,9 +1,11 @@
 """Counts what a reading set aside or found odd, so that each kind is told once however the log was cut up."""
 
+from collections import Counter
 from dataclasses import dataclass, field
 
 from pacer._support.text import some_of
 from replay.errors import warn
+from replay.logs import incomplete
 
 _EXAMPLES = 5
 
@@ -14,6 +16,11 @@ class Findings:
     bad_examples: list[str] = field(default_factory=list)
     currencies: set[str] = field(default_factory=set)
     used_click_values: bool = False
+    from_fleet: set[bool | None] = field(default_factory=set)
+    """What the files say of that."""
+    lacks: Counter[str] = field(default_factory=Counter)
+    """By the kinds in `incomplete`."""
+    torn_files: list[str] = field(default_factory=list)
     _counts: dict[str, tuple[int, str, bool]] = field(default_factory=dict)
 
     def count(self, what: str, count: int, first: str = "", warns: bool = True) -> None:
@@ -33,13 +40,16 @@ class Findings:
     def messages(self, warns: bool) -> list[str]:
         signs = {sign for sign in self.currencies if not sign.isalpha()}
         mixed = warns and max(len(signs), len(self.currencies - signs)) > 1
-        return [
-            f"amounts are in {some_of(sorted(self.currencies))}, and were taken as they stand."
-        ] * mixed + [
-            what.replace("{}", f"{count:,}", 1) + (f" The first: {first}." if first else "")
-            for what, (count, first, kind) in self._counts.items()
-            if kind == warns
-        ]
+        lacking = incomplete.describe(self.lacks, self.torn_files) if warns else []
+        return (
+            lacking
+            + [f"amounts are in {some_of(sorted(self.currencies))}, and were taken as they stand."] * mixed
+            + [
+                what.replace("{}", f"{count:,}", 1) + (f" The first: {first}." if first else "")
+                for what, (count, first, kind) in self._counts.items()
+                if kind == warns
+            ]
+        )
 
     def warn(self, name: str) -> None:
         if self.bad_rows:

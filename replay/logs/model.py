@@ -1,6 +1,6 @@
 """The one form that every log takes once it is read."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol, runtime_checkable
@@ -68,6 +68,10 @@ class AuctionLog:
     """For each row, where an auction's buyers have different floors. `floor` is then the lowest."""
     known_from: Floats | None = None
     """For each auction, once its price has been estimated: the least bid that is known to win; else 0."""
+    from_fleet: bool | None = None
+    """Whether a `Recorder` wrote any of it for a `Fleet`. None where the log does not say."""
+    _lacks: Mapping[str, int] | None = None
+    """What it is known to lack, by the kinds in `incomplete`."""
 
     @property
     def auctions(self) -> int:
@@ -165,6 +169,10 @@ class _Changed:
     @property
     def logged_budgets(self) -> Floats | None:
         return getattr(self.base, "logged_budgets", None)
+
+    @property
+    def from_fleet(self) -> bool | None:
+        return getattr(self.base, "from_fleet", None)
 
     def rows_by_campaign(self) -> NDArray[np.int64]:
         return self.base.rows_by_campaign()

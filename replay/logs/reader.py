@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import polars as pl
 
@@ -49,6 +49,7 @@ def _read(inputs: Inputs, click_values: ClickValues, sort: bool) -> Reading:
     frames = _frames(inputs, click_values, numbering, findings, sort)
     for rows, starts in ordering.sort(frames, findings) if sort else ordering.as_they_come(frames):
         assembly.add(rows, starts)
+    _note_sources(inputs, findings)
     if numbering.ids.is_empty():
         if findings.bad_rows:
             raise LogError(f"All {findings.bad_rows:,} rows are bad. The first: {findings.bad_examples[0]}")
@@ -58,7 +59,20 @@ def _read(inputs: Inputs, click_values: ClickValues, sort: bool) -> Reading:
     if click_values and not findings.used_click_values:
         findings.count("the value per click is not used, since no row takes its value from a pctr.", 1)
     log = assembly.finish(inputs.format.rename, inputs.format.auction)
+    said = findings.from_fleet
+    from_fleet = True if True in said else False if said == {False} else None
+    log = replace(log, _lacks=dict(+findings.lacks), from_fleet=from_fleet)
     return Reading(conversion.with_notes(log, [file.raw for file in inputs.files]), findings, sort)
+
+
+def _note_sources(inputs: Inputs, findings: Findings) -> None:
+    """Adds what the files tell of themselves to what their rows have."""
+    for file in inputs.files:
+        if notes := conversion.notes_of(file.raw):
+            findings.lacks.update(notes.lacks)
+            findings.from_fleet.add(notes.from_fleet)
+        elif "from_fleet" not in file.positions:
+            findings.from_fleet.add(None)
 
 
 def _frames(

@@ -14,10 +14,11 @@ from replay.logs.cells.assuming import assume
 from replay.logs.cells.column_map import ColumnMap, find_columns
 from replay.logs.cells.names import LOG_NAMES, all_names, guesses, likely_columns
 from replay.logs.files import list_files, open_table
-from replay.logs.files.raw_table import RECORDING_COLUMN, RawTable, column_key
+from replay.logs.files.raw_table import RawTable, column_key
 from replay.logs.files.streams import EmptyFileError
 from replay.logs.formats import FORMATS
 from replay.logs.formats.log_format import AMOUNTS, LogFormat
+from replay.logs.formats.recorded import RECORDERS_COLUMNS, is_recording
 from replay.logs.options import EACH_FILE, EACH_ROW, ReadOptions, check_choice
 from replay.logs.storage.conversion import notes_of
 
@@ -161,8 +162,9 @@ def _map_columns(raw: RawTable, header: Sequence[str], format: LogFormat, option
     if format.name == "native":
         options, assumed = assume(raw.name, header, LOG_NAMES, format.required, options)
     columns = _columns_for(format, options)
-    if format.name == "native" and RECORDING_COLUMN not in header:
-        del columns["sample"]  # in any other file, that name means something else
+    if format.name == "native" and not is_recording(header):
+        # In any other file, these names mean something else.
+        columns = {ours: theirs for ours, theirs in columns.items() if ours not in RECORDERS_COLUMNS}
     column_map = ColumnMap(raw, header, columns, (*AMOUNTS, *format.numeric), options)
     column_map.assumed = assumed
     for ours, theirs in options.columns.items():

@@ -304,5 +304,6 @@ def test_it_records_its_auctions(tmp_path):
         (bid,) = server.bids(auction())
         assert server.notify(bid["burl"], 1.5) == 204
         server.bids(auction())  # still open when the server stops
-    market = replay.run(tmp_path / "log", budget=1, algorithm="logged").market
+    with pytest.warns(replay.ReplayWarning, match="1 bid whose outcome never came"):
+        market = replay.run(tmp_path / "log", budget=1, algorithm="logged").market
     assert (market.auctions, market.revenue) == (2, 0.0015)

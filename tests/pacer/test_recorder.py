@@ -30,6 +30,8 @@ def logged(folder, **options):
     return replay.run(folder, budget=1e6, algorithm="logged", **options).campaigns
 
 
+# The last losses are still open when the recorder closes.
+@pytest.mark.filterwarnings("ignore:.*incomplete. [0-9]+ bids whose outcome")
 @pytest.mark.parametrize("auction", ["second-price", "first-price"])
 @pytest.mark.parametrize("terms", [{"horizon": 3000}, {"flight": flight_of(1)}], ids=["horizon", "flight"])
 @pytest.mark.parametrize("holds", [False, True])
@@ -95,7 +97,53 @@ def test_open_lost_and_late(tmp_path):
         recorder.flush()
         agent.settle(slow.id, 0.5, now=T0 + 21)
     assert ([row["won"] for row in rows_in(tmp_path)], recorder.late_bills) == (["0", ""], 1)
-    assert replay.read_log(tmp_path).bid.tolist() == [0.5, 0]
+    with pytest.warns(
+        replay.ReplayWarning, match="1 late bill written as lost.*; 1 bid whose outcome never came"
+    ):
+        assert replay.read_log(tmp_path).bid.tolist() == [0.5, 0]
+
+
+@pytest.mark.parametrize("route", ["choose", "reserve"])
+def test_every_candidate_has_its_auctions_floor(tmp_path, route):
+    fleet = Fleet()
+    handles = [fleet.add(name, budget=100.0, flight=flight_of(1), max_multiplier=0) for name in "abc"]
+    with Recorder(fleet, tmp_path):
+        for floor in (0.25, 0.5, 2.0):  # nobody meets the last
+            if route == "choose":
+                hold = (fleet.choose(handles, [0.1, 0.9, 0.6], now=T0, floors=floor) or (0, None))[1]
+            else:
+                fleet.prices(handles, [0.1, 0.9, 0.6], now=T0)
+                hold = fleet.reserve(handles[1], 0.9, now=T0, floor=floor)
+            if hold:
+                fleet["b"].release(hold.id, now=T0)
+        fleet.prices(handles, [0.1, 0.9, 0.6], now=T0)
+    assert [row["floor"] for row in rows_in(tmp_path)] == [
+        floor for floor in ("0.25", "0.5", "2", "") for _ in "abc"
+    ]
+    log = replay.read_log(tmp_path)
+    assert (log.floor.tolist(), log.own_floor, log.from_fleet) == ([0.25, 0.5, 2, 0], None, True)
+
+
+def test_an_agent_records_a_floor_that_it_did_not_meet(tmp_path):
+    agent = Agent(100.0, 100, max_multiplier=0)
+    with Recorder(agent, tmp_path):
+        agent.reserve(0.5, floor=0.75), agent.bid(0.5, floor=1.5), agent.observe(0.0)
+    log = replay.read_log(tmp_path)
+    assert (log.floor.tolist(), log.bid.tolist(), log.from_fleet) == ([0.75, 1.5], [0, 0], False)
+
+
+def test_any_of_the_files_add_up_to_what_was_lost_in_their_time(tmp_path):
+    agent = Agent(1e6, 10**6, max_multiplier=0)
+    with Recorder(agent, tmp_path, max_rows=4, rotate_bytes=1) as recorder:
+        for turn, size in enumerate([10, 1, 20, 1, 1, 40]):  # the last is dropped with no row to follow it
+            agent.observe_many(agent.bid_many([0.5] * size, now=T0 + 10 * turn) / 2)
+            recorder.flush()
+    files = sorted(tmp_path.iterdir(), key=lambda path: path.stem[-1])
+    assert [pl.read_csv(path)["dropped"].sum() for path in files] == [30, 0, 40]
+    for source, dropped, auctions in ((tmp_path, 70, 3), (files[1:], 40, 2)):
+        with pytest.warns(replay.ReplayWarning, match=f"incomplete: {dropped} auctions dropped") as said:
+            assert replay.read_log(source).auctions == auctions
+        assert len(said) == 1
 
 
 def test_memory_is_bounded_and_what_is_dropped_is_counted(tmp_path, caplog):
@@ -104,7 +152,7 @@ def test_memory_is_bounded_and_what_is_dropped_is_counted(tmp_path, caplog):
         holds = [agent.reserve(0.5, now=T0) for _ in range(1000)]
         for hold in holds:
             agent.settle(hold.id, 0.25, now=T0)
-    assert (recorder.written, recorder.dropped) == (64, 936)
+    assert (recorder.written, recorder.dropped, recorder.late_bills) == (64, 936, 0)
     assert {row["won"] for row in rows_in(tmp_path)} == {"1"}
     assert "recording_dropped" in caplog.text
 
@@ -135,6 +183,20 @@ def test_a_disk_that_fails_costs_rows_and_no_bid(tmp_path, caplog):
         2,
     )
     assert "recording_failed" in caplog.text
+
+
+def test_a_failed_write_is_told_as_dropped_and_leaves_no_gap(tmp_path):
+    agent, folder = Agent(100.0, 100), tmp_path / "log"
+    with Recorder(agent, folder, rotate_bytes=1) as recorder:
+        for turn in range(3):
+            if turn == 1:
+                folder.rename(tmp_path / "away")
+            agent.settle(agent.reserve(0.5).id, 0.25)
+            recorder.flush()
+            if turn == 1:
+                (tmp_path / "away").rename(folder)
+    with pytest.warns(replay.ReplayWarning, match=r"incomplete: 1 auction dropped[^;]*$"):
+        assert replay.read_log(folder).auctions == 2
 
 
 def test_it_is_readable_after_a_kill_and_a_cut_line(tmp_path):
@@ -192,12 +254,27 @@ def test_misuse(tmp_path):
     Recorder(agent, tmp_path).close()
 
 
+def test_version_2_opens():
+    with pytest.warns(replay.ReplayWarning, match="3 auctions dropped.*; 1 late bill"):
+        log = replay.read_log(FIXTURES / "recording-v2.csv")
+    assert log.from_fleet is True
+    assert log.to_frame()["campaign", "bid", "floor", "market_price", "won"].rows() == [
+        ("a", 2, 0.5, 1.5, True),
+        ("b", 0, 0.5, 1.5, False),
+        ("a", 0, 0.25, None, False),
+        ("b", 4, 0.25, None, False),
+        ("a", 0, 0, None, False),
+    ]
+
+
 def test_version_1_opens_and_a_newer_one_is_refused():
-    log = replay.read_log(FIXTURES / "recording-v1.csv")
+    with pytest.warns(replay.ReplayWarning, match="1 bid whose outcome never came"):
+        log = replay.read_log(FIXTURES / "recording-v1.csv")
+    assert log.from_fleet is None
     assert log.to_frame()["bid", "market_price", "won"].rows() == [
         (2, 1.5, True),
         (4, None, False),
         (0, None, False),
     ]
     with pytest.raises(replay.LogError, match="Upgrade"):
-        replay.read_log(pl.read_csv(FIXTURES / "recording-v1.csv").with_columns(recorder_version=2))
+        replay.read_log(pl.read_csv(FIXTURES / "recording-v1.csv").with_columns(recorder_version=3))

@@ -174,8 +174,11 @@ class CellReader:
             return pl.repeat(None, len(self), dtype=pl.String, eager=True)
         return cells.cast(pl.String).str.strip_chars(_BLANKS).replace(_NO_ID, None)
 
+    def is_empty(self, column: str) -> pl.Series:
+        return (self.text(column) if self.is_text(column) else self._cells(column)).is_null()
+
     def is_text(self, column: str) -> bool:
-        return self._cells(column).dtype == pl.String
+        return self._cells(column).dtype in (pl.String, pl.Categorical, pl.Enum)
 
     def place(self, row: int) -> str:
         return self._place(self._chunk.line(row))
@@ -183,7 +186,12 @@ class CellReader:
     def drop(self, what: str, rows: pl.Series) -> None:
         """Rows that are not to be checked at all. Call this before any check."""
         self.count(what, rows)
-        self._chunk = self._chunk.filter(~rows.fill_null(False))
+        self.keep(~rows.fill_null(False))
+
+    def keep(self, rows: pl.Series) -> None:
+        """As `drop` for all the other rows, but with no warning."""
+        self._chunk = self._chunk.filter(rows)
+        self._bad = None if self._bad is None else self._bad.filter(rows)
 
     def counts(self, column: str) -> pl.Series:
         counts = self.numbers(column, words=True).fill_null(0)

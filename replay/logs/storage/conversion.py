@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import numpy as np
 import polars as pl
 from polars.io.plugins import register_io_source
-from pydantic import BaseModel, Field, ValidationError
+from pydantic import BaseModel, Field, NonNegativeInt, ValidationError
 
 from replay.auction import AuctionKind
 from replay.errors import LogError, SettingsError
@@ -28,6 +28,9 @@ class Notes(BaseModel):
     logged_spend: _ByCampaign | None
     logged_budgets: _ByCampaign | None
     logged_auction: AuctionKind | None
+    # Older files have neither of these, and older releases ignore them.
+    from_fleet: bool | None = None
+    lacks: dict[str, NonNegativeInt] = {}
 
 
 def write_parquet(log: AuctionLog | LargeLog, path: Path) -> None:
@@ -47,6 +50,8 @@ def write_parquet(log: AuctionLog | LargeLog, path: Path) -> None:
             "logged_spend": by_campaign(log.logged_spend),
             "logged_budgets": by_campaign(log.logged_budgets),
             "logged_auction": log.logged_auction,
+            "from_fleet": log.from_fleet,
+            "lacks": log._lacks or {},
         }
     )
     rows = (

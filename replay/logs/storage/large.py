@@ -1,6 +1,6 @@
 """A log that is too large for memory. It is parsed once, and its batches wait in a temporary file."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +14,7 @@ from replay.logs.model import AuctionLog, Floats
 from replay.logs.storage.spill import Spilled, SpillFile
 
 Arrays = dict[str, NDArray[Any]]
+_FACTS = ("logged_spend", "logged_budgets", "logged_auction", "_lacks", "from_fleet")
 
 
 class Batches:
@@ -70,6 +71,8 @@ class LargeLog:
     logged_spend: Floats | None = None
     logged_budgets: Floats | None = None
     logged_auction: str | None = None
+    from_fleet: bool | None = None
+    _lacks: Mapping[str, int] | None = None
 
     @property
     def auctions(self) -> int:
@@ -106,7 +109,7 @@ class LargeLog:
             if self._batches.are_spilled
             else list(self._batches)
         )
-        facts = {name: getattr(self, name) for name in ("logged_spend", "logged_budgets", "logged_auction")}
+        facts = {name: getattr(self, name) for name in _FACTS}
         return AuctionLog(self.campaign_ids, **join(parts), **facts)  # type: ignore[arg-type]
 
     def to_frame(self) -> pl.DataFrame:
