@@ -76,7 +76,7 @@ def inspect_log(source: LogSource, options: ReadOptions) -> Inspection:
         )
     return Inspection(
         format=inputs.format.name,
-        files={file.name: file.raw.kind for file in inputs.files},
+        files={name: kind for file in inputs.files for name, kind in file.raw.parts().items()},
         columns={
             ours: first.label(ours) for ours in sorted(first.positions, key=first.positions.__getitem__)
         },

@@ -8,7 +8,7 @@ import polars as pl
 
 from pacer._support.text import quote
 from replay.errors import LogError
-from replay.logs import ordering
+from replay.logs import incomplete, ordering
 from replay.logs.assembly import Assembly, Numbering
 from replay.logs.cells.cell_reader import CellReader
 from replay.logs.findings import Findings
@@ -67,6 +67,12 @@ def _read(inputs: Inputs, click_values: ClickValues, sort: bool) -> Reading:
 
 def _note_sources(inputs: Inputs, findings: Findings) -> None:
     """Adds what the files tell of themselves to what their rows have."""
+    findings.torn_files = [
+        *inputs.lost_recordings,
+        *(name for file in inputs.files for name in file.raw.torn_parts()),
+    ]
+    findings.lacks[incomplete.TORN_FILES] += len(findings.torn_files)
+    findings.lacks[incomplete.MISSING_FILES] += inputs.missing_files
     for file in inputs.files:
         if notes := conversion.notes_of(file.raw):
             findings.lacks.update(notes.lacks)
@@ -80,25 +86,27 @@ def _frames(
 ) -> Iterator[pl.DataFrame]:
     """The good rows of every file, with the same columns throughout."""
     present = {column for file in inputs.files for column in file.positions}
-    converted_auctions = 0
+    converted_auctions = files_before = 0
     if len({conversion.notes_of(file.raw) is None for file in inputs.files}) > 1:
         raise LogError(
             "Some of these files were written by pacer convert, which numbers auctions anew, and some were not. "
             "Convert them all, or none."
         )
-    for number, file in enumerate(inputs.files):
+    for file in inputs.files:
         lacking = present.intersection(_MAY_LACK) - file.positions.keys()
         added = [_MAY_LACK[name].alias(name) for name in lacking]
         if sort:  # in folders by campaign, an auction is meant to be in several files
             by_campaign = file.positions.get("campaign") in file.raw.from_folders
-            added.append(pl.lit(0 if by_campaign else number, pl.Int32).alias("file"))
+            added.append(pl.col("file") + (0 if by_campaign else files_before))
+            files_before += len(file.raw.parts())
         # Each converted file numbers its auctions from 0.
         if (notes := conversion.notes_of(file.raw)) and "auction" not in file.options.columns:
             added.append(pl.col("auction") + converted_auctions)
             converted_auctions += notes.auctions
         for chunk in file.chunks():
             reader = CellReader(file, chunk, findings)
-            rows = reader.good_rows(pl.DataFrame(inputs.format.rows(reader, click_values)))
+            cells = inputs.format.rows(reader, click_values)
+            rows = reader.good_rows(pl.DataFrame(cells | {"file": reader.parts()} if sort else cells))
             if len(rows):
                 rows = rows.with_columns(*added, campaign=numbering.number(rows["campaign"]))
                 yield rows.select(sorted(rows.columns))

@@ -2,9 +2,8 @@
 
 import os
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 from pacer._support.text import quote, some_of
@@ -13,18 +12,14 @@ from replay.logs.campaigns import CAMPAIGN_COLUMNS, FLIGHT_COLUMNS, NO_TABLE, Ca
 from replay.logs.cells.assuming import assume
 from replay.logs.cells.column_map import ColumnMap, find_columns
 from replay.logs.cells.names import LOG_NAMES, all_names, guesses, likely_columns
-from replay.logs.files import list_files, open_table
+from replay.logs.files import open_table
 from replay.logs.files.raw_table import RawTable, column_key
-from replay.logs.files.streams import EmptyFileError
 from replay.logs.formats import FORMATS
 from replay.logs.formats.log_format import AMOUNTS, LogFormat
 from replay.logs.formats.recorded import RECORDERS_COLUMNS, is_recording
+from replay.logs.gathering import IN_ALL_OR_NONE, Gathering, UnknownFormatError
 from replay.logs.options import EACH_FILE, EACH_ROW, ReadOptions, check_choice
 from replay.logs.storage.conversion import notes_of
-
-
-class UnknownFormatError(LogError):
-    """A table, but not a log."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +27,10 @@ class Inputs:
     name: str
     format: LogFormat
     files: list[ColumnMap]
+    """One may stand for several small files."""
     remarks: list[str]
+    lost_recordings: Sequence[str] = ()
+    missing_files: int = 0
 
     @property
     def have_budgets(self) -> bool:
@@ -43,61 +41,50 @@ class Inputs:
 def open_inputs(source: Any, options: ReadOptions, table: CampaignTable = NO_TABLE) -> Inputs:
     """If the campaigns table is found in a folder, it is passed over."""
     check_choice("format", options.format, FORMATS)
+    opened, recognise = partial(_open, options=options), partial(_recognise, options=options, table=table)
+    gathering = Gathering(opened, recognise)
     paths = [source] if isinstance(source, str | os.PathLike) else source
-    if not (isinstance(paths, list | tuple) and all(isinstance(path, str | os.PathLike) for path in paths)):
-        format, column_map = _recognise(source, options, table)
-        return Inputs(column_map.name, format, [column_map], [])
-
-    found, strangers, seen = [], [], set()
-    others = {_identity(table.name)}
-    for path, in_folder in list_files(paths):
-        if (identity := _identity(path)) in seen:
-            raise SettingsError(f"{path} is given twice.")
-        seen.add(identity)
-        if not (in_folder and identity in others):
-            try:
-                found.append(_recognise(path, options, table))
-            except (UnknownFormatError, EmptyFileError) as error:
-                if not in_folder:
-                    raise
-                strangers.append((path, error))
-    if not found:
-        raise strangers[0][1] if strangers else LogError("There is no log to read.")
+    if isinstance(paths, list | tuple) and all(isinstance(path, str | os.PathLike) for path in paths):
+        gathering.gather(paths, table.name)
+    found, remarks = gathering.found or [recognise(opened(source))], gathering.remarks()
     format, first = found[0]
-    remarks = [f"passed over files that are not logs: {some_of([path for path, _ in strangers])}."] * bool(
-        strangers
-    )
     for other, column_map in found[1:]:
         if other is not format:
             raise LogError(
                 f"{first.name} is in the {format.name} format, but {column_map.name} is in {other.name}."
             )
     files = [column_map for _, column_map in found]
+    count = sum(len(file.raw.parts()) for file in files)
     for column in ("time", "bid", "market_price", "floor", "click", "budget", "won"):
-        lacking = [file.name for file in files if column not in file.positions]
-        if 0 < len(lacking) < len(files):
-            if column in ("time", "budget", "won"):
+        if len({column in file.positions for file in files}) > 1:
+            lacking = [name for file in files if column not in file.positions for name in file.raw.parts()]
+            if column in IN_ALL_OR_NONE:
                 raise LogError(f'{lacking[0]} has no column "{column}", as other files of the log do.')
             remarks.append(f'"{column}" counts as empty in the files that lack it: {some_of(lacking)}.')
-    return Inputs(
-        first.name if len(files) == 1 else f"{first.name} and {len(files) - 1:,} more", format, files, remarks
-    )
+    name = first.name if count == 1 else f"{first.name} and {count - 1:,} more"
+    return Inputs(name, format, files, remarks, gathering.lost_recordings, gathering.missing_files)
 
 
-def _identity(path: str | os.PathLike[str]) -> object:
-    with suppress(OSError, ValueError, RuntimeError):
-        return Path(path).resolve()
-    return path
+def _formats(options: ReadOptions) -> list[LogFormat]:
+    return [FORMATS[options.format]] if options.format else list(FORMATS.values())
 
 
-def _recognise(source: Any, options: ReadOptions, table: CampaignTable) -> tuple[LogFormat, ColumnMap]:
-    formats = [FORMATS[options.format]] if options.format else list(FORMATS.values())
+def _open(source: Any, options: ReadOptions) -> RawTable:
     known = {
         *all_names(LOG_NAMES),
         *(part for theirs in options.columns.values() for part in (theirs, *theirs.split(","))),
-        *(name for each in formats for name in each.columns.values()),
+        *(
+            name
+            for each in _formats(options)
+            for name in each.columns.values()
+            if name not in RECORDERS_COLUMNS
+        ),
     }
-    raw = open_table(source, "the log", known - {""}, options)
+    return open_table(source, "the log", known - {""}, options)
+
+
+def _recognise(raw: RawTable, options: ReadOptions, table: CampaignTable) -> tuple[LogFormat, ColumnMap]:
+    formats = _formats(options)
     cells = raw.header or raw.first_row
     if not (width := len(cells)):
         raise UnknownFormatError(f"{raw.name} has no columns.")

@@ -193,6 +193,10 @@ class CellReader:
         self._chunk = self._chunk.filter(rows)
         self._bad = None if self._bad is None else self._bad.filter(rows)
 
+    def parts(self) -> pl.Series:
+        """For each row, which of its table's files it is from."""
+        return pl.Series(self.column_map.raw.part_of(self._chunk.each_line().to_numpy()), dtype=pl.Int32)
+
     def counts(self, column: str) -> pl.Series:
         counts = self.numbers(column, words=True).fill_null(0)
         fit = counts.is_between(0, 1e9) & (counts == counts.round())
@@ -342,7 +346,7 @@ class CellReader:
         )
 
     def _place(self, line: int) -> str:
-        return f"{self.name}, {self.column_map.raw.line_word} {line:,}"
+        return self.column_map.raw.place(line)
 
 
 def _joined(parts: list[pl.Series]) -> pl.Series:

@@ -38,6 +38,7 @@ class ColumnMap:
     ) -> None:
         """A `whole` table is one whose every cell is looked at, as it was written."""
         self.raw, self.name, self.header, self.options = raw, raw.name, header, options
+        self._columns, self._numeric_names = columns, numeric
         self.positions: dict[str, int] = {}
         self.further: dict[str, list[int]] = {}
         """For a key of several columns, the positions after the first."""
@@ -61,12 +62,24 @@ class ColumnMap:
         textual = {at for ours, at in self.positions.items() if ours not in numeric}.union(
             *self.further.values()
         )
-        self._numeric = sorted({at for ours, at in self.positions.items() if ours in numeric})
-        self._floats = set() if whole else set(self._numeric) - textual
+        self.numeric = sorted({at for ours, at in self.positions.items() if ours in numeric})
+        self._floats = set() if whole else set(self.numeric) - textual
         self._read = list(range(len(header))) if whole else self._wanted
         self._surveyed = raw.doubts_points or options.decimal == ","
         self._doubt: tuple[int, str] | None = None
         self._verdicts: dict[str, bool] = {}
+
+    def over(self, raw: RawTable) -> "ColumnMap":
+        """For another table with the same header."""
+        return self._remade(raw, self._columns)
+
+    def also(self, ours: str, theirs: str) -> "ColumnMap":
+        return self._remade(self.raw, {**self._columns, ours: theirs})
+
+    def _remade(self, raw: RawTable, columns: Mapping[str, str]) -> "ColumnMap":
+        remade = ColumnMap(raw, self.header, columns, self._numeric_names, self.options)
+        remade.assumed = self.assumed
+        return remade
 
     def label(self, column: str) -> str:
         """Our column as the file names it."""
@@ -125,7 +138,7 @@ class ColumnMap:
         if self._mark == "," and self._doubt and self._doubt[0] < chunk.line(0):
             line, cell = self._doubt
             raise LogError(
-                f"{self.name}, {self.raw.line_word} {line:,}: {quote(cell)} has a point, but later numbers "
+                f"{self.raw.place(line)}: {quote(cell)} has a point, but later numbers "
                 "have decimal commas. If the point marks thousands, pass --decimal with a comma (,)."
             )
 
@@ -136,7 +149,7 @@ class ColumnMap:
     @cached_property
     def shown_mark(self) -> str | None:
         """By the file alone."""
-        for chunk in self.raw.chunks(self._numeric, ()) if self._numeric else ():
+        for chunk in self.raw.chunks(self.numeric, ()) if self.numeric else ():
             columns = self._number_texts(chunk)
             for cells in columns:
                 if not self._doubt and len(
@@ -150,7 +163,7 @@ class ColumnMap:
         return None
 
     def _number_texts(self, chunk: Chunk) -> list[pl.Series]:
-        return [cells for at in self._numeric if (cells := chunk.column(at)).dtype == pl.String]
+        return [cells for at in self.numeric if (cells := chunk.column(at)).dtype == pl.String]
 
     @cached_property
     def date_order(self) -> str | None:

@@ -17,6 +17,8 @@ from replay.logs.files.streams import File, Text
 from replay.logs.files.workbooks import open_workbook
 from replay.logs.options import ReadOptions
 
+_NUMBERS = re.compile(r"([0-9]+)")
+
 
 def open_table(source: Any, name: str, known: Collection[str], options: ReadOptions) -> RawTable:
     """`name` stands for data that has no file name. The header is the row that has the most of `known`."""
@@ -58,21 +60,27 @@ def list_files(paths: Iterable[str | os.PathLike[str]]) -> Iterator[tuple[str | 
         if path == "-" or not os.path.isdir(path):  # noqa: PTH112 (Path.is_dir raises for a bad name)
             yield path, False
             continue
-        found = sorted(_walk(Path(path)), key=_natural)
+        found = sorted(_walk(str(Path(path))), key=_natural)
         if not found:
             raise LogError(f"The folder {path} has no files.")
         yield from ((file, True) for file in found)
 
 
-def _walk(folder: Path) -> Iterator[Path]:
+def _walk(folder: str) -> Iterator[str]:
     try:
-        for path in folder.iterdir():
+        with os.scandir(folder) as listing:
+            entries = list(listing)
+        for entry in entries:
             # Such names are other programs' own: _SUCCESS, .DS_Store, Excel's locks.
-            if not path.name.startswith((".", "_", "~$")):
-                yield from _walk(path) if path.is_dir() else [path]
+            if not entry.name.startswith((".", "_", "~$")):
+                path = entry.name if folder == "." else entry.path
+                is_folder = Path(path).is_dir() if entry.is_symlink() else entry.is_dir()
+                yield from _walk(path) if is_folder else [path]
     except OSError as error:
         raise LogError(f"Cannot read {folder}: {error.strerror}.") from error
 
 
-def _natural(path: Path) -> list[str | int]:
-    return [int(part) if odd % 2 else part for odd, part in enumerate(re.split(r"([0-9]+)", str(path)))]
+def _natural(path: str) -> list[Any]:
+    parts = _NUMBERS.split(path)
+    parts[1::2] = map(int, parts[1::2])
+    return parts

@@ -19,7 +19,8 @@ from replay.logs.files._split import split
 from replay.logs.files.layout import SEPARATORS, find_layout
 from replay.logs.files.raw_table import RECORDING_COLUMN, Chunk, RawTable
 from replay.logs.files.read_ahead import read_ahead
-from replay.logs.files.streams import Block, Text
+from replay.logs.files.recordings import whole_blocks
+from replay.logs.files.streams import Block, NoTableError, Text
 
 
 class Delimited(RawTable):
@@ -30,7 +31,7 @@ class Delimited(RawTable):
         if self._width > limits.COLUMNS:
             raise LogError(f"{self.name} has {self._width:,} columns, and the limit is {limits.COLUMNS:,}.")
         if not any(layout.cells):
-            raise LogError(f"{self.name} has only empty rows.")
+            raise NoTableError(f"{self.name} has only empty rows.")
         self.header, self.first_row = (layout.cells, []) if layout.has_header else ([], layout.cells)
         text.whole_lines_only = RECORDING_COLUMN in self.header
         self.doubts_points = layout.separator == ";"
@@ -49,6 +50,15 @@ class Delimited(RawTable):
     def guessed_encoding(self) -> bool:
         return bool(self._text.guessed_line)
 
+    @property
+    def is_plain(self) -> bool:
+        """Commas or tabs, in UTF-8, under a header that is the first line."""
+        is_usual = self._separator in ",\t" and self._text.encoding == "utf-8"
+        return is_usual and bool(self.header) and self._layout.first_row_line == 2
+
+    def torn_parts(self) -> list[str]:
+        return [self.name] * self._text.is_torn
+
     def remarks(self) -> list[str]:
         above = (
             f"the lines above line {self._layout.line:,} were taken for a title, though they have numbers."
@@ -65,6 +75,10 @@ class Delimited(RawTable):
         return read_ahead(to_chunk, self._blocks(), threads=2)
 
     def _blocks(self) -> Iterator[Block]:
+        blocks = self._row_blocks()
+        return whole_blocks(self._text, blocks, self.header) if self._text.whole_lines_only else blocks
+
+    def _row_blocks(self) -> Iterator[Block]:
         """From the first row on, and never cut inside quotes."""
         first_row, held = self._layout.first_row_line, None
         for block in self._text.blocks(limits.BLOCK_BYTES):

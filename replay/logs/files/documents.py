@@ -10,7 +10,7 @@ from pacer._support.text import quote, some_of
 from replay.errors import LogError
 from replay.logs.files.nesting import Shape, name_of, table_of
 from replay.logs.files.raw_table import Chunk, RawTable, column_key, first_line
-from replay.logs.files.streams import Text
+from replay.logs.files.streams import NoTableError, Text
 
 _WRAPPERS = ("campaigns", "campaign", "budgets", "lineitems", "agents")
 _TOML_LINE = re.compile(r"""\s*(\[\[?[^\[\]]+\]\]?\s*(#|$)|([\w.\-]|"[^"]*"|'[^']*')+\s*=)""")
@@ -28,9 +28,9 @@ class Document(RawTable):
             )
         records = self._records(content, keys)
         if not all(isinstance(record, dict) for record in records):
-            raise LogError(f"{text.name} is {kind}, but not a list of objects or a table of campaigns.")
+            raise NoTableError(f"{text.name} is {kind}, but not a list of objects or a table of campaigns.")
         if not any(records):
-            raise LogError(f"{text.name} has no rows.")
+            raise NoTableError(f"{text.name} has no rows.")
         self._rows, self._shape = dict(enumerate(records, 1)), Shape()
         for record in records:
             self._shape.add_object(record)

@@ -34,6 +34,9 @@ class _Partition(RawTable):
     def remarks(self) -> list[str]:
         return self._raw.remarks()
 
+    def torn_parts(self) -> list[str]:
+        return self._raw.torn_parts()
+
     def chunks(self, wanted: Collection[int], floats: Collection[int]) -> Iterator[Chunk]:
         self._raw.allows_short_rows = self.allows_short_rows
         own = [at for at in wanted if at not in self._cells] or [0]

@@ -6,7 +6,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
+import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 RECORDING_COLUMN = "recorder_version"
 """A file with it is from `pacer.Recorder`, which may be writing it still, or may have crashed."""
@@ -84,6 +86,21 @@ class RawTable(ABC):
     def remarks(self) -> list[str]:
         """Warnings, complete once the rows have been read."""
         return []
+
+    def parts(self) -> dict[str, str]:
+        """The files that it is made of, and how each is stored."""
+        return {self.name: self.kind}
+
+    def torn_parts(self) -> list[str]:
+        """The recordings among them whose ends are cut off, complete once the rows have been read."""
+        return []
+
+    def part_of(self, lines: NDArray[np.int64]) -> NDArray[np.int64]:
+        """For each of a chunk's lines, an index into `parts`."""
+        return np.zeros_like(lines)
+
+    def place(self, line: int) -> str:
+        return f"{self.name}, {self.line_word} {line:,}"
 
     @abstractmethod
     def chunks(self, wanted: Collection[int], floats: Collection[int]) -> Iterator[Chunk]:

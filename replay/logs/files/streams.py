@@ -23,6 +23,7 @@ import numpy as np
 from pacer._support.extras import require
 from replay.errors import LogError
 from replay.logs import limits
+from replay.logs.files.raw_table import RECORDING_COLUMN
 
 _HEAD_BYTES, _HEAD_LINES = 1 << 16, 200
 _COMPRESSIONS = {
@@ -51,8 +52,8 @@ def _as_western(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error(_WESTERN, _as_western)
 
 
-class EmptyFileError(LogError):
-    """Nothing but white space."""
+class NoTableError(LogError):
+    """A file that is sound, but is empty or holds something else."""
 
 
 class File:
@@ -137,6 +138,12 @@ class File:
         with self.open() as stream:
             return bytes(stream.read(size))
 
+    def check_whole(self) -> None:
+        """Damage to a packed file shows only when it is reached."""
+        with self.open() as stream:
+            while stream.read(limits.BLOCK_BYTES):
+                pass
+
     def unpacked(self) -> Path:
         """A path to the bytes themselves, for readers that seek."""
         if self.compression:
@@ -189,12 +196,15 @@ class Text:
 
     def __init__(self, file: File, encoding: str | None) -> None:
         self.file, self.name, self.guessed_line = file, file.name, 0
-        self.whole_lines_only = self._cut_off = False
-        self._wide, self._narrow = _wide_encoding(file.start, encoding), encoding
+        self.whole_lines_only = RECORDING_COLUMN.encode() in file.start.partition(b"\n")[0]
+        self.is_torn, self.torn_end = False, b""
+        """With `whole_lines_only`, what `blocks` found after the last of them."""
+        start = file.start.rstrip(b"\0") if self.whole_lines_only else file.start
+        self._wide, self._narrow = _wide_encoding(start, encoding), encoding
         self.encoding = self._wide or "utf-8"
-        controls = len(re.findall(rb"[\0\x02-\x08\x0e-\x19\x1c-\x1e]", file.start))
-        if not self._wide and controls > max(2, len(file.start) // 16):
-            raise LogError(f"{self.name} is binary data: neither text, Parquet nor a workbook.")
+        controls = len(re.findall(rb"[\0\x02-\x08\x0e-\x19\x1c-\x1e]", start))
+        if not self._wide and controls > max(2, len(start) // 16):
+            raise NoTableError(f"{self.name} is binary data: neither text, Parquet nor a workbook.")
 
     def describe(self, layout: str) -> str:
         return ", ".join(filter(None, [layout, self.encoding, self.file.compression]))
@@ -203,9 +213,7 @@ class Text:
         guessed = (
             f"line {self.guessed_line:,} is not UTF-8, and was read as cp1252. --encoding names another."
         )
-        return [guessed] * bool(self.guessed_line) + [
-            "its last line is cut off, and was left out."
-        ] * self._cut_off
+        return [guessed] * bool(self.guessed_line)
 
     def is_json_array(self) -> bool:
         """Programs write a JSON array with no line ends, so the limit on lines is not for it."""
@@ -225,7 +233,7 @@ class Text:
                 if len(lines) > limits.LINE_BYTES or (filled > 20 and block.lines < 20):
                     break
         if not filled:
-            raise EmptyFileError(f"{self.name} is empty.")
+            raise NoTableError(f"{self.name} is empty.")
         return lines
 
     def whole(self) -> str:
@@ -255,10 +263,12 @@ class Text:
                     )
                 yield Block(line, lines, self._decoded(data, line))
                 line += lines
+            if self.whole_lines_only and rest.endswith(b"\0"):  # a crash may leave any number of these
+                rest = rest.rstrip(b"\0") + b"\0"
             self._check_lengths(rest, line)
         rest = rest.rstrip(b"\x1a")  # DOS ends a file so
-        if rest and self.whole_lines_only:
-            self._cut_off = True
+        if self.whole_lines_only:
+            self.torn_end = rest
         elif rest:
             yield Block(line, 1, self._decoded(rest + b"\n", line))
 

@@ -19,7 +19,7 @@ from replay.logs import limits
 from replay.logs.files.layout import Layout, find_layout
 from replay.logs.files.nesting import cell_text
 from replay.logs.files.raw_table import Chunk, RawTable, first_line
-from replay.logs.files.streams import File
+from replay.logs.files.streams import File, NoTableError
 
 
 class _Sheet(NamedTuple):
@@ -87,7 +87,7 @@ def open_workbook(file: File, known: Collection[str]) -> RawTable:
     """The first of the visible sheets whose header has the most of `known`."""
     sheets = {title: sheet for title, sheet in _worksheets(file).items() if any(map(any, sheet.rows))}
     if not sheets:
-        raise LogError(f"{file.name} is empty.")
+        raise NoTableError(f"{file.name} is empty.")
     layouts = {title: find_layout(_as_lines(sheet.rows[:200]), known) for title, sheet in sheets.items()}
     title = max(layouts, key=lambda title: (sheets[title].visible, layouts[title].score))
     others = [other for other, layout in layouts.items() if other != title and layout.score >= 2]
