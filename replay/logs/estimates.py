@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from replay.logs.model import AuctionLog, Floats, Log, changed
+from replay.logs.plausibility import FAR_ABOVE
 
 UnknownPrices = Literal["estimate", "lose"]
 
@@ -62,6 +63,7 @@ def looks_first_price(log: Log) -> bool:
     for batch in log.batches():
         seen = _evidence(batch, first_price=False)
         paid = seen.won & (seen.low == seen.high) & (seen.high > 0)
+        paid &= seen.high <= FAR_ABOVE * seen.bid  # any other is in another unit, or is a faulty bill
         priced += int(paid.sum())
         in_full += int((paid & (seen.high >= _WHOLE_BID * seen.bid)).sum())
     return priced >= _TELLING_WINS and in_full >= _TELLING_SHARE * priced

@@ -16,6 +16,7 @@ class Findings:
     bad_examples: list[str] = field(default_factory=list)
     currencies: set[str] = field(default_factory=set)
     used_click_values: bool = False
+    won_codes: set[float] = field(default_factory=set)
     from_fleet: set[bool | None] = field(default_factory=set)
     """What the files say of that."""
     lacks: Counter[str] = field(default_factory=Counter)

@@ -14,6 +14,7 @@ from replay.logs.cells.cell_reader import CellReader
 from replay.logs.findings import Findings
 from replay.logs.formats.log_format import AMOUNTS, ClickValues
 from replay.logs.model import AuctionLog
+from replay.logs.plausibility import Plausibility
 from replay.logs.recognition import Inputs
 from replay.logs.storage import conversion
 from replay.logs.storage.large import LargeLog
@@ -44,11 +45,13 @@ def read_inputs(inputs: Inputs, click_values: ClickValues) -> Reading:
 
 
 def _read(inputs: Inputs, click_values: ClickValues, sort: bool) -> Reading:
-    findings, numbering = Findings(), Numbering()
+    findings, numbering, plausibility = Findings(), Numbering(), Plausibility()
     assembly = Assembly(numbering, findings, renumber=sort)
     frames = _frames(inputs, click_values, numbering, findings, sort)
     for rows, starts in ordering.sort(frames, findings) if sort else ordering.as_they_come(frames):
         assembly.add(rows, starts)
+        if inputs.format.name == "native":  # a published format has its own units, and its own oddities
+            plausibility.add(rows)
     _note_sources(inputs, findings)
     if numbering.ids.is_empty():
         if findings.bad_rows:
@@ -56,6 +59,10 @@ def _read(inputs: Inputs, click_values: ClickValues, sort: bool) -> Reading:
         raise LogError(" ".join([f"{inputs.name} has no rows.", *findings.messages(warns=True)]))
     for remark in _remarks(inputs):
         findings.note(remark)
+    first = inputs.files[0]
+    plausibility.tell(
+        inputs.name, findings, [] if "won" in {*first.positions, *first.options.columns} else first.ignored()
+    )
     if click_values and not findings.used_click_values:
         findings.count("the value per click is not used, since no row takes its value from a pctr.", 1)
     log = assembly.finish(inputs.format.rename, inputs.format.auction)

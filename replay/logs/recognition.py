@@ -19,6 +19,7 @@ from replay.logs.formats.log_format import AMOUNTS, LogFormat
 from replay.logs.formats.recorded import RECORDERS_COLUMNS, is_recording
 from replay.logs.gathering import IN_ALL_OR_NONE, Gathering, UnknownFormatError
 from replay.logs.options import EACH_FILE, EACH_ROW, ReadOptions, check_choice
+from replay.logs.outcome_columns import with_outcomes
 from replay.logs.storage.conversion import notes_of
 
 
@@ -54,6 +55,9 @@ def open_inputs(source: Any, options: ReadOptions, table: CampaignTable = NO_TAB
                 f"{first.name} is in the {format.name} format, but {column_map.name} is in {other.name}."
             )
     files = [column_map for _, column_map in found]
+    if format.name == "native":
+        files, said = with_outcomes(files)
+        remarks += said
     count = sum(len(file.raw.parts()) for file in files)
     for column in ("time", "bid", "market_price", "floor", "click", "budget", "won"):
         if len({column in file.positions for file in files}) > 1:

@@ -3,6 +3,7 @@
 import polars as pl
 
 from replay.logs.cells.cell_reader import CellReader, unguarded_names
+from replay.logs.cells.outcomes import read_won
 from replay.logs.files.raw_table import RECORDING_COLUMN
 from replay.logs.formats.log_format import ClickValues, LogFormat, common_rows, named_after_file
 from replay.logs.formats.recorded import RECORDERS_COLUMNS, is_recording, known_bids, take_notes
@@ -23,7 +24,7 @@ def _rows(reader: CellReader, click_values: ClickValues) -> dict[str, pl.Series]
     if "time" in reader:
         rows["time"] = reader.times()
     if "won" in reader and "bid" in reader:
-        rows["won"] = reader.counts("won") > 0
+        rows["won"] = read_won(reader, rows["bid"])
         if recorded:
             rows["bid"] = known_bids(reader, rows["bid"])
     elif "won" in reader:
