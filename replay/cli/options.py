@@ -114,7 +114,7 @@ TIME = panel(
     Forwarded(
         "traffic",
         str,
-        "On the clock: a table of 24 or 168 hourly weights, or learn.",
+        "On the clock: a table of weights by hour or timestamp, or learn.",
         metavar="FILE|learn",
         parse=_traffic,
     ),

@@ -8,10 +8,11 @@ from typer import Argument
 
 from pacer.cli.forwarding import Forwarded, Keywords, panel
 from pacer.cli.options import pairs_of
+from replay.errors import SettingsError
 from replay.logs.files import list_files
 from replay.logs.formats import FORMATS
 from replay.logs.options import ReadOptions
-from replay.logs.traffic import read_traffic
+from replay.logs.traffic import WEIGHT, read_traffic
 
 Logs = Annotated[
     list[str], Argument(metavar="LOG", help="Files or folders that make one log, or - for standard input.")
@@ -75,11 +76,16 @@ def files_of(logs: list[str] | None) -> list[Path]:
     ]
 
 
-def with_traffic(options: Keywords, reading: Keywords) -> Keywords:
-    """With the weights in place of their file."""
+def with_traffic(options: Keywords, reading: Keywords) -> tuple[Keywords, Keywords]:
+    """The options with the weights in place of their file, and what is left of `reading` for the log."""
+    columns = dict(reading.get("columns") or {})
     if isinstance(path := options.get("traffic"), Path):
-        return options | {"traffic": read_traffic(path, ReadOptions(**reading))}
-    return options
+        options = options | {"traffic": read_traffic(path, ReadOptions(**reading))}
+    elif WEIGHT in columns:
+        raise SettingsError(
+            f"--column {WEIGHT}= names a column of a traffic profile. Give its file with --traffic."
+        )
+    return options, reading if columns.pop(WEIGHT, None) is None else reading | {"columns": columns}
 
 
 def files_among(options: Keywords) -> list[Path]:

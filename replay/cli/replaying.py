@@ -50,8 +50,9 @@ def replay(
 ) -> None:
     """Run a log through pacing agents, and measure spend, regret and welfare."""
     check_outputs(report, export, (*files_of(log), *files_among(options)), settings)
+    options, reading = with_traffic(options, reading)
     with progress_bar() as progress:
-        result = run(log, progress=progress, **with_traffic(options, reading), **reading)
+        result = run(log, progress=progress, **options, **reading)
     _show(result, json, top)
     write_outputs(result, report, export, settings)
 

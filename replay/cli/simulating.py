@@ -51,7 +51,7 @@ def simulate(
         raise SettingsError(
             "The simulated exchange runs second-price or first-price auctions, with a pacing rule."
         )
-    settings = with_traffic(settings, reading)
+    settings, reading = with_traffic(settings, reading)
     if config := settings.pop("config", None):
         settings = read_settings(config, auction, settings.get("algorithm")) | settings
     weights = settings.pop("traffic", None)

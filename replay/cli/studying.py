@@ -85,8 +85,9 @@ def tune(
         raise SettingsError("--settings is for one auction format. Name it, as in --auction first-price.")
     if out:
         _check_out(out)
+    options, reading = with_traffic(options, reading)
     with _working() as progress:
-        result = replay.tune(log or None, **with_traffic(options, reading), **reading, progress=progress)
+        result = replay.tune(log or None, **options, **reading, progress=progress)
     if out:
         result.write(out)
     _show(result, print_tune, json)
@@ -108,8 +109,9 @@ def compare(
 ) -> None:
     """Run the rules side by side on repeated subsamples, and test their differences."""
     check_outputs(report, export, [*files_of(log), *files_among(options)])
+    options, reading = with_traffic(options, reading)
     with _working() as progress:
-        result = replay.compare(log or None, **with_traffic(options, reading), **reading, progress=progress)
+        result = replay.compare(log or None, **options, **reading, progress=progress)
     _show(result, print_compare, json)
     write_outputs(result, report, export)
 
