@@ -14,6 +14,9 @@ from setuptools.command.build_ext import build_ext
 GCC_FLAGS = ["-O3", "-g0", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math"]
 GCC_FLAGS += ["-fno-plt"] * (sys.platform == "linux")  # one jump less in each call to the interpreter
 FLAGS = ["/O2", "/fp:precise"] if sys.platform == "win32" else GCC_FLAGS
+LIBRARIES = ["m"] * (
+    sys.platform == "linux"
+)  # or exp and log bind to their oldest versions, which are slower
 SANITIZE = bool(os.environ.get("PACER_SANITIZE"))
 SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-O1", "-g"] if SANITIZE else []
 GCC_FLAGS_BY_MODULE = {
@@ -103,6 +106,7 @@ def extensions() -> list[Extension]:
             [path.as_posix()],
             extra_compile_args=FLAGS + OWN_FLAGS.get(path.stem, []) + SANITIZERS,
             extra_link_args=SANITIZERS,
+            libraries=LIBRARIES,
         )
         for path in sorted(path for package in ("pacer", "replay") for path in Path(package).rglob("*.pyx"))
     ]

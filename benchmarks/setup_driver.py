@@ -13,8 +13,9 @@ try:
 
     FUNDING = [Funding()]
 except ImportError:
-    from replay.logs.campaigns import read_campaigns
     from replay.simulation import _engine
+
+    from replay.logs.campaigns import read_campaigns
 
     FUNDING = [None, None]
 

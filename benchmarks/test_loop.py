@@ -19,6 +19,7 @@ from replay.engine._lanes import vector_paths
 from replay.engine.simulation import simulate
 from replay.engine.timing import Timing
 from replay.logs.campaign_reader import read_campaigns
+from replay.markets import market_of
 from replay.preparation import Funding, prepare
 from replay.studies.testbed import open_testbed
 from tests.support.markets import T0
@@ -142,16 +143,52 @@ def test_8_of_1000_with_adaptive(ratio, sparse):
     ratio(lambda: simulate(adaptive, 200), lambda: simulate(plain, 200), target=1.5, rounds=7)
 
 
-def test_8_of_1000_on_clock_time(ratio, sparse):
-    """The auctions fill a day, and each bill comes 30 s late."""
-    log = replace(sparse.log, time=T0 + np.linspace(0, 86_399, sparse.log.auctions))
-    plain, table = setup_of(sparse), read_campaigns(sparse.campaigns)
-    timed = prepare(log, plain.auction, table, Funding(), {}, 0, Timing(clock=True, bill_delay=30))
-    ratio(lambda: simulate(timed, 200), lambda: simulate(plain, 200), target=4, rounds=5)
+@pytest.fixture(scope="module")
+def day(sparse):
+    """The auctions fill a day."""
+    return replace(sparse.log, time=T0 + np.linspace(0, 86_399, sparse.log.auctions))
+
+
+def on_the_clock(log, campaigns, fleet=False):
+    market = market_of(log, "second-price", None, "estimate", 0, fleet=fleet)
+    return prepare(*market, read_campaigns(campaigns), Funding(), {}, 0, Timing(clock=True, bill_delay=30))
+
+
+@pytest.mark.parametrize(("threads", "target"), [(2, 5), (1, None)])
+def test_8_of_1000_on_clock_time(ratio, sparse, day, threads, target):
+    plain, timed = setup_of(sparse), replace(on_the_clock(day, sparse.campaigns), threads=threads)
+    ratio(lambda: simulate(timed, 200), lambda: simulate(plain, 200), target=target)
+
+
+def test_8_of_1000_as_a_fleet(ratio, sparse, day):
+    """A fleet's campaigns do not set each other's prices, so an outside bid does: the second value, give or take."""
+    second = np.sort(day.value.reshape(-1, 8))[:, -2]
+    log = replace(day, market_price=second * np.random.default_rng(0).lognormal(0, 0.5, day.auctions))
+    plain, fleet = setup_of(sparse), on_the_clock(log, sparse.campaigns, fleet=True)
+    ratio(lambda: simulate(fleet, 200), lambda: simulate(plain, 200), target=4)
+
+
+@pytest.mark.parametrize("warm_start", [False, True])
+def test_8_of_1000_a_candidate_in_tune_on_clock_time(ratio, sparse, day, warm_start):
+    """All of `tune`, against as many whole replays as it has candidates. Each side has both cores."""
+    timed = on_the_clock(day, sparse.campaigns)
+    candidates = len(GRID["step_scale"]) * (len(GRID["initial_multiplier"]) if warm_start else 1)
+    options = {"algorithm": "sgd", "auction": "second-price", "bill_delay": 30, "warm_start": warm_start}
+
+    def replays():
+        for _ in range(candidates):
+            simulate(timed, 200)
+
+    ratio(
+        lambda: replay.tune(day, sparse.campaigns, **options),
+        replays,
+        target=0.7,
+        rounds=1 if warm_start else 3,
+    )
 
 
 def test_8_of_1000_one_candidate_in_tune(ratio, sparse):
-    """All of `tune` on one core, against as many plain loops over the same rows as it makes runs."""
+    """All of `tune` on one core, against as many plain loops over the same rows as it has candidates."""
     testbed = open_testbed(sparse.log, read_campaigns(sparse.campaigns), ["second-price"], ["sgd"], 0)
     half = testbed.sample("second-price", (0,), (0.0, 0.5))
     plain = replace(testbed.setup("second-price", "sgd", {}, half), log=HeldLog(half))
@@ -159,10 +196,8 @@ def test_8_of_1000_one_candidate_in_tune(ratio, sparse):
     def tune():
         return replay.tune(*sparse, algorithm="sgd", auction="second-price", warm_start=True, workers=1)
 
-    runs = (
-        len(GRID["step_scale"]) * len(GRID["initial_multiplier"]) + 4
-    )  # two held-out runs, and one of the whole log
-    ratio(tune, lambda: [simulate(plain, 1) for _ in range(runs)], target=2, rounds=2)
+    runs = len(GRID["step_scale"]) * len(GRID["initial_multiplier"])
+    ratio(tune, lambda: [simulate(plain, 1) for _ in range(runs)], rounds=2)
 
 
 class HeldLog:

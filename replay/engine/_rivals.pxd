@@ -21,6 +21,7 @@ cdef struct Half:  # a run of campaigns, which one thread at a time works on
     int64_t* entries  # by row, where it has a bid
     double* all_bids  # by row: both halves'
     bint failed       # for want of memory
+    int64_t last_ins  # the turns of this stint that it was the second to finish
     char before[64]   # so that no line has both what one thread changes all the time, and what the other reads
     double* bids[2]   # by row, for the even windows and the odd ones; 0 for the other half's
     int64_t turn      # twice the number of its next turn, and 1 more while a thread is taking that
@@ -36,9 +37,13 @@ cdef class Rivals:
     cdef Py_ssize_t stop
     cdef int widest
     cdef list arrays, scratch
+    cdef object helper
 
     cdef int open(self, Market* market, Py_ssize_t split) except -1
     cdef int run(self, Py_ssize_t start, Py_ssize_t stop, int widest) except -1
+    cdef int run_stint(self, Py_ssize_t start, Py_ssize_t stop) except -1
+    cdef int share_out(self, double now) except -1
+    cdef int restore_holds(self, Py_ssize_t campaign) except -1
     cdef int make_scratch(self, int widest) except -1
     cdef int settle_up(self, Py_ssize_t campaign, double now) except -1
     cdef void review(self, Py_ssize_t campaign) noexcept

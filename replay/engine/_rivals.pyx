@@ -2,7 +2,8 @@
 
 Until a bill could come, no bid depends on how an auction went. So in each such window all the bids are made, and then
 the auctions are cleared. Campaigns outside groups do not depend on each other within a window, so two threads can
-each take half of them. Both halves rank every auction, and each keeps the wins that are its own.
+each take half of them. Both halves rank every auction, and each keeps the wins that are its own. No result depends on
+which campaigns a half has.
 """
 
 cimport cython
@@ -21,7 +22,7 @@ from pacer._kernel.hints cimport prefetch, prefetch_all, rarely
 from pacer._kernel.ledger cimport can_book
 from pacer._kernel.rules cimport greater, paced_bid
 from replay.engine.market cimport (
-    Bill, count_win, deliver, fetch_for_round, hold, next_due, note_addresses, send, take_bill, told, value_at,
+    Bill, count_win, deliver, fetch_for_round, forward, hold, next_due, note_addresses, send, take_bill, told, value_at,
 )
 from replay.engine.outcomes cimport charge, charge_own_floors, floor_at
 from replay.engine.rank cimport MAX_DEPTH, Podium, close_podium, enter_podium, open_podium, rank_portable
@@ -31,7 +32,7 @@ from replay.engine.unheld cimport (
 )
 from replay.logs._columns cimport aligned_zeros
 
-from threading import Thread
+from concurrent.futures import ThreadPoolExecutor
 
 cdef extern from "turns.h" nogil:
     const bint HAS_TURNS "PACER_HAS_TURNS"
@@ -44,6 +45,8 @@ cdef extern from "turns.h" nogil:
 cdef enum:
     WINDOW_ROWS = 8192  # with their bids, they fit the second cache
     ROWS_AHEAD = 12     # how far ahead to fetch an account: about as long as the furthest cache takes
+    STINT_ROWS = 131_072  # between looks at the halves' balance: 16 windows, which take about 5 ms
+    HANDOVERS = 200     # of the campaigns, one part in so many changes halves at a time
     SPINS = 2000        # some microseconds. A longer wait may mean that the other thread needs this core.
 
 
@@ -126,10 +129,11 @@ cdef void deliver_due(const Shift* shift, double now) noexcept nogil:
     cdef Entry* entry
     while half.post.first < half.post.last and next_due(&half.post) <= now:
         bill = take_bill(shift.market, &half.post)
-        account, entry = &shift.market.accounts[bill.campaign], entry_at(&half.recent, bill.entry)
+        account = &shift.market.accounts[bill.campaign]
+        entry = entry_at(&half.recent, bill.entry) if bill.entry >= half.recent.oldest else NULL
         if not shift.standings[bill.campaign].skips_holds:
             deliver(account, bill)
-        elif can_book(&account.pacer.ledger, bill.spend):
+        elif entry != NULL and can_book(&account.pacer.ledger, bill.spend):
             slate = &shift.slates[bill.campaign]
             account.run.unbilled = slate.unbilled
             book_bill(
@@ -138,7 +142,7 @@ cdef void deliver_due(const Shift* shift, double now) noexcept nogil:
             )
             slate.unbilled = account.run.unbilled
             slate.until = slate.until if account.round.end > -INFINITY else -INFINITY
-        if bill.entry >= half.recent.oldest:
+        if entry != NULL:
             entry.price = 0.0
 
 
@@ -319,7 +323,7 @@ cdef class Rivals:
     cdef int open(self, Market* market, Py_ssize_t split) except -1:
         """The campaigns from `split` on are a second thread's; 0 for one thread."""
         cdef Py_ssize_t campaign
-        self.market, self.arrays = market, []
+        self.market, self.arrays, self.helper = market, [], ThreadPoolExecutor(1, "pacer-replay")
         self.slates = <Slate*>aligned_zeros(self.arrays, market.count * sizeof(Slate))
         self.standings = <Standing*>aligned_zeros(self.arrays, market.count * sizeof(Standing))
         self.half_count = 2 if HAS_TURNS and 0 < split < market.count else 1
@@ -327,6 +331,7 @@ cdef class Rivals:
         self.halves[1].campaigns = market.count - self.halves[0].campaigns
         for campaign in range(market.count):
             self.slates[campaign].until, self.slates[campaign].last_entry = -INFINITY, -1
+            self.standings[campaign].noted_from = -INFINITY
             self.review(campaign)
         return 0
 
@@ -338,11 +343,10 @@ cdef class Rivals:
     cdef void review(self, Py_ssize_t campaign) noexcept:
         """Once it has terms, or new ones with the same `hold_seconds`."""
         cdef const Account* account = &self.market.accounts[campaign]
-        cdef Recent* recent = &self.halves[campaign >= self.halves[0].campaigns].recent
         self.standings[campaign].may_skip_holds = can_skip_holds(account, self.market.bill_delay)
         self.standings[campaign].retry_at = -INFINITY
-        if self.standings[campaign].may_skip_holds or account.outgrown:
-            recent.seconds = greater(account.hold_seconds, recent.seconds)
+        for index in range(2 * (self.standings[campaign].may_skip_holds or account.outgrown)):
+            self.halves[index].recent.seconds = greater(account.hold_seconds, self.halves[index].recent.seconds)
 
     cdef int settle_up(self, Py_ssize_t campaign, double now) except -1:
         """Between runs: deliver the bills that are due, and make this campaign's account as a live one would be."""
@@ -350,14 +354,37 @@ cdef class Rivals:
         for index in range(self.half_count):
             shift.half = &self.halves[index]
             deliver_due(&shift, now)
-        if campaign < self.market.count and self.standings[campaign].skips_holds:
-            book_slate(&self.slates[campaign], &self.standings[campaign], &self.market.accounts[campaign])
+        if campaign < self.market.count:
             move_clock(&self.market.accounts[campaign].run, now)
-            if not make_holds(
-                &self.slates[campaign], &self.standings[campaign], &self.market.accounts[campaign],
-                &self.halves[campaign >= self.halves[0].campaigns].recent,
-            ):
+            self.restore_holds(campaign)
+        return 0
+
+    cdef int restore_holds(self, Py_ssize_t campaign) except -1:
+        cdef Slate* slate = &self.slates[campaign]
+        cdef Standing* standing = &self.standings[campaign]
+        cdef Account* account = &self.market.accounts[campaign]
+        if standing.skips_holds:
+            book_slate(slate, standing, account)
+            if not make_holds(slate, standing, account, &self.halves[campaign >= self.halves[0].campaigns].recent):
                 raise MemoryError()
+        return 0
+
+    cdef int share_out(self, double now) except -1:
+        """Hand a few campaigns over from a half that mostly kept the other waiting. What a campaign costs is not known
+        beforehand, and cores differ in speed."""
+        cdef int slow = self.halves[1].last_ins > self.halves[0].last_ins
+        cdef int32_t step = 1 + self.market.count // HANDOVERS, campaign
+        cdef int32_t first = self.halves[0].campaigns - (0 if slow else step)
+        if self.halves[slow].last_ins <= 2 * self.halves[1 - slow].last_ins + 1 or self.halves[slow].campaigns <= step:
+            return 0
+        for campaign in range(first, first + step):
+            self.restore_holds(campaign)
+            self.slates[campaign].last_entry, self.standings[campaign].noted_from = -1, now
+        if not forward(&self.halves[slow].post, &self.halves[1 - slow].post, first, first + step):
+            raise MemoryError()
+        self.halves[slow].campaigns -= step
+        self.halves[1 - slow].campaigns += step
+        self.halves[1].first_campaign = self.halves[0].campaigns
         return 0
 
     cdef int64_t uncounted(self, Py_ssize_t campaign) noexcept:
@@ -381,31 +408,38 @@ cdef class Rivals:
         return 0
 
     cdef int run(self, Py_ssize_t start, Py_ssize_t stop, int widest) except -1:
-        cdef Shift shift = Shift(self.market, self.slates, self.standings, &self.halves[0])
+        cdef Py_ssize_t first, stint = stop - start
         if widest > self.widest:
             self.make_scratch(widest)
+        if self.half_count == 2:
+            stint = STINT_ROWS * stint // max(self.market.starts[stop] - self.market.starts[start], 1)
+        for first in range(start, stop, max(stint, 1)):
+            self.run_stint(first, min(first + max(stint, 1), stop))
+        return 0
+
+    cdef int run_stint(self, Py_ssize_t start, Py_ssize_t stop) except -1:
+        cdef Shift shift = Shift(self.market, self.slates, self.standings, &self.halves[0])
         self.stop = stop
         for index in range(2):
             self.halves[index].start = self.halves[index].stop = start
-            self.halves[index].turn = 0
+            self.halves[index].turn = self.halves[index].last_ins = 0
         if self.half_count == 1:
             with nogil:
                 while take_turn(&shift, NULL, 0, stop):
                     self.halves[0].bids[0], self.halves[0].bids[1] = self.halves[0].bids[1], self.halves[0].bids[0]
         else:
-            helper = Thread(target=self._help, name="pacer-replay", daemon=True)
             try:
-                helper.start()
+                help = self.helper.submit(self._help)
             except RuntimeError:  # the system has no thread to spare, and this one can take every turn
-                helper = None
+                help = None
             finally:  # so that no interrupt leaves the helper working on memory that has been freed
                 with nogil:
                     self.take_turns(0)
-            if helper is not None:
-                helper.join()
+            if help is not None and not help.cancel():
+                help.result()
         if self.halves[0].failed or self.halves[1].failed:
             raise MemoryError()
-        return 0
+        return self.share_out(self.market.time[stop - 1]) if self.half_count == 2 else 0
 
     def _help(self):
         if self.half_count == 2:
@@ -424,6 +458,7 @@ cdef class Rivals:
             shift.half = &self.halves[index]
             if read_turn(&shift.half.turn) == turn and claim_turn(&shift.half.turn, turn):
                 if take_turn(&shift, &self.halves[1 - index], turn >> 1 & 1, self.stop):
+                    shift.half.last_ins += read_turn(&self.halves[1 - index].turn) > turn + 1
                     write_turn(&shift.half.turn, turn + 2)
                 else:
                     write_turn(&shift.half.turn, FINISHED)

@@ -13,8 +13,6 @@ from replay.logs.model import AuctionLog, Floats, Log
 
 _LEAST_WINDOW_ROWS = 256  # in one bill delay. With fewer, two threads mostly wait for each other.
 _LEAST_ROWS = 1_000_000  # a smaller log takes a few hundredths of a second in any case
-# A round costs about as much as a hundred bids, and a campaign has one for each 32 of its auctions, within limits.
-_ROUND_BIDS, _ROUND_AUCTIONS, _FEWEST_ROUNDS, _MOST_ROUNDS = 100, 32, 200, 2000
 
 
 class LiveRun:
@@ -48,12 +46,10 @@ class LiveRun:
 
 
 def _split(log: Log, configs: Configs, bill_delay: float) -> int:
-    """The campaign at which half of the work is done, or 0 if a second thread would not pay."""
+    """The campaign before which half of the rows lie, or 0 if a second thread would not pay."""
     flights = [config.flight for config in configs.kinds if config.flight is not None]
     seconds = max((own.end.timestamp() - own.start.timestamp() for own in flights if own.end), default=np.inf)
     rows = log.rows_by_campaign()
     if rows.sum() < _LEAST_ROWS or rows.sum() * bill_delay / seconds < _LEAST_WINDOW_ROWS:
         return 0
-    rounds = np.minimum(np.clip(rows / _ROUND_AUCTIONS, _FEWEST_ROUNDS, _MOST_ROUNDS), rows)
-    work = np.cumsum(rows + _ROUND_BIDS * rounds)
-    return int(np.abs(work - work[-1] / 2).argmin()) + 1
+    return int(np.abs(np.cumsum(rows) - rows.sum() / 2).argmin()) + 1

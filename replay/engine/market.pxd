@@ -28,7 +28,7 @@ cdef struct Bill:
     double value
     double min_to_win
     int64_t hold_id
-    int64_t entry  # among the recent bids, where the loop keeps those
+    int64_t entry  # among the recent bids, where the loop keeps those; −1 for none
     int32_t campaign
 
 
@@ -153,6 +153,26 @@ cdef inline bint send(Post* post, Bill bill) noexcept nogil:
         post.bills, post.capacity = bills, 2 * waiting + SPARE_BILLS
     post.bills[post.last] = bill
     post.last += 1
+    return True
+
+
+cdef inline bint forward(Post* source, Post* target, int32_t first, int32_t stop) noexcept nogil:
+    """Move the bills of these campaigns to another post, where they have no entries. False if memory has run out."""
+    cdef Py_ssize_t index, place, kept = source.first
+    cdef Bill bill
+    for index in range(source.first, source.last):
+        if not first <= (bill := source.bills[index]).campaign < stop:
+            source.bills[kept], kept = bill, kept + 1
+            continue
+        bill.entry = -1
+        if not send(target, bill):
+            return False
+        place = target.last - 1
+        while place > target.first and target.bills[place - 1].due > bill.due:
+            place -= 1
+        memmove(&target.bills[place + 1], &target.bills[place], (target.last - 1 - place) * sizeof(Bill))
+        target.bills[place] = bill
+    source.last = kept
     return True
 
 

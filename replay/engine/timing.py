@@ -7,6 +7,8 @@ from datetime import datetime
 from typing import Literal
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
+import numpy as np
+
 from pacer import Flight
 from pacer._support.text import quote
 from replay.errors import SettingsError
@@ -44,6 +46,10 @@ class Timing:
             if batch.time is None:
                 raise SettingsError(
                     'Clock time needs a log with a "time" column. Without one, try --renew-every.'
+                )
+            if not (np.diff(batch.time, prepend=last) >= 0).all():
+                raise SettingsError(
+                    "On clock time the auctions must be in order of time, as read_log puts them."
                 )
             first, last = min(first, batch.time[0]), max(last, batch.time[-1])
         try:

@@ -42,6 +42,7 @@ cdef struct Standing:
     bint may_skip_holds
     bint skips_holds
     double retry_at  # while it has holds: when to see if it still needs them
+    double noted_from  # its earlier bids are not among the recent ones
     double mark      # a bound on its open bids is the sum of those before this time and of those since
     double before_mark
     double since_mark
@@ -187,7 +188,7 @@ cdef inline void drop_holds(Slate* slate, Standing* standing, Account* account) 
     cdef int64_t id
     standing.retry_at = account.round.end
     standing.mark, standing.before_mark, standing.since_mark = account.run.clock, 0.0, 0.0
-    if not spare_money(standing, account) > 0.0:
+    if not (account.run.clock > standing.noted_from + account.hold_seconds and spare_money(standing, account) > 0.0):
         return
     for id in range(account.holds.oldest, account.holds.next_id):
         standing.before_mark += slot_of(&account.holds, id).price

@@ -16,7 +16,9 @@ Run = tuple[str | None, Candidate]
 
 _STREAM = 0  # keeps these draws apart from those of compare and study
 _TASK_RUNS = 16  # twice as many as run side by side
-_LIVE_TASK_RUNS = 4  # those run one by one, so a larger task would only leave a core idle at the end
+_LIVE_TASK_RUNS = (
+    4  # and the fewest tasks. They share only a sample, so more would leave a core idle at the end.
+)
 
 
 class Half(NamedTuple):
@@ -45,7 +47,7 @@ class Scorer:
         tasks, names = {}, {}
         for trial, runs in wanted.items():
             setup = self.testbed.setups[trial[0]]
-            size = _LIVE_TASK_RUNS if setup.is_live else _TASK_RUNS
+            size = min(_LIVE_TASK_RUNS, -(-len(runs) // _LIVE_TASK_RUNS)) if setup.is_live else _TASK_RUNS
             parts = [(runs[first : first + size], not setup.as_fleet) for first in range(0, len(runs), size)]
             parts += [([self.present], True)] * setup.as_fleet
             names[trial] = [f"{trial} {number}" for number in range(len(parts))]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Mapping, Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 from itertools import product
 from time import perf_counter
 from typing import Any, Unpack
@@ -115,7 +116,7 @@ def tune(
             if not verdict.change:
                 run, (chosen, kept) = present, _in_use(testbed, kind, present)
                 settings[kind][chosen] = kept if testbed.has_rules else grids[chosen][0]
-            task = {kind: Task(_deployment, (kind, *run))}
+            task = {kind: Task(_deployment, (kind, *run, workers or 2))}
             deployments |= run_tasks(submit, task, "Finding warm starts", progress)
             advice.append((kind, verdict.change, chosen, candidate, now, gain, verdict.noise))
             grid += [
@@ -180,6 +181,8 @@ def _edge(candidate: Candidate, given: Collection[str]) -> str | None:
     return ", ".join(ends) or None
 
 
-def _deployment(testbed: Testbed, auction: str, rule: str | None, settings: Candidate) -> pl.DataFrame:
+def _deployment(
+    testbed: Testbed, auction: str, rule: str | None, settings: Candidate, threads: int
+) -> pl.DataFrame:
     setup = testbed.setup(auction, rule, settings, testbed.sample(auction, (0,), (0.0, 1.0)))
-    return deployment(setup, simulate(setup, trace_points=1))
+    return deployment(setup, simulate(replace(setup, threads=threads), trace_points=1))

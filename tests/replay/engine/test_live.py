@@ -47,7 +47,8 @@ def test_rivals_under_every_rule(threads, kind, slots, delay, daily):
 
 @pytest.mark.parametrize("seed", range(12))
 def test_rivals_whose_holds_matter_only_now_and_then(threads, seed):
-    """A replay makes holds only once the money runs low. Here it does so each day, and at the end."""
+    """A replay makes holds only once the money runs low. Here it does so each day, and at the end.
+    At the points of the trace, two threads hand campaigns to each other."""
     rng = np.random.default_rng(seed)
     log, table = market(4000, rng.choice([600, 2 * DAY]), seed, ties=seed % 3 == 0)
     flight = flight_over(log)
@@ -56,7 +57,7 @@ def test_rivals_whose_holds_matter_only_now_and_then(threads, seed):
     terms |= [{}, {"daily_cap": 30.0}, {"hold_fraction": 0.3}, {"max_value": 0.8}][seed % 4]
     delay = terms["hold_seconds"] * rng.choice([0, 0.1, 0.9, 1, 2])
     agents = agents_of(table, lambda **own: Agent(flight=flight, **terms, **own))
-    result = replay.run(log, dated(table, flight), bill_delay=delay, trace_points=1 + seed, **terms)
+    result = replay.run(log, dated(table, flight), bill_delay=delay, trace_points=1 + seed**2, **terms)
     assert figures_of(result) == serve_rivals(log, agents, delay)
 
 

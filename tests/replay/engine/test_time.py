@@ -1,6 +1,7 @@
 """Replays on clock time, and with budgets that renew."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -73,3 +74,9 @@ def test_a_daily_budget_runs_out_only_on_its_last_day():
         "time": np.arange(8) * 21_600,
     }
     assert replay.run(log, daily_budget=2).campaigns["spend", "ran_out_at"].row(0) == (4, 6)
+
+
+def test_a_log_that_was_put_out_of_order_is_refused():
+    log = replay.read_log(timed_log())
+    with pytest.raises(replay.SettingsError, match="in order of time"):
+        replay.run(replace(log, time=log.time[::-1].copy()), budget=1, clock=True)

@@ -38,9 +38,12 @@ def test_where_nothing_is_better_at_most_one_run_in_twenty_says_to_change(way):
 @pytest.fixture
 def store(tmp_path, pacer_command):
     """Its campaigns skip auctions at random, where they could skip the dear ones."""
-    table = "campaign,daily_budget,start,algorithm,step_scale\na,2,2026-01-05,throttle,0.5\nb,2,2026-01-05,throttle,0.5\n"
-    (tmp_path / "table.csv").write_text(table)
-    assert pacer_command("apply", url := f"sqlite:///{tmp_path}/store.db", tmp_path / "table.csv")[0] == 0
+    url, rows = (
+        f"sqlite:///{tmp_path}/store.db",
+        "".join(f"{name},2,2026-01-05,throttle,0.5\n" for name in "ab"),
+    )
+    (tmp_path / "table.csv").write_text("campaign,daily_budget,start,algorithm,step_scale\n" + rows)
+    assert pacer_command("apply", url, tmp_path / "table.csv")[0] == 0
     return url
 
 
