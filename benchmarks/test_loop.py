@@ -94,12 +94,19 @@ def rlbidder(dense, tmp_path_factory):
 
 @pytest.mark.parametrize(
     ("shape", "kind", "target"),
-    [("dense", "gsp", 1 / 50), ("dense", "second-price", 1 / 100), ("sparse", "second-price", None)],
+    [
+        ("dense", "gsp", 1 / 50),
+        ("dense", "second-price", 1 / 100),
+        ("sparse", "second-price", None),
+        ("day", "second-price", None),
+    ],
 )
 def test_against_rlbidder(ratio, note, benchmark, request, dense, rlbidder, shape, kind, target):
     """rlbidder has every campaign in every auction, so it always runs the dense log. The rates are in bids."""
-    market = request.getfixturevalue(shape)
+    market = request.getfixturevalue("sparse" if shape == "day" else shape)
     setup = setup_of(market, kind)
+    if shape == "day":
+        setup = on_the_clock(request.getfixturevalue("day"), market.campaigns)
     ratio(lambda: simulate(setup, 200), rlbidder, target=target, rounds=5)
     ours = market.log.rows / benchmark.stats["median"]
     theirs = dense.log.rows * benchmark.extra_info["ratio"] / benchmark.stats["median"]

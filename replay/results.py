@@ -38,6 +38,8 @@ class MarketResult:
     optimal_welfare: Bounds
     outside_prices: bool
     """Market prices or floors apply. The optimum ignores them, so half of it is not promised."""
+    fleet: bool = False
+    """The campaigns were one fleet, which sent one bid to each auction."""
 
 
 @dataclass(frozen=True)

@@ -157,6 +157,7 @@ def _result(
         liquid_welfare=liquid_welfare(outcome.totals["value"], setup.budgets),
         optimal_welfare=optimum,
         outside_prices=outcome.outside_prices,
+        fleet=setup.as_fleet,
     )
     campaigns, trace = _frames(setup, outcome, best)
     curves = settings = pl.DataFrame()

@@ -43,7 +43,7 @@ def replay_page(result: ReplayResult, unpaced: ReplayResult | None = None) -> Pa
     rules = ", ".join(campaigns["algorithm"].unique().sort())
     summary = (
         f"{counted(market.auctions, f'{market.auction} auction')} · {counted(market.bids, 'bid')} · "
-        f"{counted(len(campaigns), 'campaign')} · {rules}"
+        f"{counted(len(campaigns), 'campaign')}{' in one fleet' * market.fleet} · {rules}"
     )
     spend, *detail = _spend(campaigns, paths)
     if len(shares := charts.regret_shares(campaigns)) > _BARS:

@@ -184,7 +184,7 @@ def print_size(result: ReplayResult, console: Console) -> None:
     market, count = result.market, len(result.campaigns)
     console.print(
         f"{market.auctions:,} {market.auction} auctions, {market.bids:,} bids, "
-        f"{count:,} campaign{'s' * (count != 1)}\n",
+        f"{count:,} campaign{'s' * (count != 1)}{' in one fleet' * market.fleet}\n",
         style="bold",
     )
 

@@ -124,7 +124,8 @@ def test_a_fleets_recording_with_full_prices_replays_as_that_fleet(tmp_path, kin
         fleet.add(name, daily_budget=3.0, flight=Flight(START, START.replace(day=6)))
     with Recorder(fleet, tmp_path):
         served = serve_fleet(log, fleet, 4, kind)
-    recorded = replay.read_log(tmp_path).to_frame()
+    recorded = replay.read_log(tmp_path).to_frame()  # the last minute's open bids are too few to warn of
+    assert replay.run(tmp_path, daily_budget=3.0, bill_delay=4, auction=kind).market.fleet
     full = recorded.drop("won", strict=False).with_columns(market_price=log["market_price"])
     assert figures_of(replay.run(full, daily_budget=3.0, bill_delay=4, auction=kind)) == served
     rivals = replay.run(full, daily_budget=3.0, bill_delay=4, auction=kind, fleet=False)
