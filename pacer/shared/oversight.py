@@ -32,9 +32,8 @@ _FIGURES = (
     "overspend_cause",
     "multiplier",
 )
-_GRACE_SECONDS = (
-    10.0  # beyond the report that a worker has promised: a busy one's backlog, and a store's timeouts
-)
+# Beyond the report that a worker has promised: a busy one's backlog, and a store's timeouts.
+_GRACE_SECONDS = 10.0
 _SETTINGS_AT_FAULT = ("unbilled", "holds", "max_multiplier")  # reasons that time will not mend
 
 

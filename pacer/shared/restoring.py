@@ -21,9 +21,8 @@ from pacer.shared.records import Operation, Record, results_of
 from pacer.shared.stores.protocol import REVISION, DamagedError, EmptyStore, Found, Store
 
 _SEALED_AT = "sealed_at"
-_SKIPPED_WORKERS = (
-    10_000  # more than join one campaign between two backups, and a small part of all the numbers
-)
+# More than join one campaign between two backups, and a small part of all the numbers.
+_SKIPPED_WORKERS = 10_000
 
 Action = Literal["restored", "halted", "kept", "behind", "deleted", "damaged"]
 

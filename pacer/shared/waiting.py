@@ -9,9 +9,8 @@ from pacer.shared._session import Session
 from pacer.shared.linking import groups_of
 from pacer.shared.syncer import Syncer, Ticket
 
-_PAUSE_SYNCS = (
-    0.25  # between tries while other workers have the money; they give it back when they next report
-)
+# Between tries while other workers have the money; they give it back when they next report.
+_PAUSE_SYNCS = 0.25
 
 
 def _steps(

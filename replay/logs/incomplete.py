@@ -9,9 +9,8 @@ from pacer._support.text import counted, some_of
 DROPPED, LATE_BILLS, OPEN_BIDS = "dropped", "late_bills", "open_bids"
 MISSING_FILES, TORN_FILES, ALL_BIDS = "missing_files", "torn_files", "all_bids"
 
-_FEW_OPEN = (
-    0.01  # of the bids. Every recorder closes on some, and fewer move a replay less than its own noise.
-)
+# Of the bids. Every recorder closes on its last minute's, which is nearly this much of an hour.
+_FEW_OPEN = 0.02
 
 _LESS_TRAFFIC = (
     "With auctions missing, a replay finds less traffic than there was, so it advises bids that are too high for "

@@ -54,6 +54,8 @@ def diagnose(setup: Setup, outcome: Outcome, best: Hindsight) -> pl.DataFrame:
     slack = under & (best.multiplier == 0) & (best.spend < budgets * (1 - _ONSET)) & ~missed
     offered = _offered(setup, under)
     held = holds * offered / (1 + best.multiplier) * (setup.timing.bill_delay > 0)
+    if setup.as_fleet:  # only one of an auction's candidates holds
+        held *= setup.log.auctions / totals["auctions"].sum()
     reasons = [
         over,
         unpaced & ~slack,

@@ -31,9 +31,8 @@ from replay.results import ReplayResult
 
 _LINES, _BARS = 5, 11
 _OVERFUNDED_ROWS = 5  # they need no mending, so a few are enough; the last table has them all
-_TIED_SHARE = (
-    0.01  # of the value won. Tied campaigns with less can move the market's regret by about a point at most.
-)
+# Of the value won. Tied campaigns with less can move the market's regret by about a point at most.
+_TIED_SHARE = 0.01
 
 
 def replay_page(result: ReplayResult, unpaced: ReplayResult | None = None) -> Page:

@@ -34,9 +34,10 @@ def print_tune(result: TuneResult, console: Console) -> None:
     scope = result.scope
     console.print(f"{_market(scope)}: {len(result.grid):,} candidates", style="bold")
     for kind in scope.settings:
+        advice = result.advice.filter(auction=kind).row(0, named=True)
         rows = [
             [
-                row["algorithm"] + "*" * row["chosen"],
+                row["algorithm"] + "*" * (row["algorithm"] == advice["candidate"]),
                 _settings({name: row[name] for name in GRID}) or "nothing to tune",
                 *(f"{row[name]:.2%}" for name in ("tuning_score", "held_out_score", "default_score")),
             ]
@@ -45,11 +46,11 @@ def print_tune(result: TuneResult, console: Console) -> None:
         table = plain_table([kind, "settings", "tuning", "held out", "default"], rows)
         table.columns[1].justify = "left"
         console.print("", table)
-        advice, reason = _advice(result.advice.filter(auction=kind).row(0, named=True), scope.settings[kind])
-        console.print(advice, style="bold")
+        answer, reason = _advice(advice, scope.settings[kind])
+        console.print(answer, style="bold")
         console.print(reason)
     console.print(
-        "\nScores are the value won, as a share of the best fixed multipliers'. * is the rule to run.\n"
+        "\nScores are the value won, as a share of the best fixed multipliers'. * is the best rule in tuning.\n"
         f'"held out" and "default" are on the {result.held_out:.0%} of the auctions that took no part in the choice.'
     )
     for row in result.best.drop_nulls("edge").to_dicts():

@@ -16,9 +16,8 @@ Run = tuple[str | None, Candidate]
 
 _STREAM = 0  # keeps these draws apart from those of compare and study
 _TASK_RUNS = 16  # twice as many as run side by side
-_LIVE_TASK_RUNS = (
-    4  # and the fewest tasks. They share only a sample, so more would leave a core idle at the end.
-)
+# The most runs in a task, and the fewest tasks. Live runs go one by one, so large tasks would leave a core idle.
+_LIVE_TASK_RUNS = 4
 
 
 class Half(NamedTuple):
