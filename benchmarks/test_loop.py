@@ -204,7 +204,7 @@ def test_8_of_1000_one_candidate_in_tune(ratio, sparse):
         return replay.tune(*sparse, algorithm="sgd", auction="second-price", warm_start=True, workers=1)
 
     runs = len(GRID["step_scale"]) * len(GRID["initial_multiplier"])
-    ratio(tune, lambda: [simulate(plain, 1) for _ in range(runs)], rounds=2)
+    ratio(tune, lambda: [simulate(plain, 1) for _ in range(runs)], target=2, rounds=2)
 
 
 class HeldLog:
