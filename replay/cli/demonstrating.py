@@ -1,10 +1,12 @@
 """`pacer demo`."""
 
+from functools import partial
+
 from pacer.cli.forwarding import Keywords, forwards
-from pacer.cli.output import Json, console, print_json
+from pacer.cli.output import Json
 from replay.cli import options as opt
 from replay.cli.destinations import Export, Report, check_outputs, write_outputs
-from replay.cli.output import progress_bar
+from replay.cli.output import progress_bar, show
 from replay.demo import run_demo
 from replay.report.demo_terminal import print_demo
 
@@ -22,8 +24,5 @@ def demo(
     check_outputs(report, export)
     with progress_bar() as progress:
         result = run_demo(size, options, progress)
-    if json:
-        print_json(result.to_dict())
-    else:
-        print_demo(result, console(), top)
+    show(result, partial(print_demo, top=top), json)
     write_outputs(result, report, export)

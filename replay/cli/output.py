@@ -1,15 +1,27 @@
-"""A progress bar, on standard error."""
+"""A command's result on standard output, and its progress on standard error."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from threading import Timer
+from typing import TypeVar
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-from replay import runner
+from pacer.cli.output import console, print_json
+from replay import CompareResult, ReplayResult, StudyResult, TuneResult, runner
+from replay.demo import Demo
+
+Result = TypeVar("Result", ReplayResult, Demo, TuneResult, CompareResult, StudyResult)
 
 _QUIET_SECONDS = 0.5
+
+
+def show(result: Result, as_text: Callable[[Result, Console], None], json: bool) -> None:
+    if json:
+        print_json(result.to_dict())
+    else:
+        as_text(result, console())
 
 
 @contextmanager

@@ -1,27 +1,21 @@
 """`pacer replay` and `pacer generate`."""
 
 import shlex
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
 from pacer.cli.forwarding import Forwarded, Keywords, forwards
-from pacer.cli.output import Json, console, print_json
-from replay import ReplayResult, SettingsError, run, synthetic_market
+from pacer.cli.output import Json
+from replay import SettingsError, run, synthetic_market
 from replay.cli import options as opt
 from replay.cli.destinations import Export, Report, SettingsTable, check_outputs, write_outputs
-from replay.cli.output import progress_bar
+from replay.cli.output import progress_bar, show
 from replay.cli.reading import READING, Logs, files_among, files_of, with_traffic
 from replay.logs.storage.writer import write_table
 from replay.report.terminal import print_replay
-
-
-def _show(result: ReplayResult, json: bool, top: int) -> None:
-    if json:
-        print_json(result.to_dict())
-    else:
-        print_replay(result, console(), top)
 
 
 @forwards(
@@ -53,7 +47,7 @@ def replay(
     options, reading = with_traffic(options, reading)
     with progress_bar() as progress:
         result = run(log, progress=progress, **options, **reading)
-    _show(result, json, top)
+    show(result, partial(print_replay, top=top), json)
     write_outputs(result, report, export, settings)
 
 

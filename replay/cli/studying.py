@@ -5,25 +5,22 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, TypeVar
+from typing import Annotated
 
-from rich.console import Console
 from typer import Exit, Option
 
 import replay
 from pacer._support.text import printable, quote
 from pacer.cli.forwarding import Forwarded, Keywords, forwards
-from pacer.cli.output import Json, console, print_json
+from pacer.cli.output import Json
 from pacer.tuned import is_config
-from replay import CompareResult, SettingsError, StudyResult, TuneResult
+from replay import SettingsError
 from replay.cli import options as opt
 from replay.cli.destinations import Export, Report, SettingsTable, check_outputs, write_outputs
-from replay.cli.output import progress_bar
+from replay.cli.output import progress_bar, show
 from replay.cli.reading import READING, OptionalLogs, files_among, files_of, with_traffic
 from replay.report.study_tables import print_compare, print_study, print_tune
 from replay.studies.regret_rate import PASSES
-
-Result = TypeVar("Result", TuneResult, CompareResult, StudyResult)
 
 
 def _lengths(passes: str) -> list[int]:
@@ -52,13 +49,6 @@ def _working(if_interrupted: str = "") -> Iterator[Callable[[str, float], None]]
     except KeyboardInterrupt:
         print(f"Interrupted.{if_interrupted}", file=sys.stderr)
         raise Exit(130) from None
-
-
-def _show(result: Result, show: Callable[[Result, Console], None], json: bool) -> None:
-    if json:
-        print_json(result.to_dict())
-    else:
-        show(result, console())
 
 
 def _check_out(path: Path) -> None:
@@ -90,7 +80,7 @@ def tune(
         result = replay.tune(log or None, **options, **reading, progress=progress)
     if out:
         result.write(out)
-    _show(result, print_tune, json)
+    show(result, print_tune, json)
     write_outputs(result, None, export, settings)
     said = f"Wrote {printable(str(out))}." if out else "To keep these settings, pass --out FILE.toml."
     if out or not settings:
@@ -112,7 +102,7 @@ def compare(
     options, reading = with_traffic(options, reading)
     with _working() as progress:
         result = replay.compare(log or None, **options, **reading, progress=progress)
-    _show(result, print_compare, json)
+    show(result, print_compare, json)
     write_outputs(result, report, export)
 
 
@@ -136,5 +126,5 @@ def study(
         result = replay.study(
             log or None, **options, **reading, checkpoint=checkpoint or True, progress=progress
         )
-    _show(result, print_study, json)
+    show(result, print_study, json)
     write_outputs(result, report, export)
