@@ -71,6 +71,7 @@ cdef struct Market:
 
 cdef enum:
     SPARE_BILLS = 1024
+    BEFORE_DELAYS = 32  # bytes of a `Forecast`: the four fields that find a bill's cohort
     BILLS_AHEAD = 4  # whose accounts are fetched while the first is booked
 
 
@@ -88,7 +89,7 @@ cdef inline void fetch_for_round(const Market* market, int32_t campaign) noexcep
 
 cdef inline void fetch_for_bill(const Market* market, int32_t campaign) noexcept nogil:
     prefetch_all(&market.accounts[campaign], sizeof(Account))
-    prefetch_all(market.addresses[campaign].forecast, 32 + sizeof(Delays))
+    prefetch_all(market.addresses[campaign].forecast, BEFORE_DELAYS + sizeof(Delays))
     prefetch(market.addresses[campaign].cohorts, (COHORTS - 2) * sizeof(Cohort))
     prefetch(market.addresses[campaign].cohorts, COHORTS * sizeof(Cohort) - 1)
 
