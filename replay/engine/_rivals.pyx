@@ -14,23 +14,17 @@ from pacer._kernel.campaign cimport Account
 from pacer._kernel.rules cimport greater
 from replay.engine._window cimport ROWS_AHEAD, WINDOW_ROWS, Row, Shift, deliver_due, take_turn
 from replay.engine.market cimport forward
+from replay.engine.turns cimport (
+    FINISHED, HAS_TURNS, ask_for_help, claim_turn, end_help, read_turn, wait_again, write_turn,
+)
 from replay.engine.unheld cimport book_slate, can_skip_holds, make_holds, slate_bids
 from replay.logs._columns cimport aligned_zeros
 
 from concurrent.futures import ThreadPoolExecutor
 
-cdef extern from "turns.h" nogil:
-    const bint HAS_TURNS "PACER_HAS_TURNS"
-    int64_t read_turn "pacer_read_turn"(int64_t* turn) noexcept
-    void write_turn "pacer_write_turn"(int64_t* turn, int64_t next) noexcept
-    bint claim_turn "pacer_claim_turn"(int64_t* turn, int64_t open) noexcept
-    void give_way "pacer_give_way"() noexcept
-    const int64_t FINISHED "INT64_MAX"
-
 cdef enum:
     STINT_ROWS = 131_072  # between looks at the halves' balance: 16 windows, which take about 5 ms
     HANDOVERS = 200       # of the campaigns, one part in so many changes halves at a time
-    SPINS = 2000          # some microseconds. A longer wait may mean that the other thread needs this core.
 
 
 @cython.final
@@ -144,15 +138,11 @@ cdef class Rivals:
                     self.halves[0].bids[0], self.halves[0].bids[1] = self.halves[0].bids[1], self.halves[0].bids[0]
         else:
             try:
-                helping = self.helper.submit(self._help)
-            except RuntimeError:  # the system has no thread to spare, and this one can take every turn
-                helping = None
-                self.helper.shutdown(cancel_futures=True)
+                helping = ask_for_help(self.helper, self._help)
             finally:  # so that no interrupt leaves the helper working on memory that has been freed
                 with nogil:
                     self.take_turns(0)
-            if helping is not None and not helping.cancel():
-                helping.result()
+            end_help(helping)
         if self.halves[0].failed or self.halves[1].failed:
             raise MemoryError()
         return self.share_out(self.market.time[stop - 1]) if self.half_count == 2 else 0
@@ -179,5 +169,5 @@ cdef class Rivals:
                 else:
                     write_turn(&shift.half.turn, FINISHED)
                 spins = 0
-            elif (spins := spins + 1) > SPINS:
-                give_way()
+            else:
+                spins = wait_again(spins)
