@@ -3,7 +3,15 @@ from libc.stdint cimport int64_t, uint64_t
 from pacer._agent.quotes cimport Quote
 from pacer._agent.ranking cimport Rank
 from pacer._kernel.campaign cimport Account
+from replay.engine.errands cimport Errands
 from replay.engine.market cimport Market, Post
+
+
+cdef struct Prospect:  # what the loop knows of a campaign when it looks ahead
+    double round_end         # ∞ unless it stands alone. It may be stale, like the last, which only wastes some work.
+    int64_t last_request     # the last in sight that it is a candidate in
+    int64_t bills            # in sight
+    const void* oldest_hold  # to fetch
 
 
 cdef struct Choice:
@@ -16,13 +24,19 @@ cdef struct Choice:
     Rank* ranks           # for each candidate of the auction at hand, like the next two
     double* values
     int64_t* handles
+    Prospect* prospects
+    Errands* errands
+    bint helped                # by a second thread
+    Py_ssize_t bills_in_sight  # at the front of the post: those that are due by the next
+    double latest              # of the times that have come in sight
 
 
 cdef class Chosen:
     cdef Choice choice
     cdef int widest
     cdef list arrays, scratch
+    cdef object helper
 
-    cdef int open(self, Market* market, object seats, Account* pool) except -1
+    cdef int open(self, Market* market, object seats, Account* pool, bint helped) except -1
     cdef int run(self, Py_ssize_t start, Py_ssize_t stop, int widest) except -1
     cdef int settle_up(self, Py_ssize_t campaign, double now) except -1

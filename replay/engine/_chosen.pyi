@@ -1,1 +1,3 @@
-"""The loop for a fleet, for `replay.engine._live`. It has nothing to call from Python."""
+"""The loop for a fleet, for `replay.engine._live`."""
+
+AUCTIONS_IN_SIGHT: int

@@ -17,6 +17,7 @@ class LiveEngine:
         groups: Configs = ...,
         seats: NDArray[np.int64] | None = None,
         split: int = 0,
+        helped: bool = False,
     ) -> None: ...
     def run(
         self, log: Columns, start: int, stop: int, top_bids: NDArray[np.float64], top_rows: NDArray[np.int32]

@@ -34,8 +34,8 @@ cdef class LiveEngine:
     """It has the calls of `Engine`. Every bill comes `bill_delay` seconds after its auction. Losses are silent,
     as in a live service, unless the delay is 0 or the exchange tells a campaign that learns its bids.
 
-    With `seats`, the campaigns are one fleet's, and those are their handles. Otherwise they bid against each other,
-    and those from `split` on are left to a second thread.
+    With `seats`, the campaigns are one fleet's, and those are their handles. A second thread runs its errands if it is
+    `helped`. Otherwise they bid against each other, and those from `split` on are left to a second thread.
     """
 
     cdef Market market
@@ -47,7 +47,10 @@ cdef class LiveEngine:
     cdef list arrays, memberships, schedules
     cdef readonly int64_t auctions
 
-    def __cinit__(self, configs, auction, keeps_bids, double bill_delay, groups=(), seats=None, Py_ssize_t split=0):
+    def __cinit__(
+        self, configs, auction, keeps_bids, double bill_delay, groups=(), seats=None, Py_ssize_t split=0,
+        bint helped=False,
+    ):
         cdef Market* market = &self.market
         cdef Py_ssize_t count = len(configs), index
         cdef tuple listed = tuple(configs.opening())[:count], above = tuple(groups and groups.opening())
@@ -77,7 +80,7 @@ cdef class LiveEngine:
             self.rivals.open(market, 0 if above else split)
         else:
             self.chosen = Chosen()
-            self.chosen.open(market, seats, &market.accounts[self.accounts - 1])
+            self.chosen.open(market, seats, &market.accounts[self.accounts - 1], helped)
 
     cdef void take_on_terms(self, Py_ssize_t index) noexcept:
         cdef Account* account = &self.market.accounts[index]

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from pacer._support.machine import usable_cores
 from replay.auction import Auction
+from replay.engine._chosen import AUCTIONS_IN_SIGHT
 from replay.engine._live import LiveEngine
 from replay.engine.configs import Configs
 from replay.logs.model import AuctionLog, Floats, Log
@@ -27,8 +28,10 @@ class LiveRun:
         seats: NDArray[np.int64] | None,
         threads: int,
     ) -> None:
-        split = _split(log, configs, bill_delay) if seats is None and min(threads, usable_cores()) > 1 else 0
-        self._engine = LiveEngine(configs, auction, keeps_bids, bill_delay, groups, seats, split)
+        spare_core = min(threads, usable_cores()) > 1
+        split = _split(log, configs, bill_delay) if spare_core and seats is None else 0
+        helped = spare_core and seats is not None and _has_errands(log)
+        self._engine = LiveEngine(configs, auction, keeps_bids, bill_delay, groups, seats, split, helped)
         changes = configs.changes()
         changes += [(len(configs) + index, before, after) for index, before, after in groups.changes()]
         self._changes = deque(sorted(changes, key=lambda change: change[2].time))
@@ -43,6 +46,12 @@ class LiveRun:
                 self._engine.run(batch._columns, start, start := due, top_bids, top_rows)
             self._engine.change_budgets(index, before.config, after.config, after.time, after.is_brief)
         self._engine.run(batch._columns, start, stop, top_bids, top_rows)
+
+
+def _has_errands(log: Log) -> bool:
+    """Enough to pay for a fleet's second thread. A campaign that is always in sight gives none."""
+    rows = log.rows_by_campaign()
+    return bool(rows.sum() >= _LEAST_ROWS and len(rows) * log.auctions >= AUCTIONS_IN_SIGHT * rows.sum())
 
 
 def _split(log: Log, configs: Configs, bill_delay: float) -> int:

@@ -9,11 +9,11 @@ import replay
 from pacer import Flight
 
 
-def random_log(seed, auctions=200, campaigns=6, dense=False, ties=False, outside=False):
+def random_log(seed, auctions=200, campaigns=6, dense=False, ties=False, outside=False, widest=None):
     rng = np.random.default_rng(seed)
-    rows = []
+    rows, widest = [], widest or campaigns
     for auction in range(auctions):
-        present = range(campaigns) if dense else rng.permutation(campaigns)[: rng.integers(1, campaigns + 1)]
+        present = range(campaigns) if dense else rng.permutation(campaigns)[: rng.integers(1, widest + 1)]
         prices = {"market_price": rng.uniform(0, 0.6), "floor": rng.choice([0.0, 0.25])} if outside else {}
         for campaign in present:
             value = rng.integers(0, 5) / 4 if ties else rng.uniform(0, 1)

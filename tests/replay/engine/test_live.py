@@ -1,12 +1,14 @@
 """Replays on clock time, and of a fleet, give the bits of live agents."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import polars as pl
 import pytest
 
 import replay
 from pacer import Agent, Fleet
-from replay.engine import live
+from replay.engine import _chosen, live
 from tests.support.markets import agents_of, random_budgets, random_log
 from tests.support.reference import FORMATS, RULES
 from tests.support.serving import figures_of, flight_over, serve_fleet, serve_rivals, with_times
@@ -28,6 +30,7 @@ def dated(table, flight):
 @pytest.fixture(params=[0, 4], ids=["one thread", "two threads"])
 def threads(request, monkeypatch):
     monkeypatch.setattr(live, "usable_cores", lambda: 2)
+    monkeypatch.setattr(live, "_has_errands", lambda _: request.param > 0)
     monkeypatch.setattr(live, "_split", lambda *_: request.param)
 
 
@@ -87,6 +90,45 @@ def test_a_fleet_under_every_rule(kind, ties, delay, terms):
     result = replay.run(log, dated(table, flight), fleet=True, auction=kind, bill_delay=delay, **terms)
     assert figures_of(result) == served
     assert sum(wins for *_, wins in served.values()) > 200
+
+
+@pytest.mark.parametrize(
+    ("delay", "kind", "terms"),
+    [
+        (0, "second-price", {}),
+        (30, "second-price", {"min_return_on_spend": 2.0}),
+        (400, "second-price", {"daily_budget": 5.0, "hold_seconds": 600}),
+        (400, "second-price", {"hold_fraction": "auto"}),
+        (100, "first-price", {}),
+    ],
+)
+def test_a_large_fleet_whose_rounds_end_early_on_another_thread(threads, delay, kind, terms):
+    """Campaigns come seldom enough for errands, and often enough to meet their own bills and auctions in sight."""
+    log = with_times(random_log(3, 6000, campaigns=72, outside=True, widest=5), 1.2 * DAY)
+    table = random_budgets(3, log).drop("horizon").with_columns(algorithm=pl.Series(list(RULES) * 8))
+    if kind == "first-price":
+        shades = pl.col("algorithm") == "adaptive"
+        table = table.with_columns(bid_shading=pl.when(shades).then(pl.lit("value")))
+    flight = flight_over(log)
+    served = serve_fleet(log, fleet_of(table, flight=flight, **terms), delay, kind)
+    options = {"fleet": True, "auction": kind, "bill_delay": delay, "trace_points": 3}
+    assert figures_of(replay.run(log, dated(table, flight), **options, **terms)) == served
+    assert sum(wins for *_, wins in served.values()) > 500
+
+
+def test_a_fleet_needs_no_second_thread_to_finish(monkeypatch):
+    class NoThreads(ThreadPoolExecutor):
+        def submit(self, task):
+            asked.append(task)
+            raise RuntimeError("can't start new thread")
+
+    log = with_times(random_log(3, 2000, campaigns=72, outside=True, widest=5), DAY / 2)
+    alone, asked = figures_of(replay.run(log, budget=3, fleet=True, bill_delay=30)), []
+    monkeypatch.setattr(live, "usable_cores", lambda: 2)
+    monkeypatch.setattr(live, "_has_errands", lambda _: True)
+    monkeypatch.setattr(_chosen, "ThreadPoolExecutor", NoThreads)
+    assert figures_of(replay.run(log, budget=3, fleet=True, bill_delay=30)) == alone
+    assert asked
 
 
 @pytest.mark.parametrize("delay", [0, 30])
