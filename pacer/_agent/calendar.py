@@ -9,6 +9,7 @@ from functools import lru_cache
 from itertools import accumulate
 from typing import NamedTuple
 
+from pacer._agent.payments import day_number
 from pacer.flight import Flight, local_date, stray_seconds
 
 _DAY, _YEAR = 86_400, 31_557_600
@@ -36,7 +37,7 @@ def calendar_of(flight: Flight) -> Calendar:
     years = min(int(end // _YEAR) - first_year, _ENDLESS_YEARS) + 1
     changes, offsets = _clock_changes(flight.start.tzinfo or UTC, first_year, years)
     sums = _weekly_sums(flight.traffic) if isinstance(flight.traffic, tuple) else None
-    return Calendar(start, end, (flight.start.date() - date(1970, 1, 1)).days, changes, offsets, sums)
+    return Calendar(start, end, day_number(flight.start.date()), changes, offsets, sums)
 
 
 @lru_cache(256)

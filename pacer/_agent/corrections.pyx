@@ -11,10 +11,8 @@ from pacer._kernel.limit cimport real_value
 from collections import namedtuple
 from datetime import datetime
 
-from pacer._agent.payments import day_number
+from pacer._agent.payments import ROUNDING, day_number
 from pacer.errors import VALUES_NEED_LIMIT, AmountError, UsageError
-
-cdef double ROUNDING = 1e-9  # of a sum of values that is kept as a double
 
 # A refund that a campaign passes on to a group has a `group_day`, counted from 1970.
 Correction = namedtuple("Correction", ["refund", "day", "retracted", "disregarded", "group_day"], defaults=[None] * 5)

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 from pacer.errors import AmountError
 
-ROUNDING = 1e-9  # of a sum of money that is kept as a double
+ROUNDING = 1e-9  # of a sum of money or of values that is kept as a double
+_EPOCH, _LAST_ORDINAL = date(1970, 1, 1).toordinal(), date.max.toordinal()
 
 
 class Payment(NamedTuple):
@@ -21,11 +22,12 @@ class Payment(NamedTuple):
 
 
 def day_number(day: date) -> int:
-    return day.toordinal() - date(1970, 1, 1).toordinal()
+    return day.toordinal() - _EPOCH
 
 
 def date_of(day: int) -> date:
-    return date.fromordinal(day + date(1970, 1, 1).toordinal())
+    """A stored day may be forged, so one beyond the calendar gives its first or last date."""
+    return date.fromordinal(min(max(day + _EPOCH, 1), _LAST_ORDINAL))
 
 
 def split_refund(

@@ -23,8 +23,7 @@ from pacer._kernel.holds cimport slot_of
 from pacer._kernel.ledger cimport Ledger, from_ticks, ticks_within
 from pacer._kernel.rules cimport Learner, greater, learn, lesser
 
-from datetime import date, timedelta
-
+from pacer._agent.payments import date_of
 from pacer.status import OFF_PLAN_SHARE, Status
 
 cdef double OFF_PLAN = OFF_PLAN_SHARE
@@ -40,10 +39,6 @@ cdef struct Outlook:
     double pending
     double final    # the spend forecast
     bint silent     # auctions have stopped coming
-
-
-cdef object date_of(double day):
-    return date(1970, 1, 1) + timedelta(lesser(greater(day, -7e5), 2.9e6))
 
 
 cdef Learner next_learner(const Account* account) noexcept nogil:
@@ -252,7 +247,7 @@ cdef dict spend_by_day(const Account* account):
     cdef bytes memory = PyBytes_FromStringAndSize(NULL, 2 * count * sizeof(double))
     cdef double* days = <double*>PyBytes_AS_STRING(memory)
     cdef Day day
-    cdef double first_day = account.table.first_day
+    cdef int64_t first_day = account.table.first_day
     for index in range(count):
         day = Day(account.run.period, 0, 0, account.today.spent_ticks)
         if index < account.past_day_count:
@@ -262,6 +257,6 @@ cdef dict spend_by_day(const Account* account):
     spend = {}
     for index in range(count):
         if days[2 * index + 1]:
-            when = date_of(first_day + days[2 * index])
+            when = date_of(first_day + <int64_t>days[2 * index])
             spend[when] = spend.get(when, 0.0) + days[2 * index + 1]
     return spend

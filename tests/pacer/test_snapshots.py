@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from pacer import Agent, AgentConfig, Fleet, PacerError, Settlement, SnapshotError
 from pacer.snapshot import VERSION
 from tests.support import live, script
+from tests.support.estimates import state_of
 from tests.support.markets import T0, flight_of
 from tests.support.paths import FIXTURES
 from tests.support.reference import RULES
@@ -142,20 +143,26 @@ def test_a_newer_or_foreign_snapshot_is_named():
         Agent.restore(pickle.dumps(busy_agent()))
 
 
+BUSY = busy_agent().snapshot()
+
+
+def busy_with(key, forged):
+    end = 10 + struct.unpack_from("<I", BUSY, 6)[0]
+    header = json.loads(BUSY[10:end])
+    header["state"][key] = forged
+    text = json.dumps(header).encode()
+    return sealed(BUSY[:6] + struct.pack("<I", len(text)) + text + BUSY[end:-4])
+
+
 @settings(max_examples=400)
 @given(
     st.data(),
     st.sampled_from([-1, 0, 1, 8, 2**40, 2**62, 2**70, 1e-320, 1e308, -1e308, float("inf"), None, "x", []]),
 )
 def test_a_forged_snapshot_is_refused_or_harmless(data, forged):
-    snapshot = BUSY
-    end = 10 + struct.unpack_from("<I", snapshot, 6)[0]
-    header = json.loads(snapshot[10:end])
-    part = header["state"]
-    part[data.draw(st.sampled_from(list(part)))] = forged
-    text = json.dumps(header).encode()
+    snapshot = busy_with(data.draw(st.sampled_from(list(state_of(Agent.restore(BUSY))))), forged)
     with contextlib.suppress(PacerError):
-        agent = Agent.restore(sealed(snapshot[:6] + struct.pack("<I", len(text)) + text + snapshot[end:-4]))
+        agent = Agent.restore(snapshot)
         for now in (T0 + 120_000, T0 + 200_000):
             hold = agent.reserve(1.0, now=now)
             assert hold is None or 0 < hold.price <= 1.0
@@ -164,7 +171,11 @@ def test_a_forged_snapshot_is_refused_or_harmless(data, forged):
             assert agent.status(now).spent >= sum(agent.daily_spend().values()) - 1e-3 * agent.spent
 
 
-BUSY = busy_agent().snapshot()
+@pytest.mark.parametrize(("first_day", "day"), [(-999_999, date.min), (2_999_999, date.max)])
+def test_a_forged_day_beyond_the_calendar_is_still_a_date(first_day, day):
+    agent = Agent.restore(busy_with("first_day", first_day))
+    assert list(agent.daily_spend()) == [day]
+    assert agent.status(T0).day >= day
 
 
 def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
