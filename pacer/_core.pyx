@@ -221,9 +221,9 @@ cdef double place(Agent agent, str name, double value, object now, double floor,
 
 
 cdef object wait_to_bid(Agent agent, double value, object now, double floor, double seconds, bint awaited):
-    optional_amount("value", value)
-    optional_amount("floor", floor)
-    optional_amount("wait_seconds", seconds)
+    read_amount("value", value)
+    read_amount("floor", floor)
+    read_amount("wait_seconds", seconds)
     return agent.wait_for_lease(value, now, floor, min(seconds, LONGEST_WAIT), awaited)
 
 
@@ -296,9 +296,7 @@ cdef object amended(object config, dict changes):
 
 def topped_up(double amount):
     """The changes that add this to a budget, whatever it is by then."""
-    if not 0.0 <= amount <= DBL_MAX:
-        raise bad_amount("amount", amount)
-    return {TOP_UP: amount}
+    return {TOP_UP: read_amount("amount", amount)}
 
 
 def fleet_agent(config):
@@ -614,8 +612,7 @@ cdef class Agent:
         With books by day it comes off the date `day`, or else off today's spend and then the latest days'.
         A campaign's refund also goes back to the groups that paid, for the days on which they did.
         """
-        if not 0.0 <= amount <= DBL_MAX:
-            raise bad_amount("amount", amount)
+        read_amount("amount", amount)
         if day is not None and not self.account.daily and (self._membership is None or self.common["is_group"]):
             raise UsageError(NO_DAYS)
         self.correct(Correction(refund=amount, day=day), now)

@@ -271,14 +271,17 @@ cdef int each_forecast_field(Fields fields, Forecast* forecast) except -1:
     return fields.whole("cohorts", &forecast.cohort_count)
 
 
+cdef inline char* run_of(char* cursor, void* field, size_t size, bint loading) noexcept nogil:
+    memcpy(field if loading else <void*>cursor, <void*>cursor if loading else field, size)
+    return cursor + size
+
+
 cdef inline char* half_word(char* cursor, float* field, bint loading) noexcept nogil:
-    memcpy(<void*>field if loading else <void*>cursor, <void*>cursor if loading else <void*>field, 4)
-    return cursor + 4
+    return run_of(cursor, field, 4, loading)
 
 
 cdef inline char* word(char* cursor, void* field, bint loading) noexcept nogil:
-    memcpy(field if loading else <void*>cursor, <void*>cursor if loading else field, 8)
-    return cursor + 8
+    return run_of(cursor, field, 8, loading)
 
 
 cdef char* each_slot(char* cursor, const Holds* holds, bint loading) noexcept nogil:
@@ -315,11 +318,6 @@ cdef char* each_forecast_row(char* cursor, Forecast* forecast, bint loading) noe
         cursor = run_of(cursor, forecast.traffic.profile.rates, 4 * WEEK_HOURS, loading)
         cursor = run_of(cursor, forecast.traffic.profile.sightings, WEEK_HOURS, loading)
     return cursor
-
-
-cdef char* run_of(char* cursor, void* field, size_t size, bint loading) noexcept nogil:
-    memcpy(field if loading else <void*>cursor, <void*>cursor if loading else field, size)
-    return cursor + size
 
 
 cdef char* each_tag_field(char* cursor, Tag* tag, bint loading) noexcept nogil:
