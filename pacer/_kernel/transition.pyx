@@ -149,7 +149,7 @@ cdef bint carry_over(Account* next, const Account* live, const Change* change) n
             carry_rule(next, live, change)
         if not (equip(&next.pacer, &change.terms.recipe.extras, limit_time(next)) and carry_tags(next)):
             return False
-    carry_limit(next, live, change)
+    carry_limit(next, change)
     if not carry_forecasts(next, live, change):
         return False
     if change.disregarded.end > change.disregarded.start:
@@ -305,7 +305,7 @@ cdef bint carry_tags(Account* next) noexcept nogil:
     return (next.holds.tags == NULL) == (next.pacer.shader == NULL)
 
 
-cdef void carry_limit(Account* next, const Account* live, const Change* change) noexcept nogil:
+cdef void carry_limit(Account* next, const Change* change) noexcept nogil:
     cdef Pacer* pacer = &next.pacer
     if pacer.limit != NULL and change.refund > 0.0:
         refund_spend(pacer.limit, change.refund, pacer.rule, &pacer.learner)

@@ -4,11 +4,13 @@ from collections.abc import Sequence
 
 from pydantic import ValidationError
 
+_LONGEST_QUOTE = 60  # characters
 
-def quote(text: object, limit: int = 60) -> str:
+
+def quote(text: object) -> str:
     """A user's text for a message: cut short, and with nothing in it that a terminal would act on."""
     shown = printable(str(text))
-    return f'"{shown[:limit]}…"' if len(shown) > limit else f'"{shown}"'
+    return f'"{shown[:_LONGEST_QUOTE]}…"' if len(shown) > _LONGEST_QUOTE else f'"{shown}"'
 
 
 def printable(text: str) -> str:

@@ -186,9 +186,9 @@ cdef inline double fit_costs(Forecast* forecast, const double* arrived, const Pr
     return evidence.centre
 
 
-cdef inline double take_back_outliers(Forecast* forecast, double amount) noexcept nogil:
+cdef inline void take_back_outliers(Forecast* forecast, double amount) noexcept nogil:
     """For a refund: unlearn up to this much of the bills that were out of line, newest first. Giving back ordinary
-    bills does not make the market any cheaper. Returns how much that was."""
+    bills does not make the market any cheaper."""
     cdef double[COHORTS] means
     cdef Cohort* cohort
     cdef double excess, taken = 0.0
@@ -206,4 +206,3 @@ cdef inline double take_back_outliers(Forecast* forecast, double amount) noexcep
         if excess > OUT_OF_LINE * means[(count - 1) // 2] * sqrt(cohort.bills):
             excess = lesser(excess, amount - taken)
             cohort.billed, taken = cohort.billed - excess, taken + excess
-    return taken
