@@ -11,7 +11,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 @dataclass(frozen=True, init=False, eq=False, slots=True)
 class Flight:
-    """From `start` until just before `end`. With a daily budget, `end` may be None.
+    """From `start` until just before `end`. With a budget that renews, `end` may be None.
 
     Days and hours are those of `zone`, a name such as "Europe/Paris", or else of the zone of `start`.
     `traffic` is 24 or 168 hourly weights, Monday first. Spend follows it, and there are no bids in an hour of
@@ -142,7 +142,7 @@ def flight_from(source: object) -> Flight:
         ):  # so that adding days to it follows the zone's clock
             return Flight(flight.start, flight.end.astimezone(flight.start.tzinfo), flight.traffic)
         return flight
-    except (TypeError, OverflowError, OSError, ZoneInfoNotFoundError) as error:
+    except (TypeError, OverflowError, OSError) as error:
         raise ValueError(f"Cannot read this flight: {error}") from error
 
 

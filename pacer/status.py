@@ -4,7 +4,7 @@ from datetime import date
 from enum import Enum
 from typing import Literal, NamedTuple
 
-OFF_PLAN_SHARE = 0.03  # of the budget: more than a healthy campaign strays in the trials
+OFF_PLAN_SHARE = 0.03  # of the budget: more than a healthy campaign strays
 
 Reason = Literal[
     "supply",
@@ -67,7 +67,7 @@ class Status(NamedTuple):
     reason: Reason | None = None
     """Why spend is off its plan; None if it is not. docs/symptoms.md says what to do about each."""
     pending: float = 0.0
-    """On a flight, an estimate of what is spent but not yet billed, of the same day or flight as `period_spent`."""
+    """On a flight, an estimate of what is spent but not yet billed, of the same period as `period_spent`."""
     bill_delay: float = 0.0
     """On a flight, the mean seconds from a bid to its bill."""
     forecast: float = 0.0

@@ -15,7 +15,7 @@ cdef enum:
 cdef struct Outcomes:  # sums, which a worker reports in this order. v is a win's predicted value, and z its bill.
     double wins
     double predicted
-    double predicted_squares
+    double predicted_squares  # only stored, like `assumed_squares`
     double spend
     double spend_squares
     double divided_spend     # Σ z × the divisor that won it

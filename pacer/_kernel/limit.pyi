@@ -1,1 +1,1 @@
-"""Pacing by the clock, for the other compiled modules. It has nothing to call from Python."""
+"""A limit on return, for the other compiled modules. It has nothing to call from Python."""

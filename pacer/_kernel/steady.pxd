@@ -20,7 +20,7 @@ cdef struct Steady:
 
 cdef inline double raised(Rule rule, double divisor) noexcept nogil:
     """λᵏ. Throttling thins the auctions, so k is 1. A lower bid wins fewer and pays less for each: real logs have k
-    from 0.4 to 7.6, and since only a forecast's speed depends on it, 2 serves them all."""
+    from 0.4 to 7.6, and 2 serves them all."""
     return divisor if rule == THROTTLE else divisor * divisor
 
 

@@ -1,1 +1,1 @@
-"""Pacing by the clock, for the other compiled modules. It has nothing to call from Python."""
+"""Changes to an account, for the other compiled modules. It has nothing to call from Python."""

@@ -129,7 +129,7 @@ cdef struct Forecast:
     double choked    # the recent share of auctions that found the money held
     double period_auctions
     double plan_auctions
-    double to_come   # auctions, in the day of a daily budget or else in the flight
+    double to_come   # auctions, until the present plan ends
     double delay     # the bills' mean
 
 

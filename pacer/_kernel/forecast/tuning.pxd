@@ -1,7 +1,7 @@
-# Every tuned figure of the forecasts. A "period" is the day of a daily budget, and otherwise the flight or horizon.
+# Every tuned figure of the forecasts. A "period" is that of a budget that renews, or else the flight or horizon.
 #
 # A figure with no reason of its own was chosen on seeds 0 to 1,199 of benchmarks/test_sweep.py, which reports on
-# other seeds. docs/forecasts.md says how to change one.
+# other seeds. docs/architecture.md says how to change one.
 
 cdef extern from *:
     # Rounds
