@@ -1,7 +1,6 @@
 """The recipes of docs/budgets.md, as they are written there, over a day of auctions."""
 
 import heapq
-from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -10,13 +9,14 @@ import pytest
 from pacer import Agent
 from tests.support.markets import T0, flight_of
 from tests.support.pages import follow
+from tests.support.paths import ROOT
 
 DAY, AUCTIONS, FIXED_BID = 86_400, 100_000, 0.012
 
 
 @pytest.fixture(scope="module")
 def page():
-    return SimpleNamespace(**follow(Path(__file__).parents[2] / "docs/budgets.md", commands=False))
+    return SimpleNamespace(**follow(ROOT / "docs/budgets.md", commands=False))
 
 
 @pytest.fixture(params=[0, 1])

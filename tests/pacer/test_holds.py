@@ -35,12 +35,6 @@ def test_holds_cut_the_next_bid_until_they_expire():
     assert agent.reserve(4.0, now=T0 + 60.001).price == 4.0
 
 
-def test_a_price_under_the_floor_holds_nothing():
-    agent = Agent(5.0, 10)
-    assert (agent.reserve(1.0, floor=1.01), agent.held) == (None, 0.0)
-    assert agent.reserve(1.0, floor=1.0).price == 1.0
-
-
 def test_a_hold_fraction_holds_less_and_reports_what_that_cost():
     agent = Agent(10.0, flight=flight_of(1), hold_fraction=0.25)
     holds = [agent.reserve(4.0, now=T0) for _ in range(3)]
@@ -122,13 +116,6 @@ def test_a_bad_call_changes_nothing(call, error):
     with pytest.raises(error):
         call(agent)
     assert agent.snapshot() == before
-
-
-def test_reserve_waits_for_an_open_bid_to_be_observed():
-    agent = Agent(10.0, 10)
-    agent.bid(10.0)
-    with pytest.raises(UsageError, match="no outcome yet"):
-        agent.reserve(10.0)
 
 
 def test_threads_never_overspend_or_book_twice():

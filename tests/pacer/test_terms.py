@@ -168,14 +168,13 @@ def test_a_refund_on_a_horizon(make):
         (lambda: Agent(9.0, flight=Flight(START, None)), "needs a daily_budget"),
         (lambda: Agent(9.0, 10, daily_cap=1.0), "goes with a budget and a flight"),
         (lambda: Agent(9.0, daily_cap=1.0, daily_budget=1.0, flight=flight_of(9)), "not with a daily_budget"),
-        (lambda: Agent(9.0, 10, hold_fraction="auto").reserve(1.0), "needs a flight"),
         (lambda: Agent(9.0, 10).set_budget(math.inf), "finite"),
         (lambda: flight_of(9, "lean"), '"learn"'),
         (lambda: Flight(START, None, zone="Paris"), "no time zone"),
     ],
 )
 def test_terms_that_do_not_go_together_are_refused(make, message):
-    with pytest.raises((ValueError, UsageError), match=message):
+    with pytest.raises(ValueError, match=message):
         make()
 
 

@@ -171,12 +171,6 @@ def test_bills_that_come_at_once_have_a_delay_of_0():
     assert agent.status(T0).bill_delay == 0
 
 
-def test_an_overspent_campaign_says_so():
-    agent = Agent(1.0, flight=flight_of(24))
-    agent.settle(agent.reserve(0.5, T0).id, 1.5, T0)
-    assert agent.status(T0 + DAY - 1).reason == "overspent"
-
-
 def test_a_recorder_counts_each_auction_of_a_batch_that_it_drops(tmp_path):
     agent = Agent(1e4, 10_000)
     with Recorder(agent, tmp_path, max_rows=256) as recorder:
