@@ -27,7 +27,9 @@ def day_number(day: date) -> int:
 
 def date_of(day: int) -> date:
     """A stored day may be forged, so one beyond the calendar gives its first or last date."""
-    return date.fromordinal(min(max(day + _EPOCH, 1), _LAST_ORDINAL))
+    if 1 <= day + _EPOCH <= _LAST_ORDINAL:
+        return date.fromordinal(day + _EPOCH)
+    return date.min if day < 0 else date.max
 
 
 def split_refund(
