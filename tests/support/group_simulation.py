@@ -20,7 +20,17 @@ from pacer import (
 from pacer.shared import admin, applying
 from tests.support.markets import T0, flight_of
 from tests.support.network import Connection
-from tests.support.simulation import DAY, HOLD_SECONDS, LEASE_SECONDS, OUTCOMES, ROUNDING, OverError, Stage
+from tests.support.simulation import (
+    DAY,
+    HOLD_SECONDS,
+    LEASE_SECONDS,
+    OUTCOMES,
+    ROUNDING,
+    OverError,
+    Process,
+    Stage,
+    Win,
+)
 
 GROUPS, CAMPAIGNS = ("top", "left", "right"), ("a", "b", "c")
 GROUP_TERMS = [
@@ -32,32 +42,21 @@ GROUP_TERMS = [
 CAMPAIGN_TERMS = [{}, {"budget": 4.0}, {"budget": 4.0, "horizon": 60, "max_multiplier": 1}]
 
 
-@dataclass
-class Win:
+@dataclass(kw_only=True)
+class GroupWin(Win):
     campaign: str
-    id: int
-    price: float
-    spend: float
-    time: float
-    owner: Agent
     levels: list
-    in_time: bool = False
-    durable: bool = False
 
 
-class Worker:
-    def __init__(self, world):
-        self.connection = world.connecting = Connection(world.network)
-        self.patient, self.busy, self.leaving = world.draw.random() < 0.2, False, False
-        options = {"background": False, "lease_seconds": world.lease_seconds}
-        if (kind := world.draw.random()) < 0.15:
+class Worker(Process):
+    def open(self, kind, **options):
+        if kind < 0.15:
             self.owner = SharedAgent("", "a", **options)
             self.agents = {"a": self.owner}
         else:
             self.agents = self.owner = SharedFleet("", follow=kind < 0.6, **options)
             for name in CAMPAIGNS if kind >= 0.6 else ():
                 self.owner.add(name)
-        world.everyone.append(self)
 
 
 class GroupWorld(Stage):
@@ -98,15 +97,9 @@ class GroupWorld(Stage):
             elif before is not None:
                 assert books.planner.spent >= before.planner.spent - ROUNDING, f"4: the spend of {name} fell"
 
-    def at_stake(self, name, day=None):
-        """What has been billed in time, or still can be."""
-        return -self.refunded[name] + sum(
-            min(win.spend, win.price)
-            for win in self.wins
-            if name in win.levels
-            and day in (None, (win.time - T0) // DAY)
-            and (win.in_time or self.now <= win.time + HOLD_SECONDS)
-        )
+    def at_stake_in(self, name, day=None):
+        wins = [win for win in self.wins if name in win.levels and day in (None, (win.time - T0) // DAY)]
+        return self.at_stake(wins) - self.refunded[name]
 
     def check(self, everything=False):
         for name, books in self.books.items():
@@ -116,9 +109,11 @@ class GroupWorld(Stage):
                 if session and self.now <= session.lease_end:
                     free += Agent._own_status(session.agent, self.now).remaining
             most = config.budget or config.weekly_budget
-            assert most is None or self.at_stake(name) + free <= most + ROUNDING, f"2: {name} can be passed"
+            assert most is None or self.at_stake_in(name) + free <= most + ROUNDING, (
+                f"2: {name} can be passed"
+            )
             for day in (0, 1) if config.daily_budget else ():
-                assert self.at_stake(name, day) <= config.daily_budget + ROUNDING, (
+                assert self.at_stake_in(name, day) <= config.daily_budget + ROUNDING, (
                     f"2: a day of {name} was passed"
                 )
             wins, booked = (
@@ -160,8 +155,9 @@ class GroupWorld(Stage):
         if draw.random() < 0.2:
             self.losses.append((name, hold.id))
             return
-        spend = round(hold.price * draw.choices([0.5, 1, 1.3], [4, 15, 1])[0], 9)
-        self.wins.append(win := Win(name, hold.id, hold.price, spend, self.now, agent, [name, *groups]))
+        spend = self.spend_for(hold)
+        win = GroupWin(hold.id, hold.price, spend, self.now, agent, campaign=name, levels=[name, *groups])
+        self.wins.append(win)
         if draw.random() < 0.9:
             self.notify(draw.choice([worker, draw.choice(self.workers)]), win)
 
@@ -177,9 +173,7 @@ class GroupWorld(Stage):
             worker.leaving and agent._session.closed
         ):
             return
-        durable = (
-            False if worker.busy else self.draw.choice([None, True, None if self.lease_seconds else False])
-        )
+        durable = self.durability_for(worker)
         with suppress(StoreError):
             settled = self.call(worker, agent.settle, win.id, win.spend, self.now, durable=durable)
         own = agent is win.owner and not worker.leaving
@@ -203,13 +197,6 @@ class GroupWorld(Stage):
                 self.call(worker, syncer.report, [self.draw.choice(list(syncer.sessions))])
             else:
                 self.call(worker, worker.owner.sync)
-
-    def call(self, worker, function, *arguments, **keywords):
-        busy, worker.busy = worker.busy, True
-        try:
-            return function(*arguments, **keywords)
-        finally:
-            worker.busy = busy
 
     # What happens to workers, and what people do
 
@@ -287,10 +274,7 @@ class GroupWorld(Stage):
         actions = {self.bid: 45, self.sync: 22, self.notify: 7, self.lose: 3, self.wait: 8, self.deliver: 3}
         actions |= {self.kill: 2, self.leave: 1, self.freeze: 2, self.thaw: 2, self.cut_shard: 3}
         actions |= {self.move: 3, self.top_up: 0.5, self.refund: 0.7, self.lose_writes: 1}
-        steps = 200 if self.draw.random() < 0.02 else 30
-        for action in self.draw.choices(list(actions), list(actions.values()), k=steps):
-            action(self.draw.choice(self.workers))
-            self.check()
+        self.play(actions, 30)
         self.thaw(None)
         self.surely(self.finish)
 

@@ -10,7 +10,6 @@ class Written(NamedTuple):
     before: dict
     """The whole store."""
     author: "Connection"
-    answered: bool
     campaign: str
 
 
@@ -24,17 +23,17 @@ class Network:
         self.cut = set()
         """Campaigns whose shards are down."""
 
-    def make(self, write, author, answered):
+    def make(self, write, author):
         before = self.store.stored.copy()
         if made := self.store.make(write):
-            self.history.append(Written(before, author, answered, write.campaign))
+            self.history.append(Written(before, author, write.campaign))
             self.on_write(write)
         return made
 
     def deliver(self):
         """A write that its sender gave up on arrives after all."""
         if self.late and not self.down:
-            self.make(*self.late.pop(self.draw.randrange(len(self.late))), answered=False)
+            self.make(*self.late.pop(self.draw.randrange(len(self.late))))
 
     def roll_back(self, writes):
         """Returns those that are lost."""
@@ -48,7 +47,6 @@ class Network:
         lost = [written for written in self.history if written.campaign == campaign][-writes:]
         self.store.stored[campaign], self.late = lost[0].before[campaign], []
         self.history = [written for written in self.history if not any(written is other for other in lost)]
-        return lost
 
 
 class Connection(Store):
@@ -77,7 +75,7 @@ class Connection(Store):
             if fate < network.loss:
                 network.late.append((write, self))
             answered = fate >= 2 * network.loss
-            done = fate >= network.loss and network.make(write, self, answered)
+            done = fate >= network.loss and network.make(write, self)
             made.append(done if answered else OutageError("no answer"))
         network.meanwhile()
         return made

@@ -53,7 +53,7 @@ class Win:
     price: float
     spend: float
     time: float
-    owner: "Worker"
+    owner: Agent
     in_time: bool = False
     durable: bool = False
 
@@ -68,18 +68,24 @@ class Campaign:
     refunded: float = 0.0
 
 
-class Worker:
+class Process:
+    """A worker's connection and habits. A subclass opens its `owner`: an agent or a fleet."""
+
     def __init__(self, world):
         self.connection = world.connecting = Connection(world.network)
         self.patient, self.busy, self.leaving = world.draw.random() < 0.2, False, False
-        options = {"background": False, "lease_seconds": world.lease_seconds}
-        if (kind := world.draw.random()) < 0.5:
+        self.open(world.draw.random(), background=False, lease_seconds=world.lease_seconds)
+        world.everyone.append(self)
+
+
+class Worker(Process):
+    def open(self, kind, **options):
+        if kind < 0.5:
             self.owner = SharedAgent("", "c", **options)
         else:
             self.owner = SharedFleet("", follow=kind < 0.85, **options)
             if kind >= 0.85:
                 self.owner.add("c")
-        world.everyone.append(self)
 
     @property
     def agent(self):
@@ -102,6 +108,26 @@ class Stage:
     def books_of(self, name, known):
         store = self.network.store
         return find_books(Record(store, name, [REVISION, *FIELDS], store.stored.get(name, {})), known)
+
+    def at_stake(self, wins):
+        """What has been billed in time, or still can be."""
+        return sum(
+            min(win.spend, win.price) for win in wins if win.in_time or self.now <= win.time + HOLD_SECONDS
+        )
+
+    def spend_for(self, hold):
+        return round(hold.price * self.draw.choices([0.5, 1, 1.3], [4, 15, 1])[0], 9)
+
+    def durability_for(self, worker):
+        return False if worker.busy else self.draw.choice([None, True, None if self.lease_seconds else False])
+
+    def call(self, worker, function, *arguments, **keywords):
+        """While a worker is in a call, its other threads make only the calls that do not need the store."""
+        busy, worker.busy = worker.busy, True
+        try:
+            return function(*arguments, **keywords)
+        finally:
+            worker.busy = busy
 
     def meanwhile(self):
         if not (self.calm or self.nested) and self.workers and self.draw.random() < self.switch_chance:
@@ -146,6 +172,13 @@ class Stage:
         for worker in self.workers:
             self.sync(worker)
 
+    def play(self, actions, usual_steps):
+        """`actions` has the weight of each."""
+        steps = 200 if self.draw.random() < 0.02 else usual_steps
+        for action in self.draw.choices(list(actions), list(actions.values()), k=steps):
+            action(self.draw.choice(self.workers))
+            self.check()
+
 
 class World(Stage):
     def __init__(self, seed):
@@ -180,12 +213,6 @@ class World(Stage):
                 assert planner.spent >= before.planner.spent - ROUNDING, "4: spend fell"
             if "terms" in write.puts:  # a cut leaves the leases that are out
                 truth.most = max(planner.config.budget, planner.spent + books.leased / planner.ticks_per_unit)
-
-    def at_stake(self, wins):
-        """What has been billed in time, or still can be."""
-        return sum(
-            min(win.spend, win.price) for win in wins if win.in_time or self.now <= win.time + HOLD_SECONDS
-        )
 
     def check(self):
         """Not only the spend, but all that the workers could still add to it without asking."""
@@ -243,8 +270,7 @@ class World(Stage):
             if draw.random() < 0.2:
                 truth.losses.append(hold.id)
             else:
-                spend = round(hold.price * draw.choices([0.5, 1, 1.3], [4, 15, 1])[0], 9)
-                truth.wins.append(win := Win(hold.id, hold.price, spend, self.now, agent))
+                truth.wins.append(win := Win(hold.id, hold.price, self.spend_for(hold), self.now, agent))
                 if draw.random() < 0.9:
                     self.notify(draw.choice([worker, draw.choice(self.workers)]), win)
         return hold
@@ -255,9 +281,7 @@ class World(Stage):
         if (agent := worker.agent) is None or not (win or wins) or (worker.busy and self.lease_seconds):
             return
         win, settled = win or self.draw.choice(wins), None
-        durable = (
-            False if worker.busy else self.draw.choice([None, True, None if self.lease_seconds else False])
-        )
+        durable = self.durability_for(worker)
         with suppress(StoreError, UnknownHoldError):
             if agent._session.closed and worker.busy:
                 return
@@ -278,17 +302,14 @@ class World(Stage):
             self.call(worker, worker.owner.sync)
 
     def call(self, worker, function, *arguments, **keywords):
-        """While a worker is in a call, its other threads make only the calls that do not need the store."""
-        busy, worker.busy = worker.busy, True
         profiling = self.switching and not self.nested and sys.getprofile() is None
         if profiling:
             sys.setprofile(self.at_every_function)
         try:
-            return function(*arguments, **keywords)
+            return super().call(worker, function, *arguments, **keywords)
         finally:
             if profiling:
                 sys.setprofile(None)
-            worker.busy = busy
 
     def at_every_function(self, frame, event, _):
         """The interpreter may switch threads at the entry of any. Cached ones would make a seed unrepeatable."""
@@ -457,10 +478,7 @@ class World(Stage):
         actions |= {self.kill: 0.6, self.leave: 0.7, self.freeze: 2, self.thaw: 2, self.outage: 0.7}
         actions |= {self.failover: 0.7, self.update: 1.5, self.pause: 0.3, self.refund: 0.7}
         actions |= {self.retire: 0.3, self.remake: 0.2}
-        steps = 200 if self.draw.random() < 0.02 else 24
-        for action in self.draw.choices(list(actions), list(actions.values()), k=steps):
-            action(self.draw.choice(self.workers))
-            self.check()
+        self.play(actions, 24)
         self.finish()
 
     def finish(self):
