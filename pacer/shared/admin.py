@@ -84,8 +84,6 @@ def correct(
 
     def change(record: Record) -> dict[Any, dict[int, float]]:
         books = open_books(record, known)
-        if books.generation > known.generation:
-            return {}
         own, must_fit = for_own_books(correction, books.planner.config.flight is not None)
         _take(books, [own], now)
         return payments.take_refund(record, own.refund, correction.day, must_fit) if own.refund else {}

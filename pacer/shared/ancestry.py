@@ -61,4 +61,4 @@ def check(store: Store, wanted: Mapping[str, Place], moved: Collection[str]) -> 
     def place_of(name: str) -> Place | None:
         return places.get(name) or _places_of(store, [name]).get(name)
 
-    return {name: len(groups_above(name, places[name].group, place_of)) for name in [*wanted, *places]}
+    return {name: len(groups_above(name, places[name].group, place_of)) for name in {**wanted, **places}}

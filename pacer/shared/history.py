@@ -75,8 +75,8 @@ def note_terms(books: Books, before: Mapping[str, Any] | None) -> None:
         note(books.record, "make" if before is None else "change", changes)
 
 
-def latest(store: Store, campaigns: Collection[str], most: int | None, since: float) -> list[dict[str, Any]]:
-    """The newest first."""
+def latest(store: Store, campaigns: Collection[str], most: int, since: float) -> list[dict[str, Any]]:
+    """The newest first. A `most` of 0 is all."""
 
     def read(name: str, record: Record) -> list[dict[str, Any]]:
         try:

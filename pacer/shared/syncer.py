@@ -307,27 +307,23 @@ class Syncer:
                 self._remove(list(self.linker.groups))
 
     def _remove(self, campaigns: Collection[str]) -> None:
-        with self.store():
-            staying = {name: self.sessions[name] for name in sorted(self.sessions.keys() & campaigns)}
-            errors: dict[str, PacerError] = {}
+        """The caller has the store."""
+        staying = {name: self.sessions[name] for name in sorted(self.sessions.keys() & campaigns)}
+        errors: dict[str, PacerError] = {}
+        for session in staying.values():
+            session.stop(closed=True)
+        try:
+            while waiting := [name for name in staying.keys() - errors.keys() if staying[name].last_notice]:
+                errors |= self.report(waiting)
+            errors |= self.report([name for name in staying if name not in errors], leaving=True)
+            # One that has been deleted has nothing left to report to.
+            errors = {name: error for name, error in errors.items() if not isinstance(error, NoCampaignError)}
+            for name in staying.keys() - errors.keys():
+                if (session := staying.pop(name)) is self.sessions.get(name):
+                    self._forget(session)
+        finally:
             for session in staying.values():
-                session.stop(closed=True)
-            try:
-                while waiting := [
-                    name for name in staying.keys() - errors.keys() if staying[name].last_notice
-                ]:
-                    errors |= self.report(waiting)
-                errors |= self.report([name for name in staying if name not in errors], leaving=True)
-                # One that has been deleted has nothing left to report to.
-                errors = {
-                    name: error for name, error in errors.items() if not isinstance(error, NoCampaignError)
-                }
-                for name in staying.keys() - errors.keys():
-                    if (session := staying.pop(name)) is self.sessions.get(name):
-                        self._forget(session)
-            finally:
-                for session in staying.values():
-                    session.stop(closed=False)
+                session.stop(closed=False)
         if errors:
             raise next(iter(errors.values()))
 
