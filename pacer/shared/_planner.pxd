@@ -11,7 +11,7 @@ cdef class Planner(Agent):
     cdef Planner twin(self)
     cdef double least_budget(self) noexcept
     cdef int64_t unspent(self, bint today) noexcept
-    cpdef int book(self, int64_t period, int64_t ticks) except -1
+    cdef int book(self, int64_t period, int64_t ticks) except -1
     cdef int learn(self, const Activity* news, Report report) except -1
     cdef void plan(self, const Activity* news, Report report) noexcept
     cdef void hear_of_bill(self, double spend, double value, bint orphaned) noexcept

@@ -164,7 +164,7 @@ cdef class Planner(Agent):
         """As `daily_spend`, but for any flight. Days that are no longer kept are missing."""
         return spend_by_day(&self.account)
 
-    cpdef int book(self, int64_t period, int64_t ticks) except -1:
+    cdef int book(self, int64_t period, int64_t ticks) except -1:
         cdef Account* account = &self.account
         if not 0 <= ticks < 8e18 - account.pacer.ledger.spent_ticks:
             raise AmountError("This spend is too far beyond the budget to be booked. Check its unit.")

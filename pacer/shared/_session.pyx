@@ -127,7 +127,7 @@ cdef class Session:
 
     @property
     def leaving(self):
-        return self.agent.stopped
+        return self.agent.closed
 
     @property
     def forestalled(self):
@@ -177,7 +177,7 @@ cdef class Session:
     def stop(self, bint closed):
         """It never bids again, and while it is `closed` it takes no bills. If its last report fails, the books may
         still have it as gone. So its totals are final, and it forwards bills for its own holds like any others."""
-        self.agent.stopped = self.agent.closed = self.agent.account.run.paused = True
+        self.agent.closed = self.agent.account.run.paused = True
         self.agent.limit_to(0)
         self.closed = closed
 
@@ -266,7 +266,7 @@ cdef class Session:
         demand.until = agent.last_auction + IDLE_GAPS * greater(agent.longest_gap, self.interval())
         if isnan(demand.until):
             demand.until = -INFINITY
-        demand.wanted = not (self.resting or agent.stopped or (self.may_rest and isnan(now)))
+        demand.wanted = not (self.resting or agent.closed or (self.may_rest and isnan(now)))
         agent.calls = Calls(0, 0, 0.0, 0.0, INFINITY, 0.0)
 
     cdef int64_t worth_keeping(self) noexcept:
@@ -416,7 +416,7 @@ cdef class Session:
         cdef Account* account = &agent.account
         cdef Ledger* ledger = &account.pacer.ledger
         cdef const Position* position = &report.position
-        cdef int64_t free = 0 if agent.stopped else reply.free, unspent = self.books.planner.unspent(False)
+        cdef int64_t free = 0 if agent.closed else reply.free, unspent = self.books.planner.unspent(False)
         # Holds expire only here, after the bills that other workers took for them. After an outage those
         # workers need a moment to get through first.
         self.grace = GRACE_REPORTS if self.offline else max(self.grace - 1, 0)

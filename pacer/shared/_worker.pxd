@@ -32,7 +32,6 @@ cdef class WorkerAgent(Agent):
     cdef int64_t last_billed
     cdef object wake
     cdef readonly object _session  # a fork replaces it
-    cdef bint stopped
     cdef bint unattended  # it has no thread and its bids wait, so the store looks after its holds
     cdef bint told_time  # the last call gave `now`, so reports go by that and not by the system clock
     cdef double clock_offset  # of the time that it is told from the system's; NaN until the next auction looks

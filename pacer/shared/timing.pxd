@@ -68,7 +68,7 @@ cdef inline Triggers triggers_after(
     if whole.timed and whole.planned and not whole.forecast.started:
         cold_risk = first_risk(whole) / max(books.leaseholders, 1)
     return Triggers(
-        armed=not agent.stopped,
+        armed=not agent.closed,
         on_barring=not is_barred(account),
         on_large_bid=reply.met and not report.demand.patient,
         low_water=0.5 * lesser(spendable(account), from_ticks(&account.today, reply.standing)),

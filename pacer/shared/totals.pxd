@@ -116,7 +116,7 @@ cdef inline void follow(WorkerAgent agent, Books books) noexcept:
     account.round.most_taught, account.round.risky_bid = whole.round.most_taught, whole.round.risky_bid
     account.run.stopped = whole.run.stopped
     # Halted, it would otherwise bid with what its expired holds free.
-    account.run.paused = whole.run.paused or books.halted or agent.stopped
+    account.run.paused = whole.run.paused or books.halted or agent.closed
     account.pacer.learner.multiplier = whole.pacer.learner.multiplier
     account.pacer.learner.limit_divisor = whole.pacer.learner.limit_divisor
     set_divisor(account.pacer.rule, &account.pacer.learner)
