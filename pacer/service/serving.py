@@ -59,13 +59,6 @@ class Settings(BaseModel, allow_inf_nan=False, hide_input_in_errors=True):
     def _check(self) -> Self:
         if self.tls_key is not None and self.tls_cert is None:
             raise ValueError("--tls-key goes with --tls-cert.")
-        if self.tls_cert is not None:
-            try:
-                ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(self.tls_cert, self.tls_key, "")
-            except OSError:
-                raise ValueError(
-                    "--tls-cert needs a PEM certificate, and its key with no password."
-                ) from None
         return self
 
 
@@ -107,6 +100,11 @@ def serve(settings: Settings) -> None:
     require("service", "uvicorn")
     import uvicorn
 
+    if settings.tls_cert is not None:
+        try:
+            ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(settings.tls_cert, settings.tls_key, "")
+        except OSError:
+            raise UsageError("--tls-cert needs a PEM certificate, and its key with no password.") from None
     _functions_of(settings)
     with closing(open_store(settings.store, access="write")) as store:
         # Kept with the books, it is the same on every host and after every restart, so no bill is refused.
