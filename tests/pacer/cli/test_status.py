@@ -9,7 +9,7 @@ import pytest
 
 import replay
 from pacer import SharedAgent
-from pacer.shared import history, oversight
+from pacer.shared import ancestry, history, oversight
 from pacer.shared.stores import open_store
 from pacer.shared.stores.protocol import REVISION, Write
 from tests.support.spending import buy, day, printed_json, rows, since, worker
@@ -97,10 +97,7 @@ def test_a_worker_elsewhere_is_silent_in_every_campaign_once_one_report_is_overd
         fleet.add("often", budget=9.0, horizon=9)
         buy(fleet, "rarely", 0.01), buy(fleet, "often", 0.01)
         with closing(open_store(url)) as store:
-            books = oversight.transact(
-                store, "often", oversight.Operation(oversight.open_books, oversight.FIELDS)
-            )
-            promised = books.workers()[0].next_within
+            promised = ancestry.books_of(store, ["often"])["often"].workers()[0].next_within
         now = oversight.time.time()
         for later, state in ((promised + 5, "live"), (promised + 11, "silent")):
             with monkeypatch.context() as patch:

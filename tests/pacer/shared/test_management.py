@@ -3,7 +3,7 @@
 import json
 import math
 import random
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
 
@@ -12,10 +12,10 @@ import pytest
 import replay
 from pacer import Agent, Flight, Settlement, SharedAgent, SharedFleet, StoreError, UsageError
 from pacer.shared import oversight
-from pacer.shared.stores import open_store
 from tests.pacer.shared.test_shared import summary
 from tests.support import live
 from tests.support.markets import START, T0, flight_of
+from tests.support.spending import rows
 from tests.support.workers import Workers
 
 TABLE = """campaign,budget,daily_budget,start,end,zone,algorithm,hold_fraction
@@ -33,14 +33,9 @@ def apply(url, tmp_path, pacer_command):
     return run
 
 
-def stored(url):
-    with closing(open_store(url)) as store:
-        return {row["campaign"]: row for row in oversight.overview(store).rows}
-
-
 def test_apply_makes_campaigns_once_and_shows_what_it_changes(url, apply, tmp_path):
     assert "Would change 2" in apply(TABLE, "--dry-run")[1]
-    assert (list(tmp_path.glob("*.db")), stored(url)) == ([], {})
+    assert (list(tmp_path.glob("*.db")), rows(url)) == ([], {})
     assert "make shoes" in apply(TABLE)[1]
     assert apply(TABLE)[1] == "Nothing to change.\n"
     with SharedFleet(url, follow=True, background=False) as fleet:
@@ -53,7 +48,7 @@ def test_apply_makes_campaigns_once_and_shows_what_it_changes(url, apply, tmp_pa
         == "change shoes\n    algorithm: pid → sgd\nChanged 1 campaign.\n"
     )
     (change,) = replay.apply(url, {"campaign": ["shoes"], "budget": [600]})
-    assert (change.settings, stored(url)["shoes"]["end"][:10]) == ({"budget": (500, 600)}, "2099-02-01")
+    assert (change.settings, rows(url)["shoes"]["end"][:10]) == ({"budget": (500, 600)}, "2099-02-01")
 
 
 @pytest.mark.parametrize(
@@ -71,7 +66,7 @@ def test_apply_makes_campaigns_once_and_shows_what_it_changes(url, apply, tmp_pa
 def test_a_bad_table_is_refused_whole(url, apply, table, said):
     apply(TABLE)
     code, _, errors = apply(table)
-    assert (code, said in errors, stored(url)["hats"]["daily_budget"], len(stored(url))) == (
+    assert (code, said in errors, rows(url)["hats"]["daily_budget"], len(rows(url))) == (
         2,
         True,
         80,
@@ -115,7 +110,7 @@ def test_only_a_retired_campaign_is_deleted_and_no_worker_brings_it_back(url, pa
             assert table is None or apply(table)[0] == 0
             with pytest.raises(StoreError):
                 fleet.sync()
-            assert [row["state"] for row in stored(url).values()] == ["running"] * bool(table)
+            assert [row["state"] for row in rows(url).values()] == ["running"] * bool(table)
     assert "pacer apply" in pacer_command("budget", url, "--campaign", "typo", "--budget", 5)[2]
 
 
@@ -196,14 +191,14 @@ def test_one_command_reclaims_every_lease_of_a_dead_process(url, apply, pacer_co
     fleet = SharedFleet(url, follow=True, background=False)
     fleet.prices(fleet.handles(fleet), [0.1] * 5), fleet.sync()
     fleet._syncer.abandon()
-    (process,) = {worker["process"] for row in stored(url).values() for worker in row["workers"]}
+    (process,) = {worker["process"] for row in rows(url).values() for worker in row["workers"]}
     assert "No process" in pacer_command("reclaim", url, "--spent", 0)[1]
     for bad in ((), ("--spent", 1), ("--spent", 0, "--force"), ("--spent", 0, "--process", process)):
         assert pacer_command("reclaim", url, *bad)[0] == 2
     later = oversight.time.time() + 200
     monkeypatch.setattr(oversight.time, "time", lambda: later)
     assert "in 5 leases" in pacer_command("reclaim", url, "--spent", 0)[1]
-    assert {row["leased"] for row in stored(url).values()} == {0}
+    assert {row["leased"] for row in rows(url).values()} == {0}
 
 
 def test_a_frozen_worker_never_spends_a_lease_that_has_come_back(url):
