@@ -37,6 +37,12 @@ class ServiceMonitor(Monitor):
             "pacer_unreadable_bills", "Bills whose price could not be read.", registry=registry
         )
 
+    def close(self) -> None:
+        if not self._stopping.is_set():
+            super().close()
+            for counter in (self._answers, self._seconds, self._unreadable):
+                self._registry.unregister(counter)
+
     def update(self) -> None:
         super().update()
         with self._lock:

@@ -152,6 +152,18 @@ def test_a_mounted_bidder_gets_its_bills():
     assert (urlsplit(burl).path, asyncio.run(call(outer, burl))[0]) == ("/rtb/burl", 204)
 
 
+def test_a_bidder_that_has_stopped_leaves_its_registry_to_the_next():
+    registry, signer = CollectorRegistry(), openrtb.NoticeSigner(SECRET, scope="")
+
+    async def run(app):
+        async with app.router.lifespan_context(app):
+            assert b"pacer_responses_total" in (await call(app, "/metrics"))[1]
+
+    for _ in range(2):
+        asyncio.run(run(bidder_app(Fleet(), signer, offer_a, registry=registry)))
+        assert list(registry.collect()) == []
+
+
 def test_a_users_middleware_and_handlers_still_see_bids():
     def broken(request, impression):
         raise LookupError
