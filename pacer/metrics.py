@@ -132,16 +132,12 @@ class Monitor:
         shared = any(hasattr(holder, "sync") for holder in (agents, *islice(agents.values(), 1)))
         modes: dict[str, Any] = {"store_down": "livemax", **dict.fromkeys(_MEANS, "livemostrecent")}
         modes |= dict.fromkeys(_CAMPAIGN_WIDE if shared else (), "livemostrecent")
-        self._gauges = {
-            name: Gauge(
-                f"pacer_{name}",
-                text,
-                labels,
-                registry=registry,
-                multiprocess_mode=modes.get(name, "livesum"),
-            )
-            for name, text in _GAUGES.items()
-        }
+
+        def gauge(name: str, text: str, keys: list[str], like: str) -> Gauge:
+            mode = modes.get(like, "livesum")
+            return Gauge(f"pacer_{name}", text, keys, registry=registry, multiprocess_mode=mode)
+
+        self._gauges = {name: gauge(name, text, labels, name) for name, text in _GAUGES.items()}
         occasional = [
             ("off_plan", "Campaigns that are off their plan, by the reason.", [*labels, "reason"], "budget"),
             (
@@ -159,18 +155,7 @@ class Monitor:
             ),
             *((f"group_{name}", f"As pacer_{name}, for a group.", ["group"], name) for name in _OF_GROUPS),
         ]
-        self._occasional = {
-            name: _Occasional(
-                Gauge(
-                    f"pacer_{name}",
-                    text,
-                    keys,
-                    registry=registry,
-                    multiprocess_mode=modes.get(like, "livesum"),
-                )
-            )
-            for name, text, keys, like in occasional
-        }
+        self._occasional = {row[0]: _Occasional(gauge(*row)) for row in occasional}
 
     def __enter__(self) -> Self:
         self.update()
