@@ -264,7 +264,7 @@ class CellReader:
         if len(cells) and (parsed := times.parse_iso(cells)) is not None:
             return self._in_zone(parsed)
         digits = cells.str.strip_chars(_BLANKS)
-        numbers = digits.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
+        numbers = times.as_numbers(digits)
         grouped = digits.str.contains(r"^\d{1,3}(?:(?:,\d{3})+(?:\.\d+)?|(?:\.\d{3}){2,}|(?:\s\d{3})+)$")
         if grouped.any():
             text = numerals.tidy(digits)
@@ -297,7 +297,7 @@ class CellReader:
         if numbers.null_count() == len(numbers):
             return numbers
         if unit is None and self.column_map.all_times(
-            "days", lambda cells: cells.is_between(36_526, 55_000), numbers
+            "days", lambda cells: cells.is_between(*times.SERIAL_RANGE), numbers
         ):
             problem = f"may be seconds or a spreadsheet's days. Say which: --unit time=s or --unit time={SERIAL_DAYS}"
             self.stop(column, numbers.is_not_null(), problem)

@@ -178,10 +178,7 @@ class ColumnMap:
     def all_times(self, question: str, test: Callable[[pl.Series], pl.Series], numbers: pl.Series) -> bool:
         """Whether every time in the file that is a number passes `test`. `numbers` are some, to try first."""
         if question not in self._verdicts:
-            rest = (
-                cells.str.strip_chars().str.replace(",", ".").cast(pl.Float64, strict=False)
-                for cells in self._times()
-            )
+            rest = (times.as_numbers(cells.str.strip_chars()) for cells in self._times())
             self._verdicts[question] = bool(test(numbers).all()) and all(test(cells).all() for cells in rest)
         return self._verdicts[question]
 

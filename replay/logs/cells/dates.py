@@ -9,8 +9,8 @@ from replay.logs.cells import times
 from replay.logs.cells.cell_reader import CellReader
 from replay.logs.options import SERIAL_DAYS
 
-_EPOCH_FROM = 1e8  # a smaller number of seconds is before 1974, and more likely a date or a count of days
-_SERIAL_RANGE = 20_000, 80_000  # a spreadsheet's days from 1954 to 2119
+# A spreadsheet's days from 1954 to 2119. It is wider than a log's, since a table may have an end in 2099.
+_SERIAL_RANGE = 20_000, 80_000
 
 
 def read_dates(reader: CellReader, column: str, among: Sequence[str]) -> pl.Series:
@@ -32,7 +32,7 @@ def read_dates(reader: CellReader, column: str, among: Sequence[str]) -> pl.Seri
     doubtful = (parts["day"] != parts["month"]).fill_null(False) & (order is None)
 
     digits = pl.select(pl.when(text.str.contains(r"^\d+(?:[.,]\d+)?$")).then(text)).to_series()
-    numbers = digits.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
+    numbers = times.as_numbers(digits)
     if unit is None:
         problem = (
             f"may be a spreadsheet's count of days. Format it as a date, or pass --unit time={SERIAL_DAYS}"
@@ -48,7 +48,7 @@ def read_dates(reader: CellReader, column: str, among: Sequence[str]) -> pl.Seri
         if spelled is not None and spelled[row] is not None and (moment is None or unit != SERIAL_DAYS):
             dated = unit == SERIAL_DAYS and number.is_integer()
             return str((spelled[row].date() if dated else spelled[row]).isoformat())
-        if moment is None and number is not None and _EPOCH_FROM <= epochs[row] <= times.LAST_SECOND:
+        if moment is None and number is not None and times.EPOCH_FROM <= epochs[row] <= times.LAST_SECOND:
             return datetime.fromtimestamp(epochs[row], UTC).isoformat()
         if moment is None or doubtful[row] or abs(offset[row] or 0) >= timedelta(1).total_seconds():
             return str(cells[row])

@@ -20,7 +20,11 @@ _DATES = (
     rf"(?P<day>\d{{1,2}})(?:st|nd|rd|th|\.)?[ /-](?P<month>{_NAME})\.?,?[ /-]{_YEAR}",
     rf"(?P<month>{_NAME})\.? (?P<day>\d{{1,2}})(?:st|nd|rd|th)?,? {_YEAR}",
 )
-_SERIAL_OF_1970 = 25_569
+SERIAL_OF_1970 = 25_569
+SERIAL_RANGE = 36_526, 55_000
+"""A spreadsheet's days from 2000 to 2050."""
+EPOCH_FROM = 1e8
+"""A smaller number of seconds is before 1974, and more likely a date or a count."""
 LAST_SECOND = 253_402_300_799
 """The end of the year 9999."""
 
@@ -30,6 +34,11 @@ def tidy(cells: pl.Series) -> pl.Series:
     text = text.str.replace(r"^(\d{4}-\d\d-\d\d)[-_t ](\d\d)-(\d\d)-(\d\d)", "${1} ${2}:${3}:${4}")
     text = text.str.replace(r"^(\d{4}-\d\d-\d\d)-(\d\d[:.])", "${1} ${2}")
     return text.str.replace(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ", "")
+
+
+def as_numbers(cells: pl.Series) -> pl.Series:
+    """The times that are numbers, with either decimal mark; else nulls."""
+    return cells.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
 
 
 def day_or_month(text: pl.Series) -> pl.DataFrame:
@@ -108,7 +117,7 @@ def on_the_clock(
     if unit == SERIAL_DAYS:
         # To the millisecond, which is all that a count of days holds.
         millis = (
-            ((numbers - _SERIAL_OF_1970) * 86_400_000).round().clip(-1e14, 1e15).cast(pl.Int64, strict=False)
+            ((numbers - SERIAL_OF_1970) * 86_400_000).round().clip(-1e14, 1e15).cast(pl.Int64, strict=False)
         )
         return (millis * 1000).cast(pl.Datetime("us"))
     # As epochs, in any unit, these would be before 1977 or after 2500.

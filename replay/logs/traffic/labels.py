@@ -10,12 +10,12 @@ import polars as pl
 
 from pacer._support.text import quote
 from replay.errors import LogError
+from replay.logs.cells import times
 
 HOUR, DAY_HOURS, WEEK_HOURS = 3600, 24, 168
 DAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
-SERIAL_DAYS_RANGE = 36_526, 55_000  # a spreadsheet's days from 2000 to 2050
-_SERIAL_DAY_0 = date(1899, 12, 30)  # as spreadsheets count
-_EPOCH_FROM = 1e8  # a smaller number of seconds is before 1974
+# What looks like a date; `times` then reads it. This takes a month in any language, so that one which cannot be read
+# is refused, and not passed over. Eight digits must begin with 20, or any large weight would be a date.
 _DATE = (
     r"(?:[a-z]{3,9}\.?,? )?(?:\d{4}[-/.年] ?\d\d?[-/.月] ?\d\d?日?|\d\d?[-/.] ?\d\d?[-/.] ?(?:\d{4}|\d\d)|20\d{6}"
     r"|\d\d?\w{0,2}\.?[ /-][a-z]{3,9}\.?,?[ /-](?:\d{4}|\d\d)|[a-z]{3,9}\.? \d\d?\w{0,2},? \d{4})"
@@ -42,8 +42,8 @@ def date_of(year: str, month: str, day: str) -> str:
 
 def from_serial_day(label: str) -> str:
     """Any other label stays as it is."""
-    if re.fullmatch(r"[0-9]{5}", label) and SERIAL_DAYS_RANGE[0] <= int(label) <= SERIAL_DAYS_RANGE[1]:
-        return str(_SERIAL_DAY_0 + timedelta(days=int(label)))
+    if re.fullmatch(r"[0-9]{5}", label) and times.SERIAL_RANGE[0] <= int(label) <= times.SERIAL_RANGE[1]:
+        return str(date(1970, 1, 1) + timedelta(days=int(label) - times.SERIAL_OF_1970))
     return label
 
 
@@ -101,12 +101,12 @@ def are_row_numbers(cells: Sequence[str]) -> bool:
 
 def are_stamps(cells: Sequence[str], is_named_so: bool) -> bool:
     """Dates with times of day. Numbers need the name, or an even step, to tell them from large weights."""
-    numbers = pl.Series(cells, dtype=pl.String).str.replace(",", ".").cast(pl.Float64, strict=False)
+    numbers = times.as_numbers(pl.Series(cells, dtype=pl.String))
     if numbers.has_nulls() or not cells:
         return any(_STAMP.fullmatch(label) and not is_date(label) for label in cells)
     found = numbers.to_numpy()
-    if is_named_so and numbers.is_between(*SERIAL_DAYS_RANGE).all():
+    if is_named_so and numbers.is_between(*times.SERIAL_RANGE).all():
         return bool((found % 1).any())
     steps = np.unique(np.diff(np.sort(found)))
     is_even = len(steps) == 1 and steps[0] > 0 and steps[0] % 60 == 0
-    return bool(found.min() >= _EPOCH_FROM and (is_named_so or is_even))
+    return bool(found.min() >= times.EPOCH_FROM and (is_named_so or is_even))

@@ -7,7 +7,7 @@ import polars as pl
 
 from pacer._support.text import quote
 from replay.errors import LogError
-from replay.logs.cells import numerals
+from replay.logs.cells import numerals, times
 from replay.logs.cells.cell_reader import CellReader
 from replay.logs.cells.column_map import ColumnMap
 from replay.logs.cells.names import stem_and_unit
@@ -16,7 +16,7 @@ from replay.logs.files.frames import Frame
 from replay.logs.files.raw_table import Chunk, RawTable, column_key
 from replay.logs.findings import Findings
 from replay.logs.options import SERIAL_DAYS, ReadOptions
-from replay.logs.traffic.labels import SERIAL_DAYS_RANGE, TOTAL
+from replay.logs.traffic.labels import TOTAL
 
 _MOST_ROWS = 1 << 20  # two years by the minute
 _DATE_AND_HOUR = r"^(20\d\d)(0[1-9]|1[0-2])([0-3]\d)([0-2]\d)([0-5]\d)?$"  # as epochs, after 2033
@@ -114,6 +114,5 @@ class Table:
 
     def _options_for(self, stamps: pl.Series) -> ReadOptions:
         """As seconds, a spreadsheet's days would span too little to be a profile."""
-        numbers = stamps.str.replace(",", ".").cast(pl.Float64, strict=False)
-        are_days = numbers.is_between(*SERIAL_DAYS_RANGE).fill_null(False).all()
+        are_days = times.as_numbers(stamps).is_between(*times.SERIAL_RANGE).fill_null(False).all()
         return replace(self.options, units={"time": SERIAL_DAYS}) if are_days else self.options
