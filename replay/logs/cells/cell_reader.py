@@ -20,8 +20,7 @@ _NOT_WESTERN = r"[^\x00-\x7f]{3}|[^\x00-\x7fÀ-ÖØ-öø-ÿŠšŽžŒœ€£¥�
 _TOTAL = r"(?i:(?:grand |sub-? ?)?totals?(?: ?:.*)?)"
 TOTALS_LEFT_OUT = "{} rows hold totals, and were left out."
 _NO_CAMPAIGN = rf"^\s*(?:[-–—]*|(?i:all|n/a)|{_TOTAL})\s*$"
-_WORDS = {"true": 1.0, "yes": 1.0, "t": 1.0, "y": 1.0, "false": 0.0, "no": 0.0, "f": 0.0, "n": 0.0}
-_WORDS |= {"won": 1.0, "win": 1.0, "lost": 0.0, "loss": 0.0}
+ANSWERS = {"true": 1.0, "yes": 1.0, "t": 1.0, "y": 1.0, "false": 0.0, "no": 0.0, "f": 0.0, "n": 0.0}
 
 
 def unguarded_names(names: pl.Series) -> pl.Series:
@@ -40,7 +39,7 @@ class CellReader:
         self._bad: pl.Series | None = None
         self._left_out: pl.Series | None = None
         self._aside: dict[str, pl.Series] = {}
-        self._problems = {line: f"{self._place(line)}: {problem}." for line, problem in chunk.broken[:5]}
+        self._problems = {line: f"{column_map.raw.place(line)}: {problem}." for line, problem in chunk.broken[:5]}
 
     def __contains__(self, column: str) -> bool:
         return column in self.column_map.positions
@@ -58,8 +57,7 @@ class CellReader:
 
     def count(self, what: str, rows: pl.Series, warns: bool = True) -> None:
         if rows.any():
-            first = self._place(self._chunk.line(rows.arg_true()[0]))
-            self.findings.count(what, int(rows.sum()), first, warns)
+            self.findings.count(what, int(rows.sum()), self.place(rows.arg_true()[0]), warns)
 
     def leave_out(self, what: str, rows: pl.Series) -> None:
         """Rows that are sound, but are no auctions."""
@@ -98,7 +96,7 @@ class CellReader:
 
     def text(self, column: str) -> pl.Series:
         """Trimmed text, with empty cells as nulls."""
-        return self._cells(column).cast(pl.String).str.strip_chars(_BLANKS).replace(_NO_ID, None)
+        return _trimmed(self._cells(column))
 
     def ids(
         self, column: str, in_runs: bool = False, repeats: bool = True, required: bool = True
@@ -172,7 +170,7 @@ class CellReader:
         cells = self._chunk.column(position)
         if cells.dtype.is_nested() or cells.dtype in (pl.Object, pl.Duration, pl.Binary):
             return pl.repeat(None, len(self), dtype=pl.String, eager=True)
-        return cells.cast(pl.String).str.strip_chars(_BLANKS).replace(_NO_ID, None)
+        return _trimmed(cells)
 
     def is_empty(self, column: str) -> pl.Series:
         return (self.text(column) if self.is_text(column) else self._cells(column)).is_null()
@@ -181,7 +179,7 @@ class CellReader:
         return self._cells(column).dtype in (pl.String, pl.Categorical, pl.Enum)
 
     def place(self, row: int) -> str:
-        return self._place(self._chunk.line(row))
+        return self.column_map.raw.place(self._chunk.line(row))
 
     def drop(self, what: str, rows: pl.Series) -> None:
         """Rows that are not to be checked at all. Call this before any check."""
@@ -242,13 +240,13 @@ class CellReader:
         if percent:
             text = text.str.replace(r"(\d) ?%$", "${1}")
         if self._mark is None:
-            problem = "may have a thousands separator. Name the decimal mark with --decimal: a point (.) or a comma (,)"
+            problem = f"may have a thousands separator. {numerals.NAME_THE_MARK}"
             self.stop(column, text.str.contains(numerals.EITHER), problem)
         numbers = numerals.parse(text, self._mark or ".")
         if hundredths.any():
             numbers = _divided(numbers, 100).zip_with(hundredths.fill_null(False), numbers)
         if words:
-            numbers = numbers.fill_null(text.str.to_lowercase().replace_strict(_WORDS, default=None))
+            numbers = numbers.fill_null(text.str.to_lowercase().replace_strict(ANSWERS, default=None))
         bad = numbers.is_null() & text.is_not_null()
         if bad.any() and self._mark:
             other = numerals.parse(text, "," if self._mark == "." else ".").is_not_null()
@@ -341,18 +339,16 @@ class CellReader:
         cell = self._cells(column)[row] if column in self else None
         cell = int(cell) if isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e15 else cell
         shown = "the cell is empty" if cell is None or not str(cell).strip() else f"{quote(cell)} {problem}"
-        return (
-            f"{self._place(self._chunk.line(row))}, column {quote(self.column_map.label(column))}: {shown}."
-        )
+        return f"{self.place(row)}, column {quote(self.column_map.label(column))}: {shown}."
 
-    def _place(self, line: int) -> str:
-        return self.column_map.raw.place(line)
+
+def _trimmed(cells: pl.Series) -> pl.Series:
+    return cells.cast(pl.String).str.strip_chars(_BLANKS).replace(_NO_ID, None)
 
 
 def _joined(parts: list[pl.Series]) -> pl.Series:
     """A key of several columns, with slashes between. A slash within a part is escaped, so that keys stay apart."""
-    texts = [part.cast(pl.String).str.strip_chars(_BLANKS).replace(_NO_ID, None) for part in parts]
-    escaped = [pl.lit(text.str.replace_all(r"[\\/]", r"\$0")) for text in texts]
+    escaped = [pl.lit(_trimmed(part).str.replace_all(r"[\\/]", r"\$0")) for part in parts]
     key = pl.concat_str([text.fill_null("") for text in escaped], separator="/")
     return pl.select(pl.when(pl.coalesce(escaped).is_not_null()).then(key)).to_series()
 

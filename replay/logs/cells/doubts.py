@@ -49,10 +49,9 @@ def check_amounts(reader: CellReader, column: str) -> None:
     fractions = either & text.str.contains(column_map.decimal_mark, literal=True)
     # No program writes a last 0, or a currency, unless it has a fixed layout. With thousands, both are the usual thing.
     likely_thousands = fractions & (text.str.ends_with("0") | (text != cells)) & (shown is None)
-    hint = "Name the decimal mark with --decimal: a point (.) or a comma (,)"
-    reader.stop(column, likely_thousands, f"may have a thousands separator. {hint}")
+    reader.stop(column, likely_thousands, f"may have a thousands separator. {numerals.NAME_THE_MARK}")
     if fractions.any():
-        problem = f"was read with three decimals, and not as thousands. {hint}"
+        problem = f"was read with three decimals, and not as thousands. {numerals.NAME_THE_MARK}"
         reader.findings.note(
             reader.describe(column, fractions.arg_true()[0], problem).removeprefix(f"{reader.name}, ")
         )

@@ -8,6 +8,7 @@ _CODES = "USD|EUR|GBP|JPY|CNY|RMB|INR|CHF|CAD|AUD|NZD|BRL|MXN|RUB|KRW|SEK|NOK|DK
 CURRENCY = rf"(?:[A-Z]{{0,2}}\p{{Sc}}|{_CODES}|kr\.?|zł|Kč|元|円)"
 EITHER = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
 """A number that is a thousand times larger under one decimal mark than under the other."""
+NAME_THE_MARK = "Name the decimal mark with --decimal: a point (.) or a comma (,)"
 _EMPTY = ["", "null", "NULL", "Null", "None", "NA", "\\N"]
 
 

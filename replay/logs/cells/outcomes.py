@@ -4,14 +4,13 @@ import re
 
 import polars as pl
 
-from replay.logs.cells.cell_reader import CellReader
+from replay.logs.cells.cell_reader import ANSWERS, CellReader
 from replay.logs.files.raw_table import column_key
 
 _WINS = "w win wins won winner winning bidwon auctionwon"
 _LOSSES = "l lose loses lost loss loser losing outbid nobid nowin notwon bidlost auctionlost"
 TELLING_WORDS = dict.fromkeys(_WINS.split(), 1.0) | dict.fromkeys(_LOSSES.split(), 0.0)
 """They say who won, whatever their column is called."""
-_ANSWERS = dict.fromkeys(["true", "t", "yes", "y"], 1.0) | dict.fromkeys(["false", "f", "no", "n"], 0.0)
 _NO_WORD = ["", "none", "na", "nan", "null"]
 _LOSS_FLAG = re.compile(r"(?:is|has|did|was|bid|auction)?(?:lost|loss|lose|loser|outbid)(?:flag)?")
 _LOSS_REASON = re.compile(r"(?:bid|auction)?(?:lost|loss|lose)(?:reason(?:code|id)?|code)|auctionloss")
@@ -36,7 +35,7 @@ def outcomes(reader: CellReader) -> tuple[pl.Series, pl.Series]:
         words = words_of(reader)
         told = words.replace_strict(TELLING_WORDS, default=None, return_dtype=pl.Float64)
         codes = words.str.replace(r",(0*)$", ".${1}").cast(pl.Float64, strict=False)
-        codes = codes.fill_null(words.replace_strict(_ANSWERS, default=None, return_dtype=pl.Float64))
+        codes = codes.fill_null(words.replace_strict(ANSWERS, default=None, return_dtype=pl.Float64))
         empty = words.is_null()
     else:
         codes = reader.numbers("won").fill_nan(None)
