@@ -3,7 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass, field
 
-from pacer._support.text import some_of
+from pacer._support.text import counted, some_of
 from replay.errors import warn
 from replay.logs import incomplete
 
@@ -54,7 +54,6 @@ class Findings:
 
     def warn(self, name: str) -> None:
         if self.bad_rows:
-            rows = "row" if self.bad_rows == 1 else "rows"
-            warn(f"Skipped {self.bad_rows:,} bad {rows}. The first: {self.bad_examples[0]}")
+            warn(f"Skipped {counted(self.bad_rows, 'bad row')}. The first: {self.bad_examples[0]}")
         for message in self.messages(warns=True):
             warn(f"{name}: {message}")

@@ -1,7 +1,6 @@
 """Reads an exchange's invoice, in any layout that a table may have."""
 
 from collections.abc import Collection
-from datetime import date
 
 import polars as pl
 
@@ -45,7 +44,7 @@ def read_invoice(source: Source, options: ReadOptions, stored: Collection[str]) 
     return [(names.get(name, name), day, spend) for name, day, spend in rows]
 
 
-def _read_rows(reader: CellReader, stored: Collection[str]) -> list[tuple[str, date, float]]:
+def _read_rows(reader: CellReader, stored: Collection[str]) -> list[Row]:
     drop_totals(reader, ["spend"], [], stored, strict=True)
     others = set(range(len(reader.column_map.header))) - {reader.column_map.positions["campaign"]}
     labels = [sounds_like_totals(reader.text_at(at)).fill_null(False) for at in others]

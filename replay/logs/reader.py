@@ -64,7 +64,7 @@ def _read(inputs: Inputs, click_values: ClickValues, sort: bool) -> Reading:
         inputs.name, findings, [] if "won" in {*first.positions, *first.options.columns} else first.ignored()
     )
     if click_values and not findings.used_click_values:
-        findings.count("the value per click is not used, since no row takes its value from a pctr.", 1)
+        findings.note("the value per click is not used, since no row takes its value from a pctr.")
     log = assembly.finish(inputs.format.rename, inputs.format.auction)
     said = findings.from_fleet
     from_fleet = True if True in said else False if said == {False} else None

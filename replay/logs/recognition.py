@@ -30,8 +30,8 @@ class Inputs:
     files: list[ColumnMap]
     """One may stand for several small files."""
     remarks: list[str]
-    lost_recordings: Sequence[str] = ()
-    missing_files: int = 0
+    lost_recordings: Sequence[str]
+    missing_files: int
 
     @property
     def have_budgets(self) -> bool:

@@ -12,7 +12,7 @@ from itertools import islice
 
 import polars as pl
 
-from pacer._support.text import quote
+from pacer._support.text import counted, quote
 from replay.errors import LogError
 from replay.logs import limits
 from replay.logs.files._split import split
@@ -179,7 +179,7 @@ class Delimited(RawTable):
                 for position, column in columns.items():
                     column.append(cells[position] or None if position < len(cells) else None)
             else:
-                count = f"{len(cells):,} cell{'s' * (len(cells) != 1)}"
+                count = counted(len(cells), "cell")
                 problem = f"{count} where line {self._layout.line:,} has {self._least:,}, in {quote(line)}"
                 broken.append((block.line + index, problem))
         frame = pl.DataFrame([pl.Series(str(index), cells, pl.String) for index, cells in columns.items()])

@@ -44,7 +44,7 @@ class _Columnar(RawTable):
     line_word = "row"
 
     def __init__(self, file: File) -> None:
-        self.name, self._file = file.name, file
+        self.name, self._file = file.name, file  # an unpacked copy lasts only as long as `file`
         with self._reading():
             self._scan = self._open(file.unpacked())
             self.schema = self._scan.collect_schema()

@@ -90,17 +90,17 @@ class Joined(Delimited):
     def __init__(self, first: Delimited, header: bytes, numeric: Collection[int], time: int | None) -> None:
         """`numeric` and `time` are the positions of the columns that are read as such."""
         vars(self).update(vars(first))
-        self._header, self._is_recording = header, _RECORDING in header
+        self._header, is_recording = header, _RECORDING in header
         self.files: list[SmallFile] = []
         text = rf'"(?:[^"]|"")*"|[^{self._separator}\n]*'
         # Numbers of five or eight digits may be days or dates.
-        seconds = r"[\d.]+" if self._is_recording else r"(?!\d{5}\b|\d{8}\b)[\d.]+"
+        seconds = r"[\d.]+" if is_recording else r"(?!\d{5}\b|\d{8}\b)[\d.]+"
         cells: dict[int | None, str] = dict.fromkeys(numeric, r"[\w.+-]*")
         cells |= {time: rf"{seconds}|\d{{4}}-\d\d-\d\d[\w :.+-]*"}
         row = self._separator.join(f"(?:{cells.get(at, text)})" for at in range(self._width))
         self._plain_start = re.compile(rf"{row}\n|\Z".encode())
         self._doubtful = (
-            () if self._is_recording else (b'"', b"EUR", "€".encode(), *[b","] * (self._separator != ","))
+            () if is_recording else (b'"', b"EUR", "€".encode(), *[b","] * (self._separator != ","))
         )
 
     def take(self, file: SmallFile) -> bool:

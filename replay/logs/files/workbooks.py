@@ -73,7 +73,7 @@ class Worksheet(RawTable):
 
     def chunks(self, wanted: Collection[int], floats: Collection[int]) -> Iterator[Chunk]:
         cells = {
-            str(at): [row[at] or None if at < len(row) else None for row in self._rows.values()]
+            str(at): [row[at] or None for row in self._rows.values()]
             for at in wanted
         }
         yield Chunk(
