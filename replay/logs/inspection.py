@@ -7,6 +7,7 @@ import numpy as np
 
 from pacer._support.text import some_of
 from replay.logs import LogSource
+from replay.logs.cells.twins import by_likeness
 from replay.logs.formats.log_format import ClickValues, NoValueError
 from replay.logs.model import AuctionLog
 from replay.logs.options import ReadOptions
@@ -131,9 +132,7 @@ def _odd_market(log: AuctionLog | LargeLog, amounts: dict[str, Spread], has_valu
             f"Campaigns in fewer than {_FEW_AUCTIONS:,} auctions keep their logged bids, "
             f"unless --min-auctions is lowered: {some_of(small)}."
         )
-    spellings: dict[str, list[str]] = {}
-    for name in log.campaign_ids:
-        spellings.setdefault(name.casefold().lstrip("0").removesuffix(".0"), []).append(name)
+    spellings = by_likeness(log.campaign_ids)
     if alike := [name for names in spellings.values() if len(names) > 1 for name in names]:
         odd.append(f"These count as different campaigns, though their ids are alike: {some_of(alike, 6)}.")
     return odd

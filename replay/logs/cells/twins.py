@@ -31,7 +31,7 @@ def _likeness(name: str) -> str:
     return text.lstrip("0") if re.fullmatch(r"[\d.]+", text) else text
 
 
-def _by_likeness(names: Iterable[str]) -> dict[str, list[str]]:
+def by_likeness(names: Iterable[str]) -> dict[str, list[str]]:
     alike = defaultdict(list)
     for name in names:
         alike[_likeness(name)].append(name)
@@ -40,7 +40,7 @@ def _by_likeness(names: Iterable[str]) -> dict[str, list[str]]:
 
 def stored_spellings(table: str, listed: Collection[str], stored: Collection[str]) -> dict[str, str]:
     """The stored name for each listed one that can only mean it."""
-    own, alike = set(listed), _by_likeness(stored)
+    own, alike = set(listed), by_likeness(stored)
     meant = {}
     for name in own.difference(stored):
         same = [twin for twin in alike.get(_likeness(name), ()) if _plain(twin) == _plain(name)]
@@ -55,7 +55,7 @@ def check_new_names(
     table: str, listed: Collection[str], stored: Collection[str], exists: Callable[[str], bool]
 ) -> None:
     """A new campaign must not be a slip for another. `exists` tells a stored one from one that has been deleted."""
-    own, alike, known = set(listed), _by_likeness({*stored, *listed}), set(stored)
+    own, alike, known = set(listed), by_likeness({*stored, *listed}), set(stored)
     if len(own) < len(listed):
         twice = next(name for name, count in Counter(listed).items() if count > 1)
         raise SettingsError(f"{table} has two spellings of {quote(twice)}. Keep one row.")
