@@ -1,20 +1,7 @@
-"""Small logs in files, and ways to compare what is read from them."""
-
-import pytest
+"""Reads a log as plain rows, whole or in small pieces."""
 
 import replay
 from replay.logs import limits
-
-
-@pytest.fixture
-def write(tmp_path):
-    def write_file(content, name="log.csv"):
-        path = tmp_path / name
-        path.parent.mkdir(exist_ok=True)
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return path
-
-    return write_file
 
 
 def rows(source, *columns, **options):
@@ -27,9 +14,3 @@ def shrink(monkeypatch, block_bytes=16, batch_rows=3):
     monkeypatch.setattr(limits, "BLOCK_BYTES", block_bytes)
     monkeypatch.setattr(limits, "BATCH_ROWS", batch_rows)
     monkeypatch.setattr(limits, "MEMORY_BYTES", 0)
-
-
-@pytest.fixture(params=["whole", "in pieces"])
-def any_size(request, monkeypatch):
-    if request.param == "in pieces":
-        shrink(monkeypatch)

@@ -39,7 +39,9 @@ class CellReader:
         self._bad: pl.Series | None = None
         self._left_out: pl.Series | None = None
         self._aside: dict[str, pl.Series] = {}
-        self._problems = {line: f"{column_map.raw.place(line)}: {problem}." for line, problem in chunk.broken[:5]}
+        self._problems = {
+            line: f"{column_map.raw.place(line)}: {problem}." for line, problem in chunk.broken[:5]
+        }
 
     def __contains__(self, column: str) -> bool:
         return column in self.column_map.positions

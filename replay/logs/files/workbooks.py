@@ -72,10 +72,7 @@ class Worksheet(RawTable):
         return self._remarks
 
     def chunks(self, wanted: Collection[int], floats: Collection[int]) -> Iterator[Chunk]:
-        cells = {
-            str(at): [row[at] or None for row in self._rows.values()]
-            for at in wanted
-        }
+        cells = {str(at): [row[at] or None for row in self._rows.values()] for at in wanted}
         yield Chunk(
             pl.DataFrame(cells, dict.fromkeys(cells, pl.String)),
             pl.Series(list(self._rows), dtype=pl.Int64),

@@ -44,12 +44,6 @@ def here(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def file(content, name="file"):
-    with open(name, "wb") as stream:  # noqa: PTH123
-        stream.write(content if isinstance(content, bytes) else content.encode())
-    return name
-
-
 def is_clean(source, **options):
     return replay.read_log(source, **options).to_frame().equals(replay.read_log(FRAME).to_frame())
 
@@ -79,8 +73,8 @@ def renamed(header, scale=1):
     ],
     ids=range(15),
 )
-def test_it_reads_as_the_clean_file(content, options):
-    assert is_clean(file(content), **options)
+def test_it_reads_as_the_clean_file(write, content, options):
+    assert is_clean(write(content), **options)
 
 
 def test_zips_structs_and_hive_folders(tmp_path):
@@ -105,45 +99,45 @@ def test_pandas_indexes_seconds_and_twin_columns():
     assert all(map(is_clean, [frame.set_index("auction"), frame.set_index(["time", "campaign"]), twins]))
 
 
-def test_what_was_assumed_is_said_and_a_doubt_is_asked():
+def test_what_was_assumed_is_said_and_a_doubt_is_asked(write):
     with pytest.warns(ReplayWarning, match='"auction_id" as auction, "bid_micros" as bid in micros'):
-        replay.read_log(file(renamed("auction_id,campaign,bid_micros,time")))
+        replay.read_log(write(renamed("auction_id,campaign,bid_micros,time")))
     with pytest.raises(LogError, match='"bid_price", "bid_amount" could each be bid'):
-        replay.read_log(file("auction_id,campaign,bid_price,bid_amount\n1,a,2,3"))
+        replay.read_log(write("auction_id,campaign,bid_price,bid_amount\n1,a,2,3"))
     with pytest.warns(ReplayWarning, match="could each be floor"):
-        assert replay.read_log(file("auction,campaign,bid,reserve,floor_price\n1,a,2,3,4")).floor is None
+        assert replay.read_log(write("auction,campaign,bid,reserve,floor_price\n1,a,2,3,4")).floor is None
 
 
-def test_a_column_that_the_user_named_keeps_its_unit_unless_the_units_are_mixed():
+def test_a_column_that_the_user_named_keeps_its_unit_unless_the_units_are_mixed(write):
     with pytest.warns(ReplayWarning, match="budgets must be in micros"):
-        assert is_clean(file(renamed("auction,campaign,p_micros,time")), columns={"bid": "p_micros"})
+        assert is_clean(write(renamed("auction,campaign,p_micros,time")), columns={"bid": "p_micros"})
     with pytest.warns(ReplayWarning, match='"p_micros" in micros'):
         log = replay.read_log(
-            file("auction,campaign,value,p_micros\n1,a,3,2000000"), columns={"bid": "p_micros"}
+            write("auction,campaign,value,p_micros\n1,a,3,2000000"), columns={"bid": "p_micros"}
         )
     assert log.bid[0] == 2
 
 
-def test_a_wide_export_gets_its_likely_columns_named():
+def test_a_wide_export_gets_its_likely_columns_named(write):
     names = [*(f"field_{number}" for number in range(258)), "ssp_auction_ref", "campaign_id"]
     with pytest.raises(LogError, match='260 columns, the likeliest are "ssp_auction_ref"'):
-        replay.read_log(file(",".join(names) + "\n" + ",".join("1" * 260)))
+        replay.read_log(write(",".join(names) + "\n" + ",".join("1" * 260)))
 
 
-def test_keys_of_several_columns_stay_apart():
+def test_keys_of_several_columns_stay_apart(write):
     content = "a,b,seat,buyer,bid\nx/,y,1,p,4\nx,/y,1,p,3\nx,/y,2,p,2\n"
-    log = replay.read_log(file(content), columns={"auction": "a,b", "campaign": "seat,buyer"})
+    log = replay.read_log(write(content), columns={"auction": "a,b", "campaign": "seat,buyer"})
     assert log.to_frame()["auction", "campaign"].rows() == [(0, "1/p"), (1, "1/p"), (1, "2/p")]
 
 
 @pytest.mark.parametrize("row", ["Total,--,10,", "Grand Total,,10,", ",TOTAL,10,", "Total: all,Total,10,"])
-def test_a_row_of_totals_is_no_bid(row):
+def test_a_row_of_totals_is_no_bid(write, row):
     with pytest.warns(ReplayWarning, match="hold totals"):
-        assert is_clean(file(CLEAN + row))
+        assert is_clean(write(CLEAN + row))
 
 
-def test_a_campaign_called_total_still_bids():
-    assert replay.read_log(file(CLEAN.replace(",13,", ",Total,"))).campaign_ids == ("12", "Total")
+def test_a_campaign_called_total_still_bids(write):
+    assert replay.read_log(write(CLEAN.replace(",13,", ",Total,"))).campaign_ids == ("12", "Total")
 
 
 @pytest.mark.parametrize(
@@ -157,11 +151,14 @@ def test_a_campaign_called_total_still_bids():
     ],
 )
 @pytest.mark.filterwarnings("ignore::replay.ReplayWarning")
-def test_budgets_meet_their_campaigns(table, options):
-    assert replay.run(file(CLEAN), file(table, "table"), **options).campaigns["budget"].to_list() == [10, 20]
+def test_budgets_meet_their_campaigns(write, table, options):
+    assert replay.run(write(CLEAN), write(table, "table"), **options).campaigns["budget"].to_list() == [
+        10,
+        20,
+    ]
 
 
-def test_campaigns_bid_and_are_judged_only_on_their_own_dates():
+def test_campaigns_bid_and_are_judged_only_on_their_own_dates(write):
     book = openpyxl.Workbook()
     for row in [
         ("campaign", "budget", "Start date", "End date"),
@@ -169,7 +166,7 @@ def test_campaigns_bid_and_are_judged_only_on_their_own_dates():
     ]:
         book.active.append(row)
     book.save("table.xlsx")
-    text = file("campaign,budget,start,end\n12,10,31/12/2025,01/01/2026\n13,5,03/01/2026,\n", "table")
+    text = write("campaign,budget,start,end\n12,10,31/12/2025,01/01/2026\n13,5,03/01/2026,\n", "table")
     options = {"clock": True, "min_auctions": 0}
     assert replay.run(FRAME, "table.xlsx", **options).campaigns["wins", "best_value"].rows() == [
         (1, 2),
@@ -212,45 +209,13 @@ def test_auctionnets_slots_are_its_own(data):
     assert replay.run(data / "auctionnet" / "example.csv").market.slots == (1, 0.8, 0.48)
 
 
-DAYS = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
-WEEK = sorted(
-    ((day, hour, 24 * day + hour) for day in range(7) for hour in range(24)), key=lambda row: row[1]
-)
-
-
-@pytest.mark.parametrize(
-    "profile",
-    [
-        "weekday,hour,weight\n" + "".join(f"{d},{h},{w}\n" for d, h, w in WEEK),
-        "weight,jour,heure\n" + "".join(f"{w},{d + 1},{h + 1}\n" for d, h, w in WEEK),
-        "".join(f"{d},{h},{w}\n" for d, h, w in WEEK),
-        "Day,Hour,Share\n"
-        + "".join(f"{DAYS[d]},{h % 12 or 12} {'AP'[h // 12]}M,{100 * w}%\n" for d, h, w in WEEK),
-        "date,time,requests\n" + "".join(f"2026-01-{5 + d:02},{h:02}:00,{w}\n" for d, h, w in WEEK),
-        f",Sun,{','.join(DAYS[:6])}\n"
-        + "".join(f"{h},{','.join(str(24 * (d % 7) + h) for d in range(6, 13))}\n" for h in range(24)),
-        f"day,{','.join(map(str, range(24)))}\n"
-        + "".join(f"{DAYS[d]},{','.join(map(str, range(24 * d, 24 * d + 24)))}\n" for d in range(7)),
-        "hour,weight\n" + "".join(f"{w % 24},{w}\n" for w in range(168)),
-    ],
-    ids=["weekday", "other words", "no header", "spelled", "dates", "days across", "hours across", "no days"],
-)
-def test_a_traffic_profile_reads_as_it_was_meant(profile):
-    assert read_traffic(file(profile)) == list(range(168))
-
-
-def test_a_profile_whose_days_are_not_known_is_refused():
-    with pytest.raises(LogError, match="each hour of each day once"):
-        read_traffic(file("hour,weight\n" + "".join(f"{h},{w}\n" for _, h, w in WEEK)))
-
-
 @pytest.mark.parametrize(("start", "said"), [(CLEAN.encode(), "empty lines"), (b"PAR1", "unpacks to over")])
-def test_a_bomb_is_refused_long_before_its_end(start, said, monkeypatch):
+def test_a_bomb_is_refused_long_before_its_end(write, start, said, monkeypatch):
     monkeypatch.setattr(limits, "UNPACKED_BYTES", 1 << 20)
     # Its end is damaged, which a reader that went so far would say instead.
     bomb = gzip.compress(start) + gzip.compress(b"\n" * (1 << 24)) * 8 + b"\x1f\x8b"
     with pytest.raises(LogError, match=said):
-        replay.read_log(file(bomb))
+        replay.read_log(write(bomb))
 
 
 def test_sigterm_leaves_no_temporary_file(tmp_path):

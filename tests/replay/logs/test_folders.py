@@ -1,7 +1,5 @@
 """Folders of many files, some of them stray or half written."""
 
-# ruff: noqa: F811
-
 import gzip
 import io
 import os
@@ -20,9 +18,8 @@ from replay.logs import gathering, limits
 from replay.logs.options import ReadOptions
 from replay.logs.recognition import open_inputs
 from replay.logs.storage.conversion import write_parquet
-from tests.support.files import any_size, rows, shrink, write  # noqa: F401
+from tests.support.files import rows, shrink
 from tests.support.markets import T0
-from tests.support.paths import FIXTURES
 
 V1 = "auction,campaign,time,value,bid,floor,market_price,won,sample,recorder_version\n"
 V2 = V1.replace("\n", ",from_fleet,dropped,late_bills\n")
@@ -259,7 +256,3 @@ def test_a_recording_from_a_spreadsheet_keeps_its_counts(write, header):
     log, said = read(write(header + auction("aa", 1, end="2,1,7,0") + "Total,,,2,1,0,0.5,1,1,2,1,7,0\n"))
     assert (log.auctions, log.from_fleet) == (1, True)
     assert "incomplete: 7 auctions dropped" in said[0]
-
-
-def test_a_converted_file_of_version_1_does_not_say_whose_it_is():
-    assert replay.read_log(FIXTURES / "converted-v1.parquet").from_fleet is None

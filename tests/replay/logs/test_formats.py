@@ -1,6 +1,5 @@
 """The public data sets' formats, logs of several files, `pacer inspect` and `pacer convert`."""
 
-# ruff: noqa: F811
 import gzip
 import json
 import subprocess
@@ -11,7 +10,7 @@ import pytest
 
 import replay
 from replay import LogError, ReplayWarning, SettingsError
-from tests.support.files import any_size, rows, write  # noqa: F401
+from tests.support.files import rows
 
 NATIVE = "auction,campaign,value\n"
 CRITEO = (

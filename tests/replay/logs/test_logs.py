@@ -1,4 +1,3 @@
-# ruff: noqa: F811
 import pickle
 
 import numpy as np
@@ -8,7 +7,7 @@ import pytest
 
 import replay
 from replay import LogError, ReplayWarning, SettingsError
-from tests.support.files import any_size, rows, write  # noqa: F401
+from tests.support.files import rows
 from tests.support.markets import random_log
 from tests.support.paths import FIXTURES
 
@@ -146,4 +145,4 @@ def test_a_version_1_converted_file_opens_whole():
         ("shoes", 25, 0, 70),
         ("shoes", 50, 1, 6),
     ]
-    assert log.logged_spend.tolist() == [76]
+    assert (log.logged_spend.tolist(), log.from_fleet) == ([76], None)

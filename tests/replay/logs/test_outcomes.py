@@ -1,13 +1,11 @@
 """The names, words and codes that say who won, and prices that cannot go with their bids."""
 
-# ruff: noqa: F811
-
 import pytest
 
 import replay
 from replay import LogError, ReplayWarning
 from replay.logs.estimates import looks_first_price
-from tests.support.files import any_size, rows, write  # noqa: F401
+from tests.support.files import rows
 
 WON = [(True,), (False,), (False,), (True,)]
 

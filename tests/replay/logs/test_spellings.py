@@ -1,6 +1,5 @@
 """Ordinary files give the same result as clean ones, and ambiguous or dirty ones say what is wrong."""
 
-# ruff: noqa: F811
 import gzip
 import json
 from datetime import UTC, datetime
@@ -15,7 +14,7 @@ from replay.logs import limits
 from replay.logs.campaign_reader import read_campaigns
 from replay.logs.files.streams import _module_for
 from replay.logs.options import ReadOptions
-from tests.support.files import any_size, rows, write  # noqa: F401
+from tests.support.files import rows
 
 pytestmark = pytest.mark.usefixtures("any_size")
 

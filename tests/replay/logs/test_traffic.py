@@ -1,6 +1,4 @@
-"""Traffic profiles with timestamps, totals and several columns of numbers."""
-
-# ruff: noqa: F811
+"""Traffic profiles in every layout, with timestamps, totals and several columns of numbers."""
 
 import json
 from datetime import UTC, datetime, timedelta, timezone
@@ -12,11 +10,42 @@ import pytest
 from replay import LogError, ReplayWarning
 from replay.logs.options import ReadOptions
 from replay.logs.traffic import read_traffic
-from tests.support.files import write  # noqa: F401
 
 START = datetime(2026, 1, 7, 13, tzinfo=UTC)  # a Wednesday
 DAY, WEEK = [100.0 + hour for hour in range(24)], [100.0 + hour for hour in range(168)]
+DAYS = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
 HOURS = "".join(f"{hour},{weight}\n" for hour, weight in enumerate(DAY))
+
+
+SHUFFLED = sorted(
+    ((day, hour, 24 * day + hour) for day in range(7) for hour in range(24)), key=lambda row: row[1]
+)
+
+
+@pytest.mark.parametrize(
+    "profile",
+    [
+        "weekday,hour,weight\n" + "".join(f"{d},{h},{w}\n" for d, h, w in SHUFFLED),
+        "weight,jour,heure\n" + "".join(f"{w},{d + 1},{h + 1}\n" for d, h, w in SHUFFLED),
+        "".join(f"{d},{h},{w}\n" for d, h, w in SHUFFLED),
+        "Day,Hour,Share\n"
+        + "".join(f"{DAYS[d]},{h % 12 or 12} {'AP'[h // 12]}M,{100 * w}%\n" for d, h, w in SHUFFLED),
+        "date,time,requests\n" + "".join(f"2026-01-{5 + d:02},{h:02}:00,{w}\n" for d, h, w in SHUFFLED),
+        f",Sun,{','.join(DAYS[:6])}\n"
+        + "".join(f"{h},{','.join(str(24 * (d % 7) + h) for d in range(6, 13))}\n" for h in range(24)),
+        f"day,{','.join(map(str, range(24)))}\n"
+        + "".join(f"{DAYS[d]},{','.join(map(str, range(24 * d, 24 * d + 24)))}\n" for d in range(7)),
+        "hour,weight\n" + "".join(f"{w % 24},{w}\n" for w in range(168)),
+    ],
+    ids=["weekday", "other words", "no header", "spelled", "dates", "days across", "hours across", "no days"],
+)
+def test_a_traffic_profile_reads_as_it_was_meant(write, profile):
+    assert read_traffic(write(profile)) == list(range(168))
+
+
+def test_a_profile_whose_days_are_not_known_is_refused(write):
+    with pytest.raises(LogError, match="each hour of each day once"):
+        read_traffic(write("hour,weight\n" + "".join(f"{h},{w}\n" for _, h, w in SHUFFLED)))
 
 
 def stamped(hours, spell=datetime.isoformat, per_hour=1, header="timestamp,requests\n", start=START):
@@ -138,12 +167,11 @@ def test_totals_are_left_out(write, profile):
 
 
 def test_a_grids_totals_are_left_out(write):
-    days = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
     grid = pl.DataFrame(
-        {"hour": map(str, range(24))} | {day: WEEK[24 * at :][:24] for at, day in enumerate(days)}
+        {"hour": map(str, range(24))} | {day: WEEK[24 * at :][:24] for at, day in enumerate(DAYS)}
     )
-    grid = pl.concat([grid, grid.select(pl.lit("Total").alias("hour"), pl.sum(*days))]).reverse()
-    grid = grid.select("hour", pl.sum_horizontal(days).alias("Total"), *days)
+    grid = pl.concat([grid, grid.select(pl.lit("Total").alias("hour"), pl.sum(*DAYS))]).reverse()
+    grid = grid.select("hour", pl.sum_horizontal(DAYS).alias("Total"), *DAYS)
     assert read_traffic(write(grid.write_csv())) == WEEK
     turned = grid.reverse().drop("hour").transpose(include_header=True, column_names=grid["hour"].reverse())
     assert read_traffic(write(turned.write_csv())) == WEEK
