@@ -12,7 +12,7 @@ from replay.logs.cells.cell_reader import CellReader, unguarded_names
 from replay.logs.cells.column_map import ColumnMap
 from replay.logs.cells.dates import read_dates
 from replay.logs.cells.names import INVOICE_NAMES, all_names
-from replay.logs.cells.totals import drop_totals, sounds_like_totals
+from replay.logs.cells.totals import drop_totals, marked_rows, sounds_like_totals
 from replay.logs.cells.twins import stored_spellings
 from replay.logs.files import open_table
 from replay.logs.findings import Findings
@@ -47,11 +47,7 @@ def read_invoice(source: Source, options: ReadOptions, stored: Collection[str]) 
 def _read_rows(reader: CellReader, stored: Collection[str]) -> list[Row]:
     drop_totals(reader, ["spend"], [], stored, strict=True)
     others = set(range(len(reader.column_map.header))) - {reader.column_map.positions["campaign"]}
-    labels = [sounds_like_totals(reader.text_at(at)).fill_null(False) for at in others]
-    # A column that says so in every row only names the kind of report.
-    subtotals = pl.select(
-        pl.any_horizontal(labels[0] & False, *(own for own in labels if not own.all()))
-    ).to_series()
+    subtotals = marked_rows([sounds_like_totals(reader.text_at(at)) for at in others])
     reader.drop("{} rows hold a campaign's total, and were left out.", subtotals)
     doubts.check_unnamed_cells(reader, notes_allowed=True)
     doubts.check_amounts(reader, "spend")

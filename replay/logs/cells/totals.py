@@ -18,11 +18,18 @@ _SURE = (
 )
 _POSSIBLE = rf"(?i)^{_WORD}\W|\W{_WORD}$"  # as in a spreadsheet's "Shoes Total"
 _NO_NAME = r"^[-–—]*$"
-_ROUNDING = 1e-3
+ROUNDING = 1e-3
+"""The share by which a total may miss the sum of its parts."""
 
 
 def sounds_like_totals(names: pl.Series) -> pl.Series:
     return names.str.contains(f"{_BARE}|{_SURE}")
+
+
+def marked_rows(marks: Sequence[pl.Series]) -> pl.Series:
+    """The rows that any column marks. A word that every row has, such as a segment called All, marks none."""
+    marks = [rows.fill_null(False) for rows in marks]
+    return pl.select(pl.any_horizontal(rows & (not rows.all()) for rows in marks)).to_series()
 
 
 def _adds_up(amounts: Sequence[float | None], row: int, suspects: Collection[int], fewest: int) -> bool:
@@ -32,7 +39,7 @@ def _adds_up(amounts: Sequence[float | None], row: int, suspects: Collection[int
     own = amounts[row]
     return own is not None and any(
         math.isclose(
-            own, sum(amounts[other] or 0.0 for other in rows if other not in suspects), rel_tol=_ROUNDING
+            own, sum(amounts[other] or 0.0 for other in rows if other not in suspects), rel_tol=ROUNDING
         )
         for rows in (range(len(amounts)), range(above + 1, row), range(row + 1, below))
         if sum(other not in suspects for other in rows) >= fewest

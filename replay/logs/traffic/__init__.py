@@ -3,10 +3,13 @@
 import math
 from collections.abc import Sequence
 
+import polars as pl
+
 from pacer._support.text import quote, some_of
 from replay.errors import LogError, warn
 from replay.logs.cells.column_map import find_columns
 from replay.logs.cells.names import likely_columns
+from replay.logs.cells.totals import ROUNDING
 from replay.logs.files import open_table
 from replay.logs.files.raw_table import column_key
 from replay.logs.options import ReadOptions
@@ -36,7 +39,6 @@ _COUNT_NAMES = (
 )
 _CALENDAR_NAMES = ("year", "month", "week", "minute", "index", "id")
 _ZONE_NAMES = ("zone", "timezone", "tz")
-_ROUNDING = 1e-3  # of a total, whose parts may have been rounded
 
 
 def read_traffic(source: Source, options: ReadOptions | None = None) -> list[float]:
@@ -71,7 +73,9 @@ def _from_grid(table: Table) -> list[float] | None:
         return None
     across = days_across or by_hour
     table.leave_out_top()
-    side = [at for at in range(across[0]) if not labels.is_total(top[at])][-1:]
+    # A pivot table's corner may say "Total requests", above its days or hours.
+    totals = labels.are_totals(pl.Series(top).str.replace_all("_", " "))
+    side = [at for at in range(across[0]) if not totals[at] or labels.are_places(table.filled(at))][-1:]
     _leave_out_unnamed_total(table, across[0], side)
     down = table.cells(side[0]) if side else [str(row) for row in range(len(table))]
     heads = [top[at] for at in across for _ in down]
@@ -173,7 +177,7 @@ def _leave_out_unnamed_total(table: Table, weight: int, places: Sequence[int]) -
     for row in (len(table) - 1, 0):
         if not any(table.cells(at)[row] for at in places):
             weights = table.weights(weight)
-            if math.isclose(2 * weights[row], sum(weights), rel_tol=_ROUNDING):
+            if math.isclose(2 * weights[row], sum(weights), rel_tol=ROUNDING):
                 table.leave_out(row)
                 return
 

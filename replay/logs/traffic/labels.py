@@ -11,6 +11,7 @@ import polars as pl
 from pacer._support.text import quote
 from replay.errors import LogError
 from replay.logs.cells import times
+from replay.logs.cells.totals import sounds_like_totals
 
 HOUR, DAY_HOURS, WEEK_HOURS = 3600, 24, 168
 DAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
@@ -22,14 +23,16 @@ _DATE = (
 )
 _DAY_ALONE = re.compile(rf"(?i){_DATE}(?:[t ]00:00(?::00(?:\.0+)?)?)?")
 _STAMP = re.compile(rf"(?i){_DATE}[t_ ,:-]+(?:at )?\d.*")
+_DAY_NUMBER = re.compile(r"[0-9]([.,]0*)?")
 _TIME_OF_DAY = re.compile(
     r"h?([0-9]{1,3})(?:[:h]([0-5][0-9])(?::00(?:\.0+)?)?|[:.,h]0*)? ?(?:([ap])\.?m\.?)?(?: ?[-–].*)?"
 )
-TOTAL = r"(?i)^all(?: days| hours)?$|^(?:average|avg|mean):?$|\b(?:sub-?)?totals?\b"
+# A profile has no campaigns to mistake for totals, so more words mark one than in a table.
+_TOTAL = r"(?i)^all(?: days| hours)?$|^(?:average|avg|mean):?$|\b(?:sub-?)?totals?\b"
 
 
-def is_total(name: str) -> bool:
-    return bool(re.search(TOTAL, name.replace("_", " "))) or name.casefold() == "sum"
+def are_totals(cells: pl.Series) -> pl.Series:
+    return sounds_like_totals(cells) | cells.str.contains(_TOTAL)
 
 
 def is_date(label: str) -> bool:
@@ -55,7 +58,7 @@ def named_day(label: str) -> int | None:
 def day_number(name: str, label: str) -> int:
     if (number := named_day(label)) is not None:
         return number
-    if re.fullmatch(r"[0-9]([.,]0*)?", label):
+    if _DAY_NUMBER.fullmatch(label):
         return int(label[0])
     raise LogError(f"{name}: {quote(label)} is not a day, such as Mon, 1 or 2026-01-05.")
 
@@ -93,6 +96,16 @@ def are_days(cells: Sequence[str]) -> bool:
     counts = Counter(cells)
     is_week = len(counts) == len(DAYS) and len(set(counts.values())) == 1 and len(cells) >= WEEK_HOURS
     return is_week or (bool(cells) and all(map(is_date, counts)))
+
+
+def are_places(cells: Sequence[str]) -> bool:
+    """Whether they can be a grid's side: its hours, or its days once each."""
+    days = {
+        label
+        for label in cells
+        if named_day(label) is not None or is_date(label) or _DAY_NUMBER.fullmatch(label)
+    }
+    return len(days) == len(cells) > 0 or are_hours(cells)
 
 
 def are_row_numbers(cells: Sequence[str]) -> bool:

@@ -11,12 +11,12 @@ from replay.logs.cells import numerals, times
 from replay.logs.cells.cell_reader import CellReader
 from replay.logs.cells.column_map import ColumnMap
 from replay.logs.cells.names import stem_and_unit
-from replay.logs.cells.totals import sounds_like_totals
+from replay.logs.cells.totals import marked_rows
 from replay.logs.files.frames import Frame
 from replay.logs.files.raw_table import Chunk, RawTable, column_key
 from replay.logs.findings import Findings
 from replay.logs.options import SERIAL_DAYS, ReadOptions
-from replay.logs.traffic.labels import TOTAL
+from replay.logs.traffic.labels import are_totals
 
 _MOST_ROWS = 1 << 20  # two years by the minute
 _DATE_AND_HOUR = r"^(20\d\d)(0[1-9]|1[0-2])([0-3]\d)([0-2]\d)([0-5]\d)?$"  # as epochs, after 2033
@@ -44,10 +44,7 @@ class Table:
             raise LogError(f"{self.name} needs a row for each of 24 or 168 hours, but has 0.")
         self._rows = pl.concat(frames)
         self._top_line = None if self.has_header else self._rows["line"][0]
-        totals = [sounds_like_totals(cells) | cells.str.contains(TOTAL) for cells in self._rows.drop("line")]
-        # A word that every row has, such as a segment called All, marks no total.
-        totals = [rows.fill_null(False) for rows in totals if not rows.fill_null(False).all()]
-        self._rows = self._rows.filter(~pl.any_horizontal(False, *totals))
+        self._rows = self._rows.filter(~marked_rows([are_totals(cells) for cells in self._rows.drop("line")]))
 
     def __len__(self) -> int:
         return len(self._rows)

@@ -179,6 +179,14 @@ def test_a_grids_totals_are_left_out(write):
         read_traffic(write(grid.write_csv()), ReadOptions(columns={"weight": "Mon"}))
 
 
+@pytest.mark.parametrize("corner", ["Total requests", "Sum (requests)", "All"])
+def test_a_grids_corner_may_sound_like_a_total(write, corner):
+    by_day = [[DAYS[day], 1, *WEEK[24 * day :][:24]] for day in range(-1, 6)]
+    by_hour = [[hour, 1, *WEEK[hour::24]] for hour in reversed(range(24))]
+    for grid in ([[corner, "Summe", *range(24)], *by_day], [[corner, "row_total", *DAYS], *by_hour]):
+        assert read_traffic(write("".join(",".join(map(str, row)) + "\n" for row in grid))) == WEEK
+
+
 @pytest.mark.parametrize("names", [("seen", "cpm"), ("total_requests", "avg_cpm")])
 def test_the_weights_are_never_a_silent_guess(write, names):
     path = write(f"hour,{','.join(names)}\n" + HOURS.replace("\n", ",7\n"))
