@@ -196,7 +196,10 @@ class Text:
 
     def __init__(self, file: File, encoding: str | None) -> None:
         self.file, self.name, self.guessed_line = file, file.name, 0
-        self.whole_lines_only = RECORDING_COLUMN.encode() in file.start.partition(b"\n")[0]
+        top = file.start.partition(b"\n")[0]
+        self.whole_lines_only = (
+            RECORDING_COLUMN.encode() in top and b"{" not in top
+        )  # no recorder writes JSON
         self.is_torn, self.torn_end = False, b""
         """With `whole_lines_only`, what `blocks` found after the last of them."""
         start = file.start.rstrip(b"\0") if self.whole_lines_only else file.start

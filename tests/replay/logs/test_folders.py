@@ -251,6 +251,11 @@ def test_a_recording_may_be_filled_in_and_lose_a_column(write, column):
         assert (log.auctions, len(said)) == (2, column != "dropped")
 
 
+def test_a_recording_saved_as_json_lines_needs_no_last_line_end(write):
+    frame = pl.read_csv(io.StringIO(V1 + auction("aa", 1) + auction("aa", 2) + auction("aa", 3)))
+    assert replay.read_log(write(frame.write_ndjson().rstrip())).auctions == 3
+
+
 @pytest.mark.parametrize("header", [V2.upper(), V2.replace("_", " ").title()], ids=["capitals", "words"])
 def test_a_recording_from_a_spreadsheet_keeps_its_counts(write, header):
     log, said = read(write(header + auction("aa", 1, end="2,1,7,0") + "Total,,,2,1,0,0.5,1,1,2,1,7,0\n"))
