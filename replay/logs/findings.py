@@ -21,6 +21,7 @@ class Findings:
     """What the files say of that."""
     lacks: Counter[str] = field(default_factory=Counter)
     """By the kinds in `incomplete`."""
+    recorded_bids: int = 0
     torn_files: list[str] = field(default_factory=list)
     _counts: dict[str, tuple[int, str, bool]] = field(default_factory=dict)
 

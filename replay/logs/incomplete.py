@@ -7,10 +7,10 @@ from pacer._support.text import counted, some_of
 
 # Converted files store these words.
 DROPPED, LATE_BILLS, OPEN_BIDS = "dropped", "late_bills", "open_bids"
-MISSING_FILES, TORN_FILES, ALL_BIDS = "missing_files", "torn_files", "all_bids"
+MISSING_FILES, TORN_FILES = "missing_files", "torn_files"
 
 # Of the bids. Every recorder closes on its last minute's, which is nearly this much of an hour.
-_FEW_OPEN = 0.02
+FEW_OPEN = 0.02
 
 _LESS_TRAFFIC = (
     "With auctions missing, a replay finds less traffic than there was, so it advises bids that are too high for "
@@ -33,8 +33,6 @@ _KINDS = {
 def describe(lacks: Mapping[str, int], torn_files: Sequence[str]) -> list[str]:
     """One warning, or none."""
     known = {kind: words for kind, words in _KINDS.items() if lacks.get(kind)}
-    if lacks.get(OPEN_BIDS, 0) < _FEW_OPEN * lacks.get(ALL_BIDS, 0):
-        known.pop(OPEN_BIDS, None)
     if not known:
         return []
     counts = "; ".join(f"{counted(lacks[kind], noun)} {what}" for kind, (noun, what, _) in known.items())

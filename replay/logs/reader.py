@@ -74,6 +74,8 @@ def _read(inputs: Inputs, click_values: ClickValues, sort: bool) -> Reading:
 
 def _note_sources(inputs: Inputs, findings: Findings) -> None:
     """Adds what the files tell of themselves to what their rows have."""
+    if findings.lacks[incomplete.OPEN_BIDS] < incomplete.FEW_OPEN * findings.recorded_bids:
+        del findings.lacks[incomplete.OPEN_BIDS]
     findings.torn_files = [
         *inputs.lost_recordings,
         *(name for file in inputs.files for name in file.raw.torn_parts()),

@@ -44,5 +44,5 @@ def known_bids(reader: CellReader, bids: pl.Series) -> pl.Series:
     """A bid whose outcome never came says nothing about the price."""
     is_open = reader.is_empty("won") & (bids > 0)
     reader.findings.lacks[incomplete.OPEN_BIDS] += int(is_open.sum())
-    reader.findings.lacks[incomplete.ALL_BIDS] += int((bids > 0).sum())
+    reader.findings.recorded_bids += int((bids > 0).sum())
     return bids * ~is_open

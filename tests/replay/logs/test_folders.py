@@ -238,6 +238,16 @@ def test_a_converted_log_is_still_incomplete(write, tmp_path):
         replay.read_log(tmp_path / "all.parquet")
 
 
+@pytest.mark.parametrize(("closed", "warned"), [(40, 1), (60, 0)])
+def test_only_many_open_bids_make_a_log_incomplete(write, tmp_path, closed, warned):
+    text = (
+        V1 + "".join(auction("aa", number) for number in range(closed)) + f"last,a,{T0 + 99},1,1,0,,,1.0,1\n"
+    )
+    log, said = read(write(text))
+    write_parquet(log, tmp_path / "all.parquet")
+    assert len(said) == len(read(tmp_path / "all.parquet")[1]) == warned
+
+
 @pytest.mark.parametrize("column", ["floor", "market_price", "won", *V2.strip().split(",")[-5:]])
 def test_a_recording_may_be_filled_in_and_lose_a_column(write, column):
     text = (
