@@ -21,6 +21,12 @@ _TOTAL = r"(?i:(?:grand |sub-? ?)?totals?(?: ?:.*)?)"
 TOTALS_LEFT_OUT = "{} rows hold totals, and were left out."
 _NO_CAMPAIGN = rf"^\s*(?:[-–—]*|(?i:all|n/a)|{_TOTAL})\s*$"
 ANSWERS = {"true": 1.0, "yes": 1.0, "t": 1.0, "y": 1.0, "false": 0.0, "no": 0.0, "f": 0.0, "n": 0.0}
+_WORDS = ANSWERS | {
+    "won": 1.0,
+    "win": 1.0,
+    "lost": 0.0,
+    "loss": 0.0,
+}  # a column of wins may serve as the clicks
 
 
 def unguarded_names(names: pl.Series) -> pl.Series:
@@ -248,7 +254,7 @@ class CellReader:
         if hundredths.any():
             numbers = _divided(numbers, 100).zip_with(hundredths.fill_null(False), numbers)
         if words:
-            numbers = numbers.fill_null(text.str.to_lowercase().replace_strict(ANSWERS, default=None))
+            numbers = numbers.fill_null(text.str.to_lowercase().replace_strict(_WORDS, default=None))
         bad = numbers.is_null() & text.is_not_null()
         if bad.any() and self._mark:
             other = numerals.parse(text, "," if self._mark == "." else ".").is_not_null()

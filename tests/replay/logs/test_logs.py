@@ -139,6 +139,11 @@ def test_nothing_in_the_campaigns_table_is_dropped_in_silence():
         replay.run(np.ones((1, 1)), pl.DataFrame({"campaign": [0, 0], "budget": [1, 2]}))
 
 
+def test_a_column_of_wins_in_words_can_serve_as_the_clicks(write):
+    path = write("auction,campaign,value,clicked_or_not\n1,a,1,won\n2,a,1,lost\n3,a,1,Win\n4,a,1,loss\n")
+    assert rows(path, "click", columns={"click": "clicked_or_not"}) == [(1,), (0,), (1,), (0,)]
+
+
 def test_a_version_1_converted_file_opens_whole():
     log = replay.read_log(FIXTURES / "converted-v1.parquet")
     assert log.to_frame()["campaign", "value", "click", "market_price"].rows() == [
