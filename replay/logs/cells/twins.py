@@ -40,9 +40,10 @@ def by_likeness(names: Iterable[str]) -> dict[str, list[str]]:
 
 def stored_spellings(table: str, listed: Collection[str], stored: Collection[str]) -> dict[str, str]:
     """The stored name for each listed one that can only mean it."""
-    own, alike = set(listed), by_likeness(stored)
-    meant = {}
-    for name in own.difference(stored):
+    own, meant = set(listed), {}
+    new = own.difference(stored)
+    alike = by_likeness(stored if new else ())
+    for name in new:
         same = [twin for twin in alike.get(_likeness(name), ()) if _plain(twin) == _plain(name)]
         if len(same) == 1 and same[0] not in own:
             meant[name] = same[0]
@@ -55,11 +56,12 @@ def check_new_names(
     table: str, listed: Collection[str], stored: Collection[str], exists: Callable[[str], bool]
 ) -> None:
     """A new campaign must not be a slip for another. `exists` tells a stored one from one that has been deleted."""
-    own, alike, known = set(listed), by_likeness({*stored, *listed}), set(stored)
+    own, known = set(listed), set(stored)
     if len(own) < len(listed):
         twice = next(name for name, count in Counter(listed).items() if count > 1)
         raise SettingsError(f"{table} has two spellings of {quote(twice)}. Keep one row.")
     new = [name for name in listed if name not in known]
+    alike = by_likeness(own | known if new else ())
     for name in new:
         for twin in alike[_likeness(name)]:
             if twin == name or not (twin in own or exists(twin)):
