@@ -15,7 +15,7 @@ AUTO = {"hold_fraction": "auto"}
 
 
 def until(market, seconds):
-    return Market(*(column[market.time < T0 + seconds] for column in market[:4]), market.budget)
+    return market.only(market.time < T0 + seconds)
 
 
 @pytest.mark.parametrize("hours", [5, 20])
@@ -94,7 +94,7 @@ def test_the_auctions_to_come_are_those_that_do(curve, told, hours, seen):
 def test_stray_requests_at_night_do_not_make_it_plan_for_the_night():
     scenario = Scenario(168, 100_000, budget="daily", curve="office")
     market, strays = market_of(scenario), market_of(replace(scenario, auctions=600, curve="flat", seed=1))
-    strays = Market(*(column[:15] for column in strays[:4]), 0)._replace(time=T0 + 4.2 * DAY + np.arange(15))
+    strays = strays.only(slice(15))._replace(time=T0 + 4.2 * DAY + np.arange(15))
     order = np.argsort(np.r_[market.time, strays.time])
     both = Market(*(np.r_[pair][order] for pair in zip(market[:4], strays[:4], strict=True)), market.budget)
     owed = run(scenario, both, Agent(**terms_of(scenario, market.budget)))

@@ -196,7 +196,7 @@ def test_a_version_1_agent_paces_on_well():
     agent = pickle.loads((FIXTURES / "rules-v1.pickle").read_bytes())["agent"]
     agent.set_budget(100.0, now=T0 + 120_000)
     market = live.market_of(live.Scenario(72, 90_000))
-    rest = live.Market(*(column[market.time > T0 + 120_000] for column in market[:4]), 10.0)
+    rest = market.only(market.time > T0 + 120_000)._replace(budget=10.0)
     rest = rest._replace(value=rest.value / 300, price=rest.price / 300)
     owed, last_day = live.run(live.Scenario(), rest, agent), rest.time >= T0 + 2 * live.DAY
     assert 9.8 <= owed[last_day].sum() <= 10

@@ -11,7 +11,7 @@ import pytest
 
 from pacer import Agent, Fleet, Recorder, UsageError
 from tests.support.estimates import forecast_of
-from tests.support.live import DAY, HOUR, Market, Scenario, market_of, run, terms_of
+from tests.support.live import DAY, HOUR, Scenario, market_of, run, terms_of
 from tests.support.markets import START, T0, flight_of
 from tests.support.reference import RULES
 from tests.support.upsets import UPSETS, upset_of
@@ -123,7 +123,7 @@ def test_a_false_bill_that_nobody_refunds_spoils_only_its_day():
 
 def test_a_refund_unlearns_a_giant_bill_and_leaves_the_markets_prices():
     market = market_of(scenario := Scenario(first_price=True))
-    early, costs = Market(*(column[:15_000] for column in market[:4]), market.budget), []
+    early, costs = market.only(slice(15_000)), []
     for giant, refund in [(0, 0.2), (1e4, 0), (1e4, 1)]:
         agent, now = Agent(**terms_of(scenario, market.budget)), early.time[-1]
         run(scenario, early, agent)
@@ -185,7 +185,7 @@ def test_a_time_that_is_disregarded_teaches_nothing_of_costs(ahead):
     start, end, costs = T0 + 10 * HOUR, T0 + 12 * HOUR, []
     market.price[(market.time > start) & (market.time < end)] /= 10
     first, last = np.searchsorted(market.time, [start, end])
-    market = Market(*(column[: last + 100] for column in market[:4]), market.budget)
+    market = market.only(slice(last + 100))
     for told in (False, True):
         agent = Agent(**terms_of(scenario, market.budget) | {"step_size": 1e-9, "initial_multiplier": 14.0})
         agent.set_budget(100 * market.budget, now=T0)
@@ -233,6 +233,6 @@ def test_a_trial_run_is_no_experience_of_slow_bills(requests, delay):
     scenario = Scenario(96, 40_000, budget="daily", delay=delay, settings=AUTO | {"hold_seconds": 7 * HOUR})
     market = market_of(scenario)
     kept = (np.arange(len(market.time)) < requests) | (market.time > T0 + 2.7 * DAY)
-    market = Market(*(column[kept] for column in market[:4]), market.budget)
+    market = market.only(kept)
     owed = run(scenario, market, Agent(**terms_of(scenario, market.budget)))
     assert owed[market.time < T0 + 3 * DAY][requests:].sum() < 1.15 * market.budget

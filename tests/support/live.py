@@ -54,6 +54,9 @@ class Market(NamedTuple):
     delay: np.ndarray
     budget: float
 
+    def only(self, auctions):
+        return Market(*(column[auctions] for column in self[:4]), self.budget)
+
 
 class Score(NamedTuple):
     value: float

@@ -26,7 +26,7 @@ def _within(market, start, end):
 
 
 def _rows(market, kept):
-    return Market(*(column[kept] for column in market[:4]), market.budget)
+    return market.only(kept)
 
 
 def _at(market, time):
