@@ -1,4 +1,4 @@
-"""An OpenRTB 2.6 bidder on loopback, for a store's campaigns or for one of its own. See docs/openrtb.md."""
+"""An OpenRTB 2.6 bidder on loopback, for a store's campaigns or for one of its own. See docs/serving.md."""
 
 import argparse
 import os

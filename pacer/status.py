@@ -41,7 +41,7 @@ class Status(NamedTuple):
     """An agent's figures at one moment."""
 
     state: Literal["waiting", "running", "paused", "exhausted", "ended", "offline", "halted"]
-    """The last two are a shared agent's: its store is down, or has lost writes."""
+    """The last two are a shared agent's: its store is down, or has lost writes or been restored."""
     day: date | None
     """With a budget that renews, the first local date of what `budget`, `period_spent` and `planned` are about."""
     budget: float

@@ -197,9 +197,8 @@ class Text:
     def __init__(self, file: File, encoding: str | None) -> None:
         self.file, self.name, self.guessed_line = file, file.name, 0
         top = file.start.partition(b"\n")[0]
-        self.whole_lines_only = (
-            RECORDING_COLUMN.encode() in top and b"{" not in top
-        )  # no recorder writes JSON
+        # A recorder's last line may be half written. It writes no JSON, so such a file is a copy.
+        self.whole_lines_only = RECORDING_COLUMN.encode() in top and b"{" not in top
         self.is_torn, self.torn_end = False, b""
         """With `whole_lines_only`, what `blocks` found after the last of them."""
         start = file.start.rstrip(b"\0") if self.whole_lines_only else file.start
