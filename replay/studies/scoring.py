@@ -60,6 +60,14 @@ class Scorer:
             scores[trial] = [value / best if best else 1.0 for value, best in pairs]
         return scores
 
+    def held_out(self, auction: str, runs: Sequence[Run]) -> list[float]:
+        """A pick may be its rule's defaults, and those may be what the campaigns have. Such runs are made once."""
+        changes = [self.testbed.changes(auction, *run) for run in runs]
+        distinct = dict(zip(changes, runs, strict=True))
+        (scores,) = self.scores("Scoring", {(auction, HELD_OUT): list(distinct.values())}).values()
+        found = dict(zip(distinct, scores, strict=True))
+        return [found[own] for own in changes]
+
     def fresh_gains(self, auction: str, run: Run) -> list[float]:
         """Its gain on the present settings, in each of some new halves."""
         halves = [Half(1 + draw, TUNING.window) for draw in range(FRESH_HALVES)]

@@ -2,7 +2,7 @@
 
 import os
 import zlib
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -97,18 +97,8 @@ class Testbed:
         With no `algorithm`, each has the rule and the settings that it has now."""
         base = self.setups[auction]
         configs, ratios = base.configs, sample.rows_by_campaign() / np.maximum(self._rows, 1)
-        algorithm, _, shading = (algorithm or "").partition("+")
         kinds, starts = list(configs.kinds), np.full(len(configs.kinds), np.nan)
-        paced = np.flatnonzero(self.paced & (algorithm not in ("", LOGGED)))
-        for kind, first in zip(*np.unique(configs.kind[paced], return_index=True), strict=True):
-            own = {
-                name: usual for name, usual in _RULE_DEFAULTS.items() if getattr(kinds[kind], name) != usual
-            }
-            own |= settings
-            own = {name: own[name] for name in own.keys() - self.fixed[paced[first]]}
-            own |= {"algorithm": algorithm} | ({"bid_shading": shading} if shading else {})
-            if known.RULES[algorithm].step == "own":
-                own |= {"step_size": None, "step_scale": 1.0}
+        for kind, own in self._updates(auction, algorithm, settings):
             if "initial_multiplier" in own:
                 cap = kinds[kind].max_multiplier
                 starts[kind] = min(own["initial_multiplier"], np.inf if cap is None else cap)
@@ -123,10 +113,39 @@ class Testbed:
             initial_multiplier=np.where(np.isnan(starts), configs.own["initial_multiplier"], starts),
         )
         keeps_bids = np.where(self.paced, algorithm == LOGGED, base.keeps_bids)
-        bidders = deepcopy(base.bidders)  # the runs of a study take a core each
+        bidders = deepcopy(base.bidders)
+        # The runs of a study take a core each.
         return Setup(
             sample, base.auction, configs, keeps_bids, bidders, base.timing, seats=base.seats, threads=1
         )
+
+    def changes(self, auction: str, algorithm: str | None, settings: Mapping[str, Any]) -> Hashable:
+        """Where a rule's campaigns would differ from the present ones. Runs that agree in this have one result."""
+        kinds = self.setups[auction].configs.kinds
+        return frozenset(
+            (kind, name, setting)
+            for kind, own in self._updates(auction, algorithm, settings)
+            for name, setting in own.items()
+            if setting != getattr(kinds[kind], name)
+        )
+
+    def _updates(
+        self, auction: str, algorithm: str | None, settings: Mapping[str, Any]
+    ) -> Iterator[tuple[int, dict[str, Any]]]:
+        """Each kind of paced campaign, and the settings that put it under this rule."""
+        if algorithm is None or algorithm == LOGGED:
+            return
+        configs, paced = self.setups[auction].configs, np.flatnonzero(self.paced)
+        algorithm, _, shading = algorithm.partition("+")
+        for kind, first in zip(*np.unique(configs.kind[paced], return_index=True), strict=True):
+            config = configs.kinds[kind]
+            own = {name: usual for name, usual in _RULE_DEFAULTS.items() if getattr(config, name) != usual}
+            own |= settings
+            own = {name: own[name] for name in own.keys() - self.fixed[paced[first]]}
+            own |= {"algorithm": algorithm} | ({"bid_shading": shading} if shading else {})
+            if known.RULES[algorithm].step == "own":
+                own |= {"step_size": None, "step_scale": 1.0}
+            yield kind, own
 
     @cached_property
     def _rows(self) -> NDArray[np.int64]:

@@ -5,7 +5,7 @@ import pytest
 import replay
 from pacer import AgentConfig, PacerError
 from pacer.tuned import read_settings
-from replay.studies import tuning
+from replay.studies import scoring, tuning
 from replay.studies.testbed import RULES
 from tests.replay.studies.test_studies import MARKET, in_memory, replayed
 from tests.support.paths import FIXTURES
@@ -92,3 +92,15 @@ def test_a_bad_file_is_refused(tmp_path, old, new, message):
     with pytest.raises(ValueError, match=message) as raised:
         read_settings(path)
     assert isinstance(raised.value, PacerError)
+
+
+def test_runs_that_come_to_the_same_are_scored_once(monkeypatch):
+    made, values = [], scoring._values
+
+    def record(testbed, auction, half, seed, runs, with_best):
+        made.extend(runs * (half == scoring.HELD_OUT))
+        return values(testbed, auction, half, seed, runs, with_best)
+
+    monkeypatch.setattr(scoring, "_values", record)
+    replay.tune(MARKET.log, budget=1e9, algorithm=["sgd", "ogd", "adaptive"], auction="second-price")
+    assert [rule for rule, _ in made] == ["sgd", "ogd", "adaptive"]
