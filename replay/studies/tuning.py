@@ -6,7 +6,7 @@ from concurrent.futures import Executor
 from dataclasses import replace
 from itertools import product
 from time import perf_counter
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import polars as pl
@@ -51,6 +51,35 @@ _ADVICE = {
 }
 
 
+class _Pick(NamedTuple):
+    settings: Candidate
+    tuning_score: float
+
+
+class _Advice(NamedTuple):
+    """A row of `TuneResult.advice`."""
+
+    auction: str
+    change: bool
+    algorithm: str
+    candidate: str
+    present_score: float
+    gain: float
+    noise: float | None
+
+
+class _Decision(NamedTuple):
+    """For one auction format. The mappings are by rule."""
+
+    advice: _Advice
+    run: Run
+    """What the advice leaves the campaigns with."""
+    settings: dict[str, Candidate]
+    picks: Mapping[str, _Pick]
+    scores: Mapping[str, tuple[float, float]]
+    """Held out: the pick's, and the defaults'."""
+
+
 @spelled_out
 def tune(
     log: Log | LogSource | None = None,
@@ -88,67 +117,80 @@ def tune(
         raise SettingsError("--warm-start searches for a start, and --paper-start gives one. Choose either.")
     testbed = open_testbed(log, table, formats, rules, seed, **options)
     grids = {rule: _candidates(rule, warm_start, options) for rule in rules}
+    tried = [(rule, candidate) for rule in rules for candidate in grids[rule]]
     # With no word on it, what the user has is the default rule, or else the first that they asked about.
     present: Run = (None if testbed.has_rules or _USUAL_RULE in rules else rules[0], {})
-    best, grid, advice = [], [], []
-    deployments: dict[str, pl.DataFrame] = {}
-    settings: Settings = {}
+    decisions, deployments = {}, {}
     with place.start(testbed) as submit:
         scorer = Scorer(testbed, submit, int(seed), present, progress)
-        tried = [(rule, candidate) for rule in rules for candidate in grids[rule]]
         found = scorer.scores("Searching", {(kind, TUNING): tried for kind in formats})
-        picks = {
-            kind: {rule: _best_of(rule, tried, found[kind, TUNING]) for rule in rules} for kind in formats
-        }
         for kind in formats:
-            checks = [(rule, own) for rule in rules for own in (picks[kind][rule][0], {})]
-            now, *held_out = scorer.scores("Scoring", {(kind, HELD_OUT): [present, *checks]})[kind, HELD_OUT]
-            scores = dict(zip(rules, zip(held_out[::2], held_out[1::2], strict=True), strict=True))
-            settings[kind] = {
-                rule: picks[kind][rule][0] if tuned >= default else grids[rule][0]
-                for rule, (tuned, default) in scores.items()
-            }
-            candidate = max(rules, key=lambda rule: picks[kind][rule][1])
-            run: Run = candidate, settings[kind][candidate]
-            gain = max(scores[candidate]) - now
-            verdict = judge(gain, scorer.fresh_gains(kind, run) if gain >= LEAST_GAIN else ())
-            chosen = candidate
-            if not verdict.change:
-                run, (chosen, kept) = present, _in_use(testbed, kind, present)
-                settings[kind][chosen] = kept if testbed.has_rules else grids[chosen][0]
-            task = {kind: Task(_deployment, (kind, *run, workers or 2))}
+            picks = {rule: _best_of(rule, tried, found[kind, TUNING]) for rule in rules}
+            decisions[kind] = _decide(scorer, kind, picks, {rule: grids[rule][0] for rule in rules})
+            task = {kind: Task(_deployment, (kind, *decisions[kind].run, workers or 2))}
             deployments |= run_tasks(submit, task, "Finding warm starts", progress)
-            advice.append((kind, verdict.change, chosen, candidate, now, gain, verdict.noise))
-            grid += [
-                {"auction": kind, "algorithm": rule, **own, "tuning_score": score}
-                for (rule, own), score in zip(tried, found[kind, TUNING], strict=True)
-            ]
-            best += [
-                {"auction": kind, "algorithm": rule, **own, "tuning_score": score}
-                | dict(zip(_BEST, (*scores[rule], _edge(own, options), rule == chosen), strict=True))
-                for rule, (own, score) in picks[kind].items()
-            ]
+    grid = [
+        {"auction": kind, "algorithm": rule, **own, "tuning_score": score}
+        for kind in formats
+        for (rule, own), score in zip(tried, found[kind, TUNING], strict=True)
+    ]
+    best = [row for decision in decisions.values() for row in _best_rows(decision, options)]
+    settings: Settings = {kind: decision.settings for kind, decision in decisions.items()}
     return TuneResult(
         pl.DataFrame(best, _GRID | _BEST),
         pl.DataFrame(grid, _GRID),
         testbed.scope(seed, None, settings, started),
         HELD_OUT.window[1] - HELD_OUT.window[0],
         deployments,
-        pl.DataFrame(advice, _ADVICE, orient="row"),
+        pl.DataFrame([decision.advice for decision in decisions.values()], _ADVICE, orient="row"),
     )
 
 
-def _best_of(rule: str, tried: Sequence[Run], scores: Sequence[float]) -> tuple[Candidate, float]:
-    pairs = ((own, score) for (name, own), score in zip(tried, scores, strict=True) if name == rule)
-    return max(pairs, key=lambda pair: pair[1])
+def _best_of(rule: str, tried: Sequence[Run], scores: Sequence[float]) -> _Pick:
+    picks = (_Pick(own, score) for (name, own), score in zip(tried, scores, strict=True) if name == rule)
+    return max(picks, key=lambda pick: pick.tuning_score)
 
 
-def _in_use(testbed: Testbed, auction: str, present: Run) -> tuple[str, Candidate]:
-    """The rule and the settings that most campaigns have."""
+def _decide(
+    scorer: Scorer, auction: str, picks: Mapping[str, _Pick], defaults: Mapping[str, Candidate]
+) -> _Decision:
+    checks = [(rule, own) for rule, pick in picks.items() for own in (pick.settings, {})]
+    now, *held_out = scorer.held_out(auction, [scorer.present, *checks])
+    scores = dict(zip(picks, zip(held_out[::2], held_out[1::2], strict=True), strict=True))
+    settings = {
+        rule: picks[rule].settings if tuned >= default else defaults[rule]
+        for rule, (tuned, default) in scores.items()
+    }
+    candidate = max(picks, key=lambda rule: picks[rule].tuning_score)
+    run: Run = candidate, settings[candidate]
+    gain = max(scores[candidate]) - now
+    verdict = judge(gain, scorer.fresh_gains(auction, run) if gain >= LEAST_GAIN else ())
+    if verdict.change:
+        chosen = candidate
+    elif scorer.testbed.has_rules:
+        run, config = scorer.present, _commonest(scorer.testbed, auction)
+        chosen = config.algorithm
+        settings[chosen] = {name: getattr(config, name) for name in known.RULES[chosen].searched}
+    else:
+        run, chosen = scorer.present, scorer.present[0] or _USUAL_RULE
+        settings[chosen] = defaults[chosen]
+    advice = _Advice(auction, verdict.change, chosen, candidate, now, gain, verdict.noise)
+    return _Decision(advice, run, settings, picks, scores)
+
+
+def _commonest(testbed: Testbed, auction: str) -> AgentConfig:
+    """What most of the paced campaigns have."""
     configs = testbed.setups[auction].configs
-    config = configs.kinds[int(np.bincount(configs.kind[testbed.paced]).argmax())]
-    rule = present[0] or config.algorithm
-    return rule, {name: getattr(config, name) for name in known.RULES[rule].searched}
+    return configs.kinds[int(np.bincount(configs.kind[testbed.paced]).argmax())]
+
+
+def _best_rows(decision: _Decision, given: Collection[str]) -> list[dict[str, Any]]:
+    advice = decision.advice
+    return [
+        {"auction": advice.auction, "algorithm": rule, **own, "tuning_score": score}
+        | dict(zip(_BEST, (*decision.scores[rule], _edge(own, given), rule == advice.algorithm), strict=True))
+        for rule, (own, score) in decision.picks.items()
+    ]
 
 
 def _candidates(rule: str, warm_start: bool, given: Mapping[str, Any]) -> list[Candidate]:
