@@ -2,7 +2,7 @@
 
 import os
 import zlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import repeat
@@ -212,29 +212,13 @@ def prepare(
             f"These campaigns are in fewer than {min_auctions:,} auctions, so they keep their logged bids: "
             f"{some_of(overruled)}. To pace them too, pass --min-auctions 0."
         )
-    groups, group_parts, cut_short = [], [], ids.filter(shares < 1).to_list()
-    for row in (
-        table.rows_for(pl.Series(group_names, dtype=pl.String)).iter_rows(named=True) if group_names else ()
-    ):
-        given = settings_in(row)
-        own = for_groups(tuned(given.get("algorithm", settings.get("algorithm"))) | dict(settings))
-        own |= {"budget": None, "flight": flight, **given, "is_group": True}
-        share, part = _fit_to_log(row["campaign"], own, coverage, funding)
-        group_parts.append(part)
-        if share < 1:
-            own["budget"] *= share
-            cut_short.append(row["campaign"])
-        groups.append(
-            checked_config(scale_budgets(fitted(own, given, table), funding.scale), row["campaign"])
-        )
-    if cut_short:
+    groups, cut_groups = _groups(table, group_names, settings, tuned, coverage, funding)
+    if cut_short := ids.filter(shares < 1).to_list() + cut_groups:
         warn(
             f"The log has only part of these flights, so they get that part of their budgets: {some_of(cut_short)}."
         )
     _tell_of_parts(
-        [*log.campaign_ids, *group_names],
-        parts + group_parts,
-        np.append(kind, len(parts) + np.arange(len(groups))),
+        [*log.campaign_ids, *group_names], [*parts, *groups.parts], np.append(kind, len(parts) + groups.kind)
     )
     dark = np.isnan(shares) & ~idle
     if not configs.whole_budgets().any():
@@ -247,9 +231,7 @@ def prepare(
     if flight and table.has_dates:
         log = in_flights(log, [kinds[number].flight or flight for number in kind.tolist()])
     seats = _seats(table, ids) if auction.fleet else None
-    setup = Setup(
-        log, auction, configs, keeps_bids, {}, timing, Configs.of(groups, None, group_parts), seats=seats
-    )
+    setup = Setup(log, auction, configs, keeps_bids, {}, timing, groups, seats=seats)
     if paper_start is None:
         return setup
     if not 0 < paper_start < np.inf or "initial_multiplier" in settings:
@@ -257,6 +239,30 @@ def prepare(
             "--paper-start takes a finite number above 0, and no initial multiplier beside it."
         )
     return _started_as_in_the_paper(setup, paper_start, _lacks(cells, "initial_multiplier"))
+
+
+def _groups(
+    table: CampaignTable,
+    names: list[str],
+    settings: Mapping[str, Any],
+    tuned: Callable[[str | None], dict[str, Any]],
+    coverage: Coverage | None,
+    funding: Funding,
+) -> tuple[Configs, list[str]]:
+    """Their configs, and the names of those that get only a part of their budgets."""
+    configs, parts, cut_short = [], [], []
+    flight = None if coverage is None else coverage.flight
+    for row in table.rows_for(pl.Series(names, dtype=pl.String)).iter_rows(named=True) if names else ():
+        name, given = row["campaign"], settings_in(row)
+        own = for_groups(tuned(given.get("algorithm", settings.get("algorithm"))) | dict(settings))
+        own |= {"budget": None, "flight": flight, **given, "is_group": True}
+        share, part = _fit_to_log(name, own, coverage, funding)
+        if share < 1:
+            own["budget"] *= share
+            cut_short.append(name)
+        configs.append(checked_config(scale_budgets(fitted(own, given, table), funding.scale), name))
+        parts.append(part)
+    return Configs.of(configs, None, parts), cut_short
 
 
 def _fit_to_log(
