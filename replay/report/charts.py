@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 import polars as pl
 
-from pacer._support.text import amount
+from pacer._support.text import amount, counted
 from replay.logs.model import Floats
 from replay.preparation import LOGGED
 from replay.report.page import GREY, INK, Bar, Bars, Note, Plot
@@ -36,10 +36,6 @@ def money(number: float | None) -> str:
 
 def ratio(number: float | None) -> str:
     return "–" if number is None else f"{number:.3f}" if abs(number) < 1e5 else f"{number:.3g}"
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def total(frame: pl.DataFrame, column: str) -> float:

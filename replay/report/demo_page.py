@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from pacer._support.text import counted
 from replay.demo import HOURS, Demo
-from replay.report.charts import counted, money, total
+from replay.report.charts import money, total
 from replay.report.demo_wording import (
     HEADER,
     TITLE,

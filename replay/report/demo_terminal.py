@@ -7,7 +7,7 @@ from pacer._support.tables import fitted_table
 from pacer._support.text import amount
 from replay.demo import HOURS, Demo
 from replay.report.demo_wording import HEADER, TITLE, about_tight, comparison_rows, what_is_compared
-from replay.report.terminal import print_findings, print_size
+from replay.report.terminal import as_columns, print_findings, print_size
 from replay.report.wording import gain
 
 _BLOCKS, _ASCII_BLOCKS = " ▁▂▃▄▅▆▇█", " ...::::#"  # a cell, filled by eighths
@@ -19,8 +19,7 @@ _TICK_HOURS = 6
 def print_demo(demo: Demo, console: Console, top: int) -> None:
     console.print(f"{TITLE}: {gain(demo.gain('value'))} value", style="bold")
     console.print(what_is_compared(demo), "", sep="\n")
-    columns = dict(zip(HEADER, map(list, zip(*comparison_rows(demo), strict=True)), strict=True))
-    console.print(fitted_table(columns, [], console.width))
+    console.print(fitted_table(as_columns(HEADER, comparison_rows(demo)), [], console.width))
     console.print(about_tight(demo), "", sep="\n")
     if demo.tight.any():
         _print_hours(demo, console)

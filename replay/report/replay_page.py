@@ -3,11 +3,12 @@
 import numpy as np
 import polars as pl
 
+from pacer._support.text import counted
 from replay.logs.model import Floats
 from replay.measures.diagnosis import OVERFUNDED, REASONS, TROUBLES
 from replay.measures.regret import SCALES
 from replay.report import charts
-from replay.report.charts import Growth, Limits, Paths, counted, money, ratio, share, total
+from replay.report.charts import Growth, Limits, Paths, money, ratio, share, total
 from replay.report.explorer import ROWS, campaign_table
 from replay.report.page import GREY, INK, PALE, Bar, Bars, Card, Note, Page, Section, Stat, Table, color
 from replay.report.plots import Axis, Series, percent, plot

@@ -6,18 +6,17 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from pacer._support.text import counted
 from replay.report import charts
-from replay.report.charts import Growth, Limits, Paths, counted, money, ratio, share, total
+from replay.report.charts import Growth, Limits, Paths, money, ratio, share, total
 from replay.report.page import GREY, Bar, Bars, Best, Card, Note, Page, Section, Stat, Table, color
 from replay.report.plots import Series, plot
-from replay.report.wording import gain
+from replay.report.wording import GAIN_HEADER, SHARES, gain_rows
 from replay.results import ReplayResult
 from replay.studies.results import SIGNIFICANCE, CompareResult, Scope, StudyResult
 
 Show = Callable[[float | None], str]
 Colors = dict[str, str]
-
-_SHARES = ("welfare_share", "plan_distance")
 
 
 def compare_page(result: CompareResult) -> Page:
@@ -89,7 +88,7 @@ def _label(measure: str) -> str:
 
 
 def _show(measure: str) -> Show:
-    return (lambda part: "–" if part is None else f"{part:.2%}") if measure in _SHARES else money
+    return (lambda part: "–" if part is None else f"{part:.2%}") if measure in SHARES else money
 
 
 def _plus_minus(mean: float | None, error: float | None, show: Show) -> str:
@@ -110,9 +109,8 @@ def _leaders(auction: str, summary: pl.DataFrame) -> Iterator[Stat]:
 def _gains_table(gains: pl.DataFrame | None, auction: str) -> list[Table]:
     if gains is None:
         return []
-    rows = [[rule, *map(gain, figures)] for _, rule, *figures in gains.filter(auction=auction).rows()]
-    header = ["rule", "value", "spend", "clicks", "cost per click"]
-    return [Table("Against the logged bids", "Under the same budgets, over all subsamples.", header, rows)]
+    caption = "Under the same budgets, over all subsamples."
+    return [Table("Against the logged bids", caption, ["rule", *GAIN_HEADER], gain_rows(gains, auction))]
 
 
 def _ties(rows: pl.DataFrame, best: dict[str, Any]) -> str:

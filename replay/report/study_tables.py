@@ -6,10 +6,10 @@ import polars as pl
 from rich.console import Console
 
 from pacer._support.tables import fitted_table, plain_table
-from pacer._support.text import amount, printable
+from pacer._support.text import amount, counted, printable
 from pacer.rules import GRID
-from replay.report.terminal import headers
-from replay.report.wording import gain, verdict
+from replay.report.terminal import HALF_NOT_PROMISED, headers
+from replay.report.wording import GAIN_HEADER, SHARES, gain_rows
 from replay.studies.results import CompareResult, Scope, StudyResult, TuneResult
 
 Row = dict[str, Any]
@@ -23,7 +23,6 @@ _COMPARED = {
     "plan_distance": "off plan",
 }
 _RULE_WIDTH, _FIGURE_WIDTH = 10, 18  # as in "*100.00% (0.123)", with its padding
-_SHARES = ("welfare_share", "plan_distance")
 _COLUMN_NOTES = {
     "welfare": "Welfare is a share of the optimum's upper bound.",
     "off plan": '"off plan" is the furthest that spend strayed from its plan, as a share of the budget.',
@@ -92,13 +91,10 @@ def print_compare(result: CompareResult, console: Console) -> None:
         console.print("", table)
         shown |= headers(table)
         if len(rules) > 1:
-            console.print(f"Most value: {verdict(result, kind)}.")
+            console.print(f"Most value: {_verdict(result, kind)}.")
             console.print(_ties(result.differences.filter(auction=kind, measure="value_regret")))
         if (gains := result.against_logged) is not None:
-            changes = [[rule, *map(gain, figures)] for _, rule, *figures in gains.filter(auction=kind).rows()]
-            console.print(
-                "", plain_table(["against logged", "value", "spend", "clicks", "cost per click"], changes)
-            )
+            console.print("", plain_table(["against logged", *GAIN_HEADER], gain_rows(gains, kind)))
     console.print("\nMeans, with standard errors in brackets.")
     for label, note in _COLUMN_NOTES.items():
         if label in shown:
@@ -107,6 +103,12 @@ def print_compare(result: CompareResult, console: Console) -> None:
         "* No rule is significantly better: paired t-tests at 0.05, with Holm's correction in each column."
     )
     _close(scope, console)
+
+
+def _verdict(result: CompareResult, auction: str) -> str:
+    """Rules are judged by value. Regret can tie where values do not, since each rule meets other rivals' bids."""
+    leaders = result.leaders(auction)
+    return f"a tie: {', '.join(leaders)}" if len(leaders) > 1 else leaders[0]
 
 
 def print_study(result: StudyResult, console: Console) -> None:
@@ -145,7 +147,7 @@ def print_study(result: StudyResult, console: Console) -> None:
 
 
 def _market(scope: Scope) -> str:
-    return f"{scope.auctions:,} auctions, {scope.campaigns:,} campaign{'s' * (scope.campaigns != 1)}"
+    return f"{scope.auctions:,} auctions, {counted(scope.campaigns, 'campaign')}"
 
 
 def _origin(scope: Scope) -> str:
@@ -156,9 +158,7 @@ def _origin(scope: Scope) -> str:
 
 def _close(scope: Scope, console: Console) -> None:
     if scope.outside_prices:
-        console.print(
-            "The optimum ignores this log's market prices and floors, so the paper's ½ is not promised."
-        )
+        console.print(HALF_NOT_PROMISED)
     console.print(f"Took {scope.seconds:.1f} s.", style="dim")
 
 
@@ -173,7 +173,7 @@ def _percent(mean: float, error: float) -> str:
 
 def _mean(row: Row) -> str:
     mean, error = row["mean"], row["standard_error"]
-    if row["measure"] in _SHARES:
+    if row["measure"] in SHARES:
         return _star(row["top"]) + _percent(mean, error)
     figures = f"{mean:,.0f} ({error:,.0f})" if error >= 10 else f"{amount(mean)} ({amount(error)})"
     return _star(row["top"]) + figures

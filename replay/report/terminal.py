@@ -8,7 +8,7 @@ from rich.table import Table
 from rich.text import Text
 
 from pacer._support.tables import fitted_table, plain_table
-from pacer._support.text import amount, printable, share
+from pacer._support.text import amount, counted, printable, share
 from replay.measures.diagnosis import REASONS, TROUBLES
 from replay.report.wording import (
     ALL_ON_PLAN,
@@ -30,6 +30,10 @@ from replay.results import ReplayResult
 from replay.studies.exchange import ExchangeResult
 
 Row = dict[str, Any]
+
+HALF_NOT_PROMISED = (
+    "The optimum ignores this log's market prices and floors, so the paper's ½ is not promised."
+)
 
 _SIDE_BY_SIDE = 3  # up to this many campaigns get a column each
 _NAMED = 3  # of the overfunded campaigns, which is as many as fit on a line
@@ -95,6 +99,10 @@ def _print_campaigns(result: ReplayResult, console: Console, top: int) -> None:
         )
     if _OF_BEST in shown and any(row["tied"] for row in rows):
         console.print(TIES)
+
+
+def as_columns(header: list[str], rows: list[list[str]]) -> dict[str, list[str]]:
+    return dict(zip(header, map(list, zip(*rows, strict=True)), strict=True))
 
 
 def headers(table: Table) -> set[str]:
@@ -184,7 +192,7 @@ def print_size(result: ReplayResult, console: Console) -> None:
     market, count = result.market, len(result.campaigns)
     console.print(
         f"{market.auctions:,} {market.auction} auctions, {market.bids:,} bids, "
-        f"{count:,} campaign{'s' * (count != 1)}{' in one fleet' * market.fleet}\n",
+        f"{counted(count, 'campaign')}{' in one fleet' * market.fleet}\n",
         style="bold",
     )
 
@@ -199,7 +207,7 @@ def print_findings(
     _print_overfunded(result, console, top)
     _print_campaigns(result, console, top)
     if len(result.groups):
-        columns = dict(zip(GROUP_HEADER, map(list, zip(*group_rows(result), strict=True)), strict=True))
+        columns = as_columns(GROUP_HEADER, group_rows(result))
         console.print("", fitted_table(columns, ["wins", "in"], console.width))
     _print_market(result, console, unpaced)
     _print_answers(result, console)
@@ -208,9 +216,7 @@ def print_findings(
             f"{logged:,} of the campaigns kept their logged bids; see --algorithm and --min-auctions."
         )
     if market.outside_prices:
-        console.print(
-            "The optimum ignores this log's market prices and floors, so the paper's ½ is not promised."
-        )
+        console.print(HALF_NOT_PROMISED)
     seconds = result.seconds
     console.print(
         f"Read in {seconds.read:.2f} s, replayed in {seconds.replay:.2f} s, measured in {seconds.measure:.2f} s.",

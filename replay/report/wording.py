@@ -3,10 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
+import polars as pl
+
 from pacer._support.text import amount, share
 from replay.measures.diagnosis import OVERFUNDED
 from replay.results import ReplayResult
-from replay.studies.results import CompareResult
 
 TIE_MARK = "†"
 TIES = (
@@ -15,6 +16,10 @@ TIES = (
 )
 ALL_ON_PLAN = "No campaign that could use its budget strayed from its plan by a tenth of it."
 OVERFUNDED_TITLE = "More budget than they can use"
+GAIN_HEADER = ["value", "spend", "clicks", "cost per click"]
+GROUP_HEADER = ["group", "in", "budget", "spend", "wins", "value"]
+SHARES = ("welfare_share", "plan_distance")
+"""The measures of a comparison that are shown in per cent."""
 
 
 def gain(change: float | None) -> str:
@@ -68,13 +73,11 @@ def more_budget(result: ReplayResult) -> float | None:
     return float(result.campaigns["value_of_20_percent_more"].sum()) / now if now else None
 
 
-def verdict(result: CompareResult, auction: str) -> str:
-    """Rules are judged by value. Regret can tie where values do not, since each rule meets other rivals' bids."""
-    first, *level = result.leaders(auction)
-    return f"a tie: {', '.join([first, *level])}" if level else first
-
-
-GROUP_HEADER = ["group", "in", "budget", "spend", "wins", "value"]
+def gain_rows(against_logged: pl.DataFrame, auction: str) -> list[list[str]]:
+    """Each rule of a comparison, and its figures for `GAIN_HEADER`."""
+    return [
+        [rule, *map(gain, figures)] for _, rule, *figures in against_logged.filter(auction=auction).rows()
+    ]
 
 
 def group_rows(result: ReplayResult) -> list[list[str]]:
