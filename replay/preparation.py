@@ -40,6 +40,7 @@ LOGGED = "logged"
 ALGORITHMS = (*RULES, LOGGED)
 FEEDBACK_UNUSED = "Only campaigns with bid_shading use --feedback."
 FLEET_OF_AGENTS = "A fleet has no bidders of your own, and no budgets that renew by count. Leave out --fleet."
+NO_LOGGED_BIDS = 'The algorithm "logged" needs a log with a "bid" column.'
 
 Indices = NDArray[np.int64]
 
@@ -204,7 +205,7 @@ def prepare(
         configs = configs.changed(seed=np.where(_lacks(cells, "seed"), seeds, configs.own["seed"]))
 
     if not log.has_bids and keeps_bids.any():
-        raise SettingsError('The algorithm "logged" needs a log with a "bid" column.')
+        raise SettingsError(NO_LOGGED_BIDS)
     if settings.get("algorithm", LOGGED) != LOGGED and (
         overruled := ids.filter(small & keeps_bids).to_list()
     ):

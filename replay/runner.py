@@ -27,7 +27,7 @@ from replay.logs.options import ReadOptions
 from replay.logs.sources import Source
 from replay.markets import kind_for, market_of
 from replay.measures.regret import Hindsight, StepStore
-from replay.measures.welfare import Bounds, liquid_welfare, optimal_welfare
+from replay.measures.welfare import Bounds, check_gap, liquid_welfare, optimal_welfare
 from replay.preparation import (
     FEEDBACK_UNUSED,
     FLEET_OF_AGENTS,
@@ -89,8 +89,7 @@ def run(
     settings: dict[str, Any] = dict(keywords)
     reading = ReadOptions.take(settings)
     Auction.parse(auction or "gsp", slots)
-    if not 0 < welfare_gap < float("inf"):
-        raise SettingsError(f"The welfare gap must be a finite number above 0, not {welfare_gap}.")
+    check_gap(welfare_gap)
     if trace_points < 1 or min_auctions < 0:
         raise SettingsError("trace_points must be at least 1, and min_auctions at least 0.")
     if config is not None and not is_config(Path(config)):

@@ -45,15 +45,15 @@ def check_outputs(
     targets: list[Path] = []
     if report is not None:
         html.check_report(report)
-        _check_writable(report)
+        check_writable(report)
         targets.append(report)
     if export is not None:
         exporting.check_suffix(export)
-        _check_writable(export)
+        check_writable(export)
         targets += [export, *(path for path in _beside(export) if exporting.may_write(export, path))]
     if settings is not None:
         exporting.check_suffix(settings)
-        _check_writable(settings)
+        check_writable(settings)
         if export is not None and (settings == export or exporting.may_write(export, settings)):
             raise SettingsError(f"--export could write {settings} too. Give --settings another name.")
         targets.append(settings)
@@ -92,7 +92,7 @@ def _say(message: str) -> None:
     print(printable(message), file=sys.stderr)
 
 
-def _check_writable(path: Path) -> None:
+def check_writable(path: Path) -> None:
     try:
         with suppress(FileNotFoundError, NotADirectoryError):
             path.stat()  # raises for a name that is too long, which is_dir does not from Python 3.14 on

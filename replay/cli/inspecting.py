@@ -1,6 +1,5 @@
 """`pacer inspect` and `pacer convert`."""
 
-import os
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
@@ -11,7 +10,7 @@ from pacer._support.text import printable
 from pacer.cli.forwarding import Keywords, forwards
 from pacer.cli.output import Json, console, print_json
 from replay import SettingsError, read_log
-from replay.cli.destinations import check_outside
+from replay.cli.destinations import check_outside, check_writable
 from replay.cli.output import progress_bar
 from replay.cli.reading import READING, Logs, files_of
 from replay.logs.inspection import inspect_log
@@ -44,8 +43,7 @@ def convert(
         raise SettingsError(
             f"The last argument is the file to write, whose name ends in .parquet, not {out}."
         )
-    if not out.parent.is_dir() or not os.access(out.parent, os.W_OK):
-        raise SettingsError(f"Cannot write {out}: {out.parent} is not a folder that can be written to.")
+    check_writable(out)
     if out.resolve() in {path.resolve() for path in files_of(log)}:
         raise SettingsError(f"{out} is an input, and would be replaced. Give the output another name.")
     for source in log:

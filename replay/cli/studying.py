@@ -1,6 +1,5 @@
 """`pacer tune`, `pacer compare` and `pacer study`."""
 
-import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -16,7 +15,14 @@ from pacer.cli.output import Json
 from pacer.tuned import is_config
 from replay import SettingsError
 from replay.cli import options as opt
-from replay.cli.destinations import Export, Report, SettingsTable, check_outputs, write_outputs
+from replay.cli.destinations import (
+    Export,
+    Report,
+    SettingsTable,
+    check_outputs,
+    check_writable,
+    write_outputs,
+)
 from replay.cli.output import progress_bar, show
 from replay.cli.reading import READING, OptionalLogs, files_among, files_of, with_traffic
 from replay.report.study_tables import print_compare, print_study, print_tune
@@ -52,8 +58,7 @@ def _working(if_interrupted: str = "") -> Iterator[Callable[[str, float], None]]
 
 
 def _check_out(path: Path) -> None:
-    if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
-        raise SettingsError(f"Cannot write {path}: {path.parent} is not a folder that can be written to.")
+    check_writable(path)
     if path.exists() and not is_config(path):
         raise SettingsError(f"{path} exists, and is not a config from pacer tune. Choose another --out.")
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from replay.auction import Auction
-from replay.errors import warn
+from replay.errors import SettingsError, warn
 from replay.logs.model import Floats, Log
 from replay.measures._welfare import allocate
 
@@ -24,6 +24,11 @@ _LEAST_ROUNDS, _MOST_ROUNDS = 300, 50_000
 class Bounds:
     lower: float
     upper: float
+
+
+def check_gap(gap: float) -> None:
+    if not 0 < gap < np.inf:
+        raise SettingsError(f"The welfare gap must be a finite number above 0, not {gap}.")
 
 
 def liquid_welfare(value: Floats, budgets: Floats) -> float:

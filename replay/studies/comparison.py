@@ -6,16 +6,15 @@ from itertools import combinations
 from time import perf_counter
 from typing import Any, Unpack
 
-import numpy as np
 import polars as pl
 
 from pacer._agent.signatures import spelled_out
 from replay.engine.simulation import simulate
-from replay.errors import SettingsError
 from replay.keywords import ClockStudyKeywords
 from replay.logs import LogSource
 from replay.logs.model import Log
 from replay.logs.sources import Source
+from replay.measures.welfare import check_gap
 from replay.preparation import LOGGED
 from replay.results import ReplayResult
 from replay.runner import Progress
@@ -93,8 +92,7 @@ def compare(
 def check_repeats(repeats: int, seed: int, welfare_gap: float) -> None:
     check_count("repeats", repeats, 2)
     check_count("seed", seed, 0)
-    if not 0 < welfare_gap < np.inf:
-        raise SettingsError(f"The welfare gap must be a finite number above 0, not {welfare_gap}.")
+    check_gap(welfare_gap)
 
 
 def repeat_tasks(

@@ -35,6 +35,7 @@ from replay.preparation import (
     FEEDBACK_UNUSED,
     FLEET_OF_AGENTS,
     LOGGED,
+    NO_LOGGED_BIDS,
     Funding,
     checked_config,
     prepare,
@@ -222,7 +223,7 @@ def open_testbed(
     log = as_log(log, reading, table, funding.check(table, settings))
     table = table.spelled_as(log.campaign_ids)
     if LOGGED in rules and not log.has_bids:
-        raise SettingsError('The algorithm "logged" needs a log with a "bid" column.')
+        raise SettingsError(NO_LOGGED_BIDS)
 
     setups = {}
     for kind in formats:
