@@ -1,4 +1,4 @@
-"""The CPU time of a clean build, beside that of the last release."""
+"""The CPU time of a clean build, beside that of release 511b132."""
 
 import os
 import subprocess

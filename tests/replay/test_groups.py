@@ -10,7 +10,7 @@ import pytest
 
 import replay
 from pacer import Fleet, Flight, SharedFleet, UsageError
-from tests.support.groups import best_nested_value, market, trade
+from tests.support.groups import add_nested, best_nested_value, market, trade
 from tests.support.markets import T0
 
 TABLE = """campaign,budget,group
@@ -36,14 +36,9 @@ def table(tmp_path):
 
 @pytest.mark.parametrize("settings", [{}, {"algorithm": "pid", "hold_fraction": "auto", "pace": 1.1}])
 def test_a_replay_gives_a_live_fleets_bits(table, settings):
-    auctions, fleet = market(), Fleet()
+    auctions = market()
     ends = (datetime.fromtimestamp((T0 + auctions.time[at]) // 1 - at, UTC) for at in (0, -1))
-    flight = Flight(*ends)
-    fleet.add_group("all", budget=2000.0, flight=flight, **settings)
-    fleet.add_group("some", budget=500.0, flight=flight, group="all", **settings)
-    fleet.add("0", budget=400.0, flight=flight, group="all", **settings)
-    for name in "123":
-        fleet.add(name, flight=flight, group="all" if name == "3" else "some")
+    fleet = add_nested(Fleet(), flight=Flight(*ends), **settings)
     trade([fleet], auctions)
     result = replay.run(log_of(auctions), table, bill_delay=10, **settings)
     assert dict(result.campaigns.select("campaign", "spend").rows()) == {

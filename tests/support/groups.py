@@ -55,7 +55,7 @@ def trade(fleets, auctions, bill_seconds=10, sync_seconds=None):
 
 def add_nested(fleet, **settings):
     """The first campaign has a budget of its own, and the next two share a smaller group's."""
-    settings["flight"] = flight_of(24)
+    settings.setdefault("flight", flight_of(24))
     fleet.add_group("all", budget=2000.0, **settings)
     fleet.add_group("some", budget=500.0, group="all", **settings)
     fleet.add("0", budget=400.0, group="all", **settings)

@@ -164,9 +164,9 @@ def score_of(scenario, market, owed):
     return Score(won / best, np.minimum(shares, 1).mean(), peak, (owed > 0).sum() / len(periods))
 
 
-def play(scenario, real=None, make=Agent):
-    market = market_of(scenario, real)
-    return score_of(scenario, market, run(scenario, market, make(**terms_of(scenario, market.budget))))
+def play(scenario):
+    market = market_of(scenario)
+    return score_of(scenario, market, run(scenario, market, Agent(**terms_of(scenario, market.budget))))
 
 
 def random_scenario(seed, most_auctions=400_000):

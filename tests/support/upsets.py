@@ -107,11 +107,7 @@ def random_upset(seed):
     return list(UPSETS)[rng.integers(len(UPSETS))], (start, start + 0.01 * 20 ** rng.random())
 
 
-def winnable(upset, owed):
-    """What is owed for each auction of the upset's market."""
-    return owed[np.searchsorted(upset.seen.time, upset.market.time)]
-
-
-def play_upset(upset, make=Agent):
-    owed = run(upset.scenario, upset.seen, make(**upset.terms), events=upset.events)
-    return score_of(upset.scenario, upset.market, winnable(upset, owed))
+def play_upset(upset):
+    owed = run(upset.scenario, upset.seen, Agent(**upset.terms), events=upset.events)
+    winnable = owed[np.searchsorted(upset.seen.time, upset.market.time)]
+    return score_of(upset.scenario, upset.market, winnable)
