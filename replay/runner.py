@@ -26,6 +26,7 @@ from replay.logs.model import Log
 from replay.logs.options import ReadOptions
 from replay.logs.sources import Source
 from replay.markets import kind_for, market_of
+from replay.measures.diagnosis import diagnose
 from replay.measures.regret import Hindsight, StepStore
 from replay.measures.welfare import Bounds, check_gap, liquid_welfare, optimal_welfare
 from replay.preparation import (
@@ -124,9 +125,10 @@ def evaluate(
     trace_points: int = 200,
     progress: Progress = lambda stage, done: None,
     with_answers: bool = True,
+    with_reasons: bool = False,
 ) -> Iterator[ReplayResult]:
     """Replay and measure runs on the same auctions and budgets. They share one `optimum`, which is slow to find.
-    A study's many runs need only their totals, and do without the answers."""
+    A study's many runs need only their totals, and do without the answers. `with_reasons` keeps that one column."""
     log = setups[0].log
     most = 1 if len(setups) == 1 else most_abreast(log.rows_by_campaign().sum(), len(log.campaign_ids))
     for runs in np.array_split(range(len(setups)), -(-len(setups) // most)):
@@ -140,12 +142,18 @@ def evaluate(
             if optimum is None:
                 advance = partial(progress, "Bounding welfare")
                 optimum = optimal_welfare(log, setup.auction, setup.budgets, value, welfare_gap, advance)
-            yield _result(setup, outcome, best, optimum, with_answers, started)
+            yield _result(setup, outcome, best, optimum, with_answers, with_reasons, started)
             started = perf_counter() - outcome.seconds
 
 
 def _result(
-    setup: Setup, outcome: Outcome, best: Hindsight, optimum: Bounds, with_answers: bool, started: float
+    setup: Setup,
+    outcome: Outcome,
+    best: Hindsight,
+    optimum: Bounds,
+    with_answers: bool,
+    with_reasons: bool,
+    started: float,
 ) -> ReplayResult:
     market = MarketResult(
         auction=setup.auction.kind,
@@ -163,6 +171,8 @@ def _result(
     if with_answers:
         campaigns = campaigns.hstack(pl.DataFrame(answer_columns(setup, outcome, best)))
         curves, settings = curves_of(setup, best), deployment(setup, outcome)
+    elif with_reasons:
+        campaigns = campaigns.with_columns(diagnose(setup, outcome, best)["reason"])
     seconds = Seconds(0.0, outcome.seconds, perf_counter() - started - outcome.seconds)
     return ReplayResult(
         campaigns, market, seconds, trace, best, curves, settings, groups.frame_of(setup, outcome)

@@ -25,7 +25,8 @@ _COMPARED = {
 _RULE_WIDTH, _FIGURE_WIDTH = 10, 18  # as in "*100.00% (0.123)", with its padding
 _COLUMN_NOTES = {
     "welfare": "Welfare is a share of the optimum's upper bound.",
-    "off plan": '"off plan" is the furthest that spend strayed from its plan, as a share of the budget.',
+    "off plan": '"off plan" is the furthest that spend strayed from its plan, as a share of the budget. '
+    "Budgets too large to use are left out.",
 }
 
 

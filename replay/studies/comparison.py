@@ -14,6 +14,7 @@ from replay.keywords import ClockStudyKeywords
 from replay.logs import LogSource
 from replay.logs.model import Log
 from replay.logs.sources import Source
+from replay.measures.diagnosis import OVERFUNDED
 from replay.measures.welfare import check_gap
 from replay.preparation import LOGGED
 from replay.results import ReplayResult
@@ -79,7 +80,7 @@ def compare(
     table, formats, rules = choose(campaigns, auction, algorithm, options)
     settings = load_settings(config, formats, rules)
     testbed = open_testbed(log, table, formats, rules, seed, **options)
-    tasks = repeat_tasks(settings, repeats, seed, welfare_gap, trace_points, examples=True)
+    tasks = repeat_tasks(settings, repeats, seed, welfare_gap, trace_points, in_full=True)
     with place.start(testbed) as submit:
         results = run_tasks(submit, tasks, "Comparing", progress).values()
     runs = runs_frame(results)
@@ -96,13 +97,16 @@ def check_repeats(repeats: int, seed: int, welfare_gap: float) -> None:
 
 
 def repeat_tasks(
-    settings: Settings, repeats: int, seed: int, welfare_gap: float, trace_points: int, examples: bool
+    settings: Settings, repeats: int, seed: int, welfare_gap: float, trace_points: int, in_full: bool
 ) -> dict[str, Task]:
-    """One task runs every rule on a subsample, so that they share the search for its optimal welfare."""
+    """One task runs every rule on a subsample, so that they share the search for its optimal welfare.
+
+    Only `compare` has them `in_full`. A study's rows go to its checkpoint, and must stay as each release wrote them.
+    """
     return {
         f"{kind} repeat {repeat}": Task(
             _repeat,
-            (kind, rules, int(seed), repeat, welfare_gap, trace_points, examples and not repeat, examples),
+            (kind, rules, int(seed), repeat, welfare_gap, trace_points, in_full),
             len(rules),
         )
         for kind, rules in settings.items()
@@ -118,16 +122,19 @@ def _repeat(
     repeat: int,
     welfare_gap: float,
     trace_points: int,
-    keep_examples: bool,
-    with_logged: bool,
+    in_full: bool,
 ) -> dict[str, list[Any]]:
     sample = testbed.sample(auction, (seed, _STREAM, repeat), (0.0, SHARE))
-    rows, examples = [], []
-    logged = _logged_totals(testbed, auction, sample) if with_logged and sample.has_bids else {}
+    rows, examples, keep_examples = [], [], in_full and not repeat
+    logged = _logged_totals(testbed, auction, sample) if in_full and sample.has_bids else {}
     setups = [testbed.setup(auction, rule, settings, sample) for rule, settings in rules.items()]
-    results = testbed.evaluate(setups, keep_examples, welfare_gap=welfare_gap, trace_points=trace_points)
+    results = testbed.evaluate(
+        setups, keep_examples, with_reasons=in_full, welfare_gap=welfare_gap, trace_points=trace_points
+    )
     for rule, result in zip(rules, results, strict=True):
-        rows.append({"auction": auction, "algorithm": rule, "repeat": repeat, **_measure(testbed, result)})
+        rows.append(
+            {"auction": auction, "algorithm": rule, "repeat": repeat, **_measure(testbed, result, in_full)}
+        )
         if logged:
             rows[-1] |= {"clicks": int(result.campaigns["clicks"].filter(testbed.paced).sum()), **logged}
         if keep_examples:
@@ -144,19 +151,22 @@ def _logged_totals(testbed: Testbed, auction: str, sample: Sample) -> Row:
     }
 
 
-def _measure(testbed: Testbed, result: ReplayResult) -> Row:
+def _measure(testbed: Testbed, result: ReplayResult, with_reasons: bool) -> Row:
     def paced(name: str) -> Any:
         return result.campaigns[name].to_numpy()[testbed.paced]
 
     welfare, optimum = result.market.liquid_welfare, result.market.optimal_welfare
     sums = ("budget", "spend", "value", "best_value", "value_regret", "utility_regret")
     totals = {name: float(paced(name).sum()) for name in sums}
+    weights = paced("budget")
+    if with_reasons:
+        weights = weights * ~result.campaigns.select(OVERFUNDED).to_series().to_numpy()[testbed.paced]
     return {
         "auctions": result.market.auctions,
         **totals,
         "liquid_welfare": welfare,
         "welfare_share": welfare / optimum.upper if optimum.upper else 1.0,
-        "plan_distance": float((paced("plan_distance") * paced("budget")).sum()) / (totals["budget"] or 1),
+        "plan_distance": float((paced("plan_distance") * weights).sum() / (weights.sum() or 1)),
         "optimum_lower": optimum.lower,
         "optimum_upper": optimum.upper,
     }

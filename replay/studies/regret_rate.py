@@ -90,7 +90,7 @@ def study(
         for rule in rules
         for length in lengths
     }
-    welfare_tasks = repeat_tasks(settings, repeats, seed, welfare_gap, trace_points=1, examples=False)
+    welfare_tasks = repeat_tasks(settings, repeats, seed, welfare_gap, trace_points=1, in_full=False)
     tasks = welfare_tasks | {
         name: Task(_regrets, (kind, int(seed), length, [(rule, settings[kind][rule])]), length * _KEEP)
         for name, (kind, rule, length) in cases.items()

@@ -102,8 +102,9 @@ class TuneResult(_Tables):
 
 @dataclass(frozen=True, eq=False)
 class CompareResult(_Tables):
-    """The `MEASURES` are sums over the paced campaigns, and `plan_distance` is their mean, weighted by budget.
-    Liquid welfare is the whole market's, and `welfare_share` is that ÷ the optimum's upper bound."""
+    """The `MEASURES` are sums over the paced campaigns, and `plan_distance` is their mean, weighted by budget,
+    without those that are `overfunded` in that run. Liquid welfare is the whole market's, and `welfare_share` is
+    that ÷ the optimum's upper bound."""
 
     summary: pl.DataFrame
     """A row for each `auction`, `algorithm` and `measure`: `mean`, `standard_error`, and `top`, which says that no

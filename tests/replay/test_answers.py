@@ -85,10 +85,10 @@ def test_the_terminal_sets_it_apart(three, pacer_command):
     assert re.search(r"spent +(99|100)\.\d% +of the budgets that can be used", rest)
 
 
-def test_a_comparisons_examples_set_it_apart():
-    (example,) = replay.compare(
-        LOG, budget=1e5, algorithm=["sgd"], auction=["second-price"], repeats=2
-    ).examples.values()
+def test_a_comparison_sets_it_apart():
+    result = replay.compare(LOG, budget=1e5, algorithm=["sgd"], auction=["second-price"], repeats=2)
+    (example,) = result.examples.values()
+    assert result.runs["plan_distance"].to_list() == [0, 0]
     assert (len(example.troubled), len(example.overfunded), example.spent_share) == (0, 1, None)
 
 

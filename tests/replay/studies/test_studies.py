@@ -99,7 +99,9 @@ def test_a_compared_run_is_a_replay_of_its_subsample(compared):
         run = compared.runs.filter(auction="first-price", algorithm=rule, repeat=3).row(0, named=True)
         for name in ("budget", "spend", "value", "value_regret", "utility_regret"):
             assert run[name] == pytest.approx(expected.campaigns[name].sum())
-        distance = np.average(expected.campaigns["plan_distance"], weights=expected.campaigns["budget"])
+        usable = expected.campaigns.join(expected.overfunded, "campaign", "anti")
+        assert 0 < len(usable) < len(expected.campaigns)
+        distance = np.average(usable["plan_distance"], weights=usable["budget"])
         assert run["plan_distance"] == pytest.approx(distance)
         assert run["liquid_welfare"] == pytest.approx(expected.market.liquid_welfare)
         assert run["liquid_welfare"] <= run["optimum_lower"] <= expected.market.optimal_welfare.upper
