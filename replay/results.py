@@ -64,6 +64,8 @@ class ReplayResult(Tables):
     """Each paced campaign's settings, with its steady multiplier as a warm start."""
     groups: pl.DataFrame = field(default_factory=pl.DataFrame, repr=False)
     """Each group's `name`, the `group` that it lies in, its `budget`, and its `wins`, `spend` and `value`."""
+    _incomplete: str | None = field(default=None, repr=False)
+    """What the log is known to lack, for the report and the JSON."""
 
     @property
     def troubled(self) -> pl.DataFrame:
@@ -159,4 +161,5 @@ class ReplayResult(Tables):
             "estimated_share": self.estimated_share,
             "overfunded": self.overfunded["campaign"].to_list(),
             "spent_share": self.spent_share,
+            "incomplete": self._incomplete,
         }

@@ -22,6 +22,7 @@ from replay.keywords import RunKeywords
 from replay.logs import LogSource, as_log
 from replay.logs.campaign_reader import read_campaigns
 from replay.logs.estimates import UnknownPrices
+from replay.logs.incomplete import describe
 from replay.logs.model import Log
 from replay.logs.options import ReadOptions
 from replay.logs.sources import Source
@@ -103,7 +104,7 @@ def run(
         raise SettingsError(FLEET_OF_AGENTS)
     report("Reading", 0.0)
     log = as_log(log, reading, table, needs_budgets)
-    kind = auction or kind_for(log, table)
+    incomplete, kind = what_it_lacks(log), auction or kind_for(log, table)
     log, rules = market_of(log, kind, slots, unknown_prices, settings.get("seed", 0), feedback, fleet)
     read = perf_counter() - started
     setup = prepare(log, rules, table, funding, settings, min_auctions, timing, config, paper_start)
@@ -114,7 +115,13 @@ def run(
     if setup.groups:
         setup = groups.with_shares(setup)
     (result,) = evaluate([setup], welfare_gap=welfare_gap, trace_points=trace_points, progress=report)
-    return replace(result, seconds=replace(result.seconds, read=read))
+    return replace(result, seconds=replace(result.seconds, read=read), _incomplete=incomplete)
+
+
+def what_it_lacks(log: Log) -> str | None:
+    """The warning that reading it gave, if it is known to be incomplete."""
+    said = "".join(describe(getattr(log, "_lacks", None) or {}, ()))
+    return said[:1].upper() + said[1:] or None
 
 
 def evaluate(

@@ -10,7 +10,7 @@ import polars as pl
 from pacer._support.text import amount, counted
 from replay.logs.model import Floats
 from replay.preparation import LOGGED
-from replay.report.page import GREY, INK, Bar, Bars, Note, Plot
+from replay.report.page import GREY, INK, Bar, Bars, Note, Plot, Section
 from replay.report.plots import Axis, Series, clock_time, percent, plot
 from replay.results import ReplayResult
 
@@ -40,6 +40,11 @@ def ratio(number: float | None) -> str:
 
 def total(frame: pl.DataFrame, column: str) -> float:
     return float(frame[column].sum())
+
+
+def incomplete(warning: str | None) -> list[Section]:
+    """It goes first, since it bends every figure."""
+    return [] if warning is None else [Section("An incomplete log", [Note("What it lacks", warning)])]
 
 
 class Paths(NamedTuple):

@@ -49,6 +49,7 @@ def replay_page(result: ReplayResult, unpaced: ReplayResult | None = None) -> Pa
     if len(shares := charts.regret_shares(campaigns)) > _BARS:
         detail.append(charts.regret_spread([charts.ranked(shares, color(0))]))
     sections = [
+        *charts.incomplete(result._incomplete),
         Section("Badly paced", _troubles(result, paths)),
         *([Section(OVERFUNDED_TITLE, [_overfunded(result)])] if len(result.overfunded) else []),
         Section("Pacing", [spend, _multipliers(campaigns, paths)]),

@@ -22,7 +22,7 @@ Colors = dict[str, str]
 def compare_page(result: CompareResult) -> Page:
     colors = _colors(result.summary)
     stats: list[Stat] = []
-    sections = []
+    sections = charts.incomplete(result.scope._incomplete)
     for auction, summary in _by_format(result.summary):
         runs, differences = (rows.filter(auction=auction) for rows in (result.runs, result.differences))
         examples = {rule: example for (kind, rule), example in result.examples.items() if kind == auction}
@@ -43,7 +43,11 @@ def compare_page(result: CompareResult) -> Page:
 
 def study_page(result: StudyResult) -> Page:
     colors = _colors(result.fits)
-    stats, sections = [], []
+    stats = []
+    sections = [
+        *charts.incomplete(result.scope._incomplete),
+        Section("Rules by format", [_study_table(result)]),
+    ]
     for auction, fits in _by_format(result.fits):
         points, welfare = (rows.filter(auction=auction) for rows in (result.points, result.welfare))
         cards: list[Card] = []
@@ -61,7 +65,6 @@ def study_page(result: StudyResult) -> Page:
             stats.append(Stat(f"Flattest value regret, {auction}", name, detail))
         sections.append(Section(_format_name(auction), cards))
     passes = ", ".join(map(str, result.points["passes"].unique().sort()))
-    sections.insert(0, Section("Rules by format", [_study_table(result)]))
     return Page("Regret study", _scope(result.scope, f"K = {passes or '–'}"), stats, sections)
 
 

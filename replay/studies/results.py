@@ -48,6 +48,8 @@ class Scope:
     outside_prices: bool
     """Market prices or floors apply. The optimum ignores them, so half of it is not promised."""
     seconds: float
+    _incomplete: str | None = field(default=None, repr=False)
+    """What the log is known to lack, for the report and the JSON."""
 
 
 class _Tables(Tables):
@@ -55,7 +57,9 @@ class _Tables(Tables):
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `--json` prints."""
-        return {"scope": asdict(self.scope)} | {name: rows.to_dicts() for name, rows in self.tables().items()}
+        scope, tables = asdict(self.scope), {name: rows.to_dicts() for name, rows in self.tables().items()}
+        incomplete = scope.pop("_incomplete")
+        return {"scope": scope, **tables, "incomplete": incomplete}
 
 
 @dataclass(frozen=True, eq=False)

@@ -43,7 +43,7 @@ from replay.preparation import (
     with_bidders,
 )
 from replay.results import ReplayResult
-from replay.runner import evaluate
+from replay.runner import evaluate, what_it_lacks
 from replay.studies.results import Scope, Settings
 from replay.studies.samples import Sample
 
@@ -80,6 +80,8 @@ class Testbed:
     """For each campaign, the settings that a keyword or its row of the table gave. No rule overrides them."""
     has_rules: bool = False
     """The table or the store says which rule each campaign runs today."""
+    incomplete: str | None = None
+    """What the log is known to lack."""
     stopped: Event | None = field(default=None, repr=False)
 
     @property
@@ -168,7 +170,8 @@ class Testbed:
     def scope(self, seed: int, config: File | None, settings: Settings, started: float) -> Scope:
         outside_prices = any(batch._reserve.any() for batch in self.log.batches())
         name, count = None if config is None else os.fspath(config), len(self.paced)
-        return Scope(self.log.auctions, count, seed, name, settings, outside_prices, perf_counter() - started)
+        seconds = perf_counter() - started
+        return Scope(self.log.auctions, count, seed, name, settings, outside_prices, seconds, self.incomplete)
 
 
 def check_study_keywords(function: Callable[..., object], keywords: Mapping[str, object]) -> None:
@@ -249,7 +252,7 @@ def open_testbed(
         )
     if "throttle" in rules and setup.configs.each(lambda own: own.bid_shading, bool)[paced].any():
         checked_config({"budget": 1, "horizon": 1, "algorithm": "throttle", "bid_shading": "value"})
-    return Testbed(setups, paced, fixed, has_rules)
+    return Testbed(setups, paced, fixed, has_rules, what_it_lacks(log))
 
 
 def choose(

@@ -1,5 +1,6 @@
 import csv
 import json
+from dataclasses import replace
 
 import polars as pl
 import pytest
@@ -7,6 +8,7 @@ from polars.testing import assert_frame_equal
 
 import replay
 from replay.frames import as_rows
+from replay.logs.storage.conversion import write_parquet
 from replay.report.export import export_result
 
 FORMULAS = ["=1+1", "+1+1", "-1+1", "@SUM(A1)", " =1+1", "\t=1+1", "\r=1+1", "\n=1+1", "＝1+1", "\u200b=1"]
@@ -125,3 +127,24 @@ def test_agent_options_reach_the_exported_results(pacer_command, inputs):
     assert pacer_command(*inputs, *options, "--export", "out.parquet")[0] == 0
     expected = replay.run(inputs[1], inputs[3], step_scale=0.25, min_return_on_spend=3)
     assert_frame_equal(pl.read_parquet("out.parquet"), expected.campaigns)
+
+
+@pytest.mark.parametrize(
+    "command", ["replay", "tune", "compare --repeats 2", "study --repeats 2 --passes 1,2"]
+)
+def test_an_incomplete_log_is_told_of_in_the_json_and_the_report(
+    pacer_command, tmp_path, monkeypatch, command
+):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    log, report = replay.synthetic_market(300, 2, 2).log, tmp_path / "out.html"
+    write_parquet(replace(log, _lacks={"dropped": 7}), tmp_path / "log.parquet")
+    options = ["--budget", 5, "--algorithm", "sgd", "--json", *["--report", report] * (command != "tune")]
+    _, out, errors = pacer_command(*command.split(), tmp_path / "log.parquet", *options)
+    said = json.loads(out)["incomplete"]
+    assert said.startswith("The log is incomplete: 7 auctions dropped")
+    assert said[1:] in errors
+    assert command == "tune" or said in report.read_text(encoding="utf-8")
+
+
+def test_a_whole_log_is_not_called_incomplete(result):
+    assert result.to_dict()["incomplete"] is None
