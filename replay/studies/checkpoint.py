@@ -56,6 +56,12 @@ def fingerprint(testbed: Testbed, plan: object) -> str:
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
 
 
+def with_feedback(fingerprint: str, testbed: Testbed) -> str:
+    """`fingerprint` must stay as releases have stored it, and it does not cover the feedback."""
+    feedback = sorted({setup.auction.feedback for setup in testbed.setups.values()} - {"all"})
+    return hashlib.sha256(f"{fingerprint} {feedback}".encode()).hexdigest() if feedback else fingerprint
+
+
 @cache
 def code_fingerprint() -> str:
     """Covers every module, compiled or not, but those that only show results."""
@@ -73,7 +79,7 @@ class Checkpoint:
 
     A file of the user's is never replaced unless it is this study's, and it stays afterwards. An `automatic` one
     goes when the study ends, and trouble with it is only worth a warning. Runs that other code saved
-    are kept only if `still_hold` says so of them.
+    are kept only if `still_hold` says so of them, and so are those under a `looser` fingerprint.
     """
 
     def __init__(
@@ -82,6 +88,7 @@ class Checkpoint:
         fingerprint: str = "",
         automatic: bool = False,
         still_hold: Callable[[dict[str, Any]], bool] = lambda results: False,
+        looser: str | None = None,
     ) -> None:
         self._path, self._fingerprint, self._automatic = path, fingerprint, automatic
         self.results: dict[str, Any] = {}
@@ -89,7 +96,7 @@ class Checkpoint:
         if path is None:
             return
         try:
-            results, same_code = _load(path, fingerprint)
+            results, same_code = _load(path, fingerprint, looser or fingerprint)
         except (FileNotFoundError, NotADirectoryError):
             if not automatic:
                 self._save()  # finds a bad path before the work
@@ -173,8 +180,8 @@ class Checkpoint:
             self._path = None
 
 
-def _load(path: Path, fingerprint: str) -> tuple[dict[str, Any], bool]:
-    """The results, and whether this very code wrote them."""
+def _load(path: Path, fingerprint: str, looser: str) -> tuple[dict[str, Any], bool]:
+    """The results, and whether this very code wrote them for this very study."""
     with path.open("rb") as file:
         try:
             header = json.loads(file.readline(500))
@@ -187,7 +194,7 @@ def _load(path: Path, fingerprint: str) -> tuple[dict[str, Any], bool]:
         body = file.read()
     if header.get("sha256") != hashlib.sha256(body).hexdigest():
         raise ValueError("is damaged")
-    if header["version"] > 1 and header.get("study") != fingerprint:
+    if header["version"] > 1 and header.get("study") not in (fingerprint, looser):
         raise ValueError("is from another log, other settings or another seed")
     results: dict[str, Any] = json.loads(body)
-    return results, header.get("code") == code_fingerprint()
+    return results, (header.get("code"), header.get("study")) == (code_fingerprint(), fingerprint)

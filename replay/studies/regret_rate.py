@@ -17,7 +17,7 @@ from replay.logs import LogSource
 from replay.logs.model import Log
 from replay.logs.sources import Source
 from replay.runner import Progress
-from replay.studies.checkpoint import Checkpoint, fingerprint
+from replay.studies.checkpoint import Checkpoint, fingerprint, with_feedback
 from replay.studies.comparison import check_repeats, repeat_tasks, runs_frame, summarise
 from replay.studies.executors import Task, Workers, run_tasks
 from replay.studies.results import SIGNIFICANCE, Settings, StudyResult
@@ -152,9 +152,12 @@ def _checkpoint(
                 "A study with your own bidders takes no checkpoint: it cannot tell if they changed."
             )
         where = False
-    if isinstance(where, bool):
-        return Checkpoint.in_cache(fingerprint(testbed, plan)) if where else Checkpoint(None)
-    return Checkpoint(Path(where), fingerprint(testbed, plan), still_hold=still_hold)
+    if where is False:
+        return Checkpoint(None)
+    own = with_feedback(looser := fingerprint(testbed, plan), testbed)
+    if where is True:
+        return Checkpoint.in_cache(own)
+    return Checkpoint(Path(where), own, still_hold=still_hold, looser=looser)
 
 
 def _side_by_side(testbed: Testbed, tasks: Mapping[str, Task]) -> dict[str, Task]:

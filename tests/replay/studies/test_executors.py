@@ -1,5 +1,6 @@
 """Results do not depend on where the runs happen, on lost workers, or on interruptions."""
 
+import json
 import os
 import signal
 import socket
@@ -243,3 +244,22 @@ def test_the_fingerprint_covers_the_modules_that_hold_the_rules(module, monkeypa
 def test_version_2_resumes(tmp_path):
     (tmp_path / "copy").write_bytes((FIXTURES / "study-v2.checkpoint").read_bytes())
     assert script.study(tmp_path / "copy")[0] == 12
+
+
+def test_a_checkpoint_serves_only_its_own_feedback(tmp_path):
+    """Release f233b7b wrote the same fingerprint for every feedback, and such a file is checked by a sample."""
+
+    def study(name, feedback):
+        options = {"algorithm": "sgd+value", "passes": [1, 2], "repeats": 2, "feedback": feedback}
+        return replay.study(*MARKET, **options, checkpoint=tmp_path / name)
+
+    study("all", "all"), study("none", "none")
+    for name, feedback in [("all", "none"), ("none", "all"), ("none", "wins")]:
+        with pytest.raises(replay.SettingsError, match="other settings"):
+            study(name, feedback)
+    assert study("none", "none").resumed == 4
+    header, body = (tmp_path / "none").read_text().splitlines()
+    shared = json.loads((tmp_path / "all").read_text().splitlines()[0])["study"]
+    (tmp_path / "old").write_text(f"{json.dumps(json.loads(header) | {'study': shared})}\n{body}\n")
+    with pytest.warns(replay.ReplayWarning, match="another release"):
+        assert study("old", "none").resumed == 4
