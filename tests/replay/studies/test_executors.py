@@ -16,7 +16,6 @@ import replay
 from pacer import PacerError, rules
 from replay.studies import checkpoint, regret_rate
 from replay.studies.checkpoint import Checkpoint
-from tests.support import script
 from tests.support.paths import FIXTURES
 
 MARKET = replay.synthetic_market(3000, 10, 4, seed=1)
@@ -243,7 +242,8 @@ def test_the_fingerprint_covers_the_modules_that_hold_the_rules(module, monkeypa
 @pytest.mark.filterwarnings("ignore:.*another release")
 def test_version_2_resumes(tmp_path):
     (tmp_path / "copy").write_bytes((FIXTURES / "study-v2.checkpoint").read_bytes())
-    assert script.study(tmp_path / "copy")[0] == 12
+    stored = json.loads((tmp_path / "copy").read_text().splitlines()[0])
+    assert len(Checkpoint(tmp_path / "copy", stored["study"], still_hold=bool).results) == 12
 
 
 def test_a_checkpoint_serves_only_its_own_feedback(tmp_path):
