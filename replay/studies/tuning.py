@@ -120,7 +120,8 @@ def tune(
     tried = [(rule, candidate) for rule in rules for candidate in grids[rule]]
     # With no word on it, what the user has is the default rule, or else the first that they asked about.
     present: Run = (None if testbed.has_rules or _USUAL_RULE in rules else rules[0], {})
-    decisions, deployments = {}, {}
+    decisions: dict[str, _Decision] = {}
+    deployments: dict[str, pl.DataFrame] = {}
     with place.start(testbed) as submit:
         scorer = Scorer(testbed, submit, int(seed), present, progress)
         found = scorer.scores("Searching", {(kind, TUNING): tried for kind in formats})
