@@ -1,7 +1,7 @@
 """The loop for several runs of one log, each in its own lane of the vector.
 
 Where the bidders keep changing, one run cannot fill a vector, but eight can. A campaign's learners in all the runs lie
-side by side in a `Block`. It takes one slot, and campaigns with no limit on return or learned bids.
+side by side in a `Block`. It takes one slot, and campaigns with no limit on return, and no learned or capped bids.
 """
 
 from libc.stdint cimport int32_t, int64_t

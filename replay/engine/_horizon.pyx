@@ -20,7 +20,7 @@ from replay.engine.auction_format cimport read_format
 from replay.engine.outcomes cimport fix_bids, totals_of
 from replay.engine.state cimport Campaign, LoopState
 from replay.engine.vectors cimport PORTABLE, Path
-from replay.logs._columns cimport Columns, cells_of, writable_cells_of
+from replay.logs._columns cimport Columns, aligned_zeros, cells_of, writable_cells_of
 
 from numbers import Real
 
@@ -232,10 +232,10 @@ def run_together(tuple engines not None, Columns log not None, Py_ssize_t start,
         engine.aim(log, start, stop, top_bids, top_rows)
         states[runs] = &engine.state
         runs += 1
-    memory = np.zeros(64 + log.campaigns * block_bytes(), np.uint8)
-    cdef uintptr_t blocks = <uintptr_t>writable_cells_of(memory, np.uint8, memory.shape)
+    memory = []
+    cdef void* blocks = aligned_zeros(memory, log.campaigns * block_bytes())
     cdef Path path = engine.path
     with nogil:
-        run_abreast(states, runs, log.campaigns, <void*>((blocks + 63) & ~<uintptr_t>63), start, stop, path)
+        run_abreast(states, runs, log.campaigns, blocks, start, stop, path)
     for engine in engines:
         engine.auctions += stop - start
