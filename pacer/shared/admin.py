@@ -37,6 +37,8 @@ def find_or_make(store: Store, campaign: str, config: AgentConfig | None) -> Boo
         ancestry.check(store, {campaign: Place(config.group, config.is_group)}, moved=[])
         (books := open_books(record, or_make=partial(Planner, config))).save()
         history.note_terms(books, None)
+        # Before the write too. A follower has no report that would tell it, if this worker died just after.
+        announce_if_possible(store, [campaign])
         return books, True
 
     found: tuple[Books, bool] = transact(store, campaign, Operation(find, _NOTED))

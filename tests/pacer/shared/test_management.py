@@ -3,17 +3,19 @@
 import json
 import math
 import random
-from contextlib import ExitStack
+from contextlib import ExitStack, closing, suppress
 from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
 
 import pytest
 
 import replay
-from pacer import Agent, Flight, Settlement, SharedAgent, SharedFleet, StoreError, UsageError
-from pacer.shared import oversight
+from pacer import Agent, AgentConfig, Flight, Settlement, SharedAgent, SharedFleet, StoreError, UsageError
+from pacer.shared import admin, oversight
+from pacer.shared.stores import open_store
 from tests.pacer.shared.test_shared import summary
 from tests.support import live
+from tests.support.failing import failing_at
 from tests.support.markets import START, T0, flight_of
 from tests.support.spending import rows
 from tests.support.workers import Workers
@@ -94,6 +96,17 @@ def test_a_follower_keeps_up_at_a_cost_that_does_not_grow(url, apply, pacer_comm
         apply("campaign,state\nc0,active\n")
         fleet.sync()
         assert fleet["c0"].spent == 0.5
+
+
+@pytest.mark.parametrize("step", range(6))
+def test_a_follower_hears_of_a_campaign_whose_worker_died_while_making_it(tmp_path, step):
+    url, config = f"sqlite:///{tmp_path}/books.db", AgentConfig(budget=5.0, horizon=10)
+    with SharedFleet(url, follow=True, background=False) as fleet, closing(open_store(url)) as store:
+        with failing_at(step), suppress(StoreError):
+            admin.find_or_make(store, "new", config)
+        with SharedAgent(url, "new", config, background=False):
+            fleet._follow()
+        assert "new" in fleet
 
 
 def test_only_a_retired_campaign_is_deleted_and_no_worker_brings_it_back(url, pacer_command, apply):
