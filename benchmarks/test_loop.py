@@ -167,12 +167,13 @@ def test_8_of_1000_on_clock_time(ratio, sparse, day, threads, target):
     ratio(lambda: simulate(timed, 200), lambda: simulate(plain, 200), target=target)
 
 
-def test_8_of_1000_as_a_fleet(ratio, sparse, day):
+@pytest.mark.parametrize(("threads", "target"), [(2, 4), (1, None)])
+def test_8_of_1000_as_a_fleet(ratio, sparse, day, threads, target):
     """A fleet's campaigns do not set each other's prices, so an outside bid does: the second value, give or take."""
     second = np.sort(day.value.reshape(-1, 8))[:, -2]
     log = replace(day, market_price=second * np.random.default_rng(0).lognormal(0, 0.5, day.auctions))
-    plain, fleet = setup_of(sparse), on_the_clock(log, sparse.campaigns, fleet=True)
-    ratio(lambda: simulate(fleet, 200), lambda: simulate(plain, 200), target=4)
+    plain, fleet = setup_of(sparse), replace(on_the_clock(log, sparse.campaigns, fleet=True), threads=threads)
+    ratio(lambda: simulate(fleet, 200), lambda: simulate(plain, 200), target=target)
 
 
 @pytest.mark.parametrize("warm_start", [False, True])
