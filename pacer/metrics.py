@@ -5,7 +5,7 @@ import os
 import time
 from collections import Counter as Tally
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
@@ -112,10 +112,8 @@ class Monitor:
         self._gauges: dict[str, Gauge] = {}
         labels = ["campaign"] if per_campaign else []
         self._occasional: dict[str, _Occasional] = {}
-        self._counters = {
-            name: Counter(f"pacer_{name}", text, labels, registry=registry)
-            for name, text in _COUNTERS.items()
-        }
+        self._registered: list[Counter | Gauge] = []
+        self._counters = {name: self._counter(name, text, labels) for name, text in _COUNTERS.items()}
         if hasattr(agents, "sync") or agents or not _multiprocess():
             self._make_gauges()
         self._seen: dict[str, tuple[Agent, Status]] = {}
@@ -123,6 +121,10 @@ class Monitor:
         self._warned_at: dict[str, float] = {}
         self._lock, self._stopping = Lock(), Event()
         self._thread = Thread(target=self._run, name="pacer-monitor", daemon=True)
+
+    def _counter(self, name: str, text: str, labels: Iterable[str] = ()) -> Counter:
+        self._registered.append(counter := Counter(f"pacer_{name}", text, labels, registry=self._registry))
+        return counter
 
     def _make_gauges(self) -> None:
         """Only once it is known whether the budgets are shared, since a gauge cannot change how workers add up."""
@@ -135,7 +137,9 @@ class Monitor:
 
         def gauge(name: str, text: str, keys: list[str], like: str) -> Gauge:
             mode = modes.get(like, "livesum")
-            return Gauge(f"pacer_{name}", text, keys, registry=registry, multiprocess_mode=mode)
+            made = Gauge(f"pacer_{name}", text, keys, registry=registry, multiprocess_mode=mode)
+            self._registered.append(made)
+            return made
 
         self._gauges = {name: gauge(name, text, labels, name) for name, text in _GAUGES.items()}
         occasional = [
@@ -173,11 +177,7 @@ class Monitor:
         if self._thread.is_alive():
             self._thread.join()
         self.update()
-        for metric in (
-            *self._gauges.values(),
-            *self._counters.values(),
-            *(metric.gauge for metric in self._occasional.values()),
-        ):
+        for metric in self._registered:
             self._registry.unregister(metric)
 
     def _run(self) -> None:

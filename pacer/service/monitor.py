@@ -27,21 +27,11 @@ class ServiceMonitor(Monitor):
         self.bid_seconds = 0.0
         self._signer = signer
         self._copied: dict[Counter, float] = {}
-        self._answers = Counter(
-            "pacer_responses", "Answers to bid requests and notices.", ["route", "status"], registry=registry
+        self._answers = self._counter(
+            "responses", "Answers to bid requests and notices.", ["route", "status"]
         )
-        self._seconds = Counter(
-            "pacer_bid_seconds", "Time spent on answering bid requests.", registry=registry
-        )
-        self._unreadable = Counter(
-            "pacer_unreadable_bills", "Bills whose price could not be read.", registry=registry
-        )
-
-    def close(self) -> None:
-        if not self._stopping.is_set():
-            super().close()
-            for counter in (self._answers, self._seconds, self._unreadable):
-                self._registry.unregister(counter)
+        self._seconds = self._counter("bid_seconds", "Time spent on answering bid requests.")
+        self._unreadable = self._counter("unreadable_bills", "Bills whose price could not be read.")
 
     def update(self) -> None:
         super().update()
