@@ -20,7 +20,7 @@ from pacer import (
 from pacer.shared import admin, applying
 from tests.support.markets import T0, flight_of
 from tests.support.network import Connection
-from tests.support.simulation import (
+from tests.support.stage import (
     DAY,
     HOLD_SECONDS,
     LEASE_SECONDS,

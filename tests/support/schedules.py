@@ -10,7 +10,8 @@ from multiprocessing import Pool
 
 from pacer.shared import syncer
 from tests.support.group_simulation import GroupWorld
-from tests.support.simulation import OUTCOMES, OverError, World
+from tests.support.simulation import World
+from tests.support.stage import OUTCOMES, OverError
 
 
 def run_schedule(kind, seed):
