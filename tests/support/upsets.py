@@ -25,16 +25,12 @@ def _within(market, start, end):
     return (market.time >= start) & (market.time < end)
 
 
-def _rows(market, kept):
-    return market.only(kept)
-
-
 def _at(market, time):
     return int(np.searchsorted(market.time, time))
 
 
 def gap(calm, start, end):
-    market = _rows(calm.market, ~_within(calm.market, start, end))
+    market = calm.market.only(~_within(calm.market, start, end))
     return calm._replace(market=market, seen=market)
 
 
@@ -42,7 +38,7 @@ def late_start(calm, start, end):
     """One trial request comes on time, and the traffic much later."""
     kept = calm.market.time >= T0 + end - start
     kept[0] = True
-    return calm._replace(market=_rows(calm.market, kept), seen=_rows(calm.market, kept))
+    return calm._replace(market=calm.market.only(kept), seen=calm.market.only(kept))
 
 
 def extended(calm, start, end):
@@ -60,7 +56,7 @@ def values_times(factor):
     def upset(calm, start, end):
         wrong = _within(calm.market, start, end)
         seen = calm.market._replace(value=np.where(wrong, factor, 1.0) * calm.market.value)
-        return calm._replace(market=_rows(calm.market, ~wrong) if factor == 0 else calm.market, seen=seen)
+        return calm._replace(market=calm.market.only(~wrong) if factor == 0 else calm.market, seen=seen)
 
     return upset
 
