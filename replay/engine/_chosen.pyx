@@ -64,6 +64,7 @@ cdef inline void deliver_due(Choice* choice, double now) noexcept nogil:
         withdraw(&choice.market.accounts[bill.campaign], &choice.quotes[bill.campaign])
         deliver(&choice.market.accounts[bill.campaign], bill)
         note_prospect(choice, bill.campaign)
+        note_addresses(choice.market, bill.campaign)
 
 
 cdef inline int64_t request_of(const Market* market, Py_ssize_t auction) noexcept nogil:
