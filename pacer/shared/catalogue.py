@@ -7,8 +7,9 @@ It is kept like a campaign, under a name that no campaign can have.
     secret      JSON: what `pacer serve` signs its notices with, unless it is given another
     identity    JSON: a random name, by which a move knows the store that it was for
 
-A change and its entry are two writes. So `announcing` writes an entry both before and after, and a follower looks
-again at a campaign that was not there yet. Then it misses nothing, even if the writer dies between them.
+A change and its entry are two writes. So where no report would bring the news, as of a new campaign, an entry is
+written both before and after, and a follower looks again at a campaign that was not there yet. Then it misses nothing,
+even if the writer dies between them.
 """
 
 from collections.abc import Iterator, Sequence

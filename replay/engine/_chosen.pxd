@@ -8,10 +8,10 @@ from replay.engine.market cimport Market, Post
 
 
 cdef struct Prospect:  # what the loop knows of a campaign when it looks ahead
-    double round_end         # ∞ unless it stands alone. It may be stale, like the last, which only wastes some work.
+    double round_end         # ∞ unless it stands alone. If it is stale, that only wastes some work.
     int64_t last_request     # the last in sight that it is a candidate in
     int64_t bills            # in sight
-    const void* oldest_hold  # to fetch
+    const void* oldest_hold  # only to fetch, so it may be stale too
 
 
 cdef struct Choice:
@@ -27,7 +27,7 @@ cdef struct Choice:
     Prospect* prospects
     Errands* errands
     bint helped                # by a second thread
-    Py_ssize_t bills_in_sight  # at the front of the post: those that are due by the next
+    Py_ssize_t bills_in_sight  # at the front of the post: those that are due by `latest`
     double latest              # of the times that have come in sight
 
 

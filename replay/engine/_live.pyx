@@ -35,7 +35,7 @@ cdef class LiveEngine:
     as in a live service, unless the delay is 0 or the exchange tells a campaign that learns its bids.
 
     With `seats`, the campaigns are one fleet's, and those are their handles. A second thread runs its errands if it is
-    `helped`. Otherwise they bid against each other, and those from `split` on are left to a second thread.
+    `helped`. With no seats they bid against each other, and those from `split` on are left to a second thread.
     """
 
     cdef Market market

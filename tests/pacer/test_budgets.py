@@ -216,10 +216,8 @@ def test_a_replay_on_the_clock_takes_the_terms_from_a_table(terms, whole):
     flight = Flight(
         *(datetime.fromtimestamp(at, UTC) for at in ((T0 + time[0]) // 1, (T0 + time[-1]) // 1 + 1))
     )
-    table |= {
-        "start": [flight.start],
-        "end": [flight.end],
-    }  # or part of a week or month would get only a share
+    # With no dates, part of a week or month would get only a share.
+    table |= {"start": [flight.start], "end": [flight.end]}
     result = replay.run(log | {"value": value, "market_price": price}, table, bill_delay=10)
     agent = Agent(flight=flight, **terms | ({"pace": math.inf} if terms.get("pace") == "asap" else {}))
     trade(agent, (time, value, price))

@@ -21,12 +21,8 @@ _TOTAL = r"(?i:(?:grand |sub-? ?)?totals?(?: ?:.*)?)"
 TOTALS_LEFT_OUT = "{} rows hold totals, and were left out."
 _NO_CAMPAIGN = rf"^\s*(?:[-–—]*|(?i:all|n/a)|{_TOTAL})\s*$"
 ANSWERS = {"true": 1.0, "yes": 1.0, "t": 1.0, "y": 1.0, "false": 0.0, "no": 0.0, "f": 0.0, "n": 0.0}
-_WORDS = ANSWERS | {
-    "won": 1.0,
-    "win": 1.0,
-    "lost": 0.0,
-    "loss": 0.0,
-}  # a column of wins may serve as the clicks
+# A column of wins may serve as the clicks.
+_WORDS = ANSWERS | {"won": 1.0, "win": 1.0, "lost": 0.0, "loss": 0.0}
 
 
 def unguarded_names(names: pl.Series) -> pl.Series:
